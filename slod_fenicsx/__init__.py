@@ -1,0 +1,32 @@
+"""Super-localized orthogonal decomposition (SLOD) for convection-dominated diffusion."""
+
+try:
+    from mpi4py import MPI as _MPI  # noqa: F401  MPI must be loaded before DOLFINx and PETSc.
+
+    import dolfinx as _dolfinx  # noqa: F401
+except ModuleNotFoundError as _error:
+    raise ModuleNotFoundError(
+        f"slod_fenicsx needs DOLFINx 0.11, but {_error.name} is not installed. Install "
+        "fenics-dolfinx from conda-forge or Spack, use the image dolfinx/dolfinx:v0.11.0, or, on "
+        'Linux x86-64, run pip install ".[wheels]" in a clone of slod_fenicsx',
+        name=_error.name,
+    ) from _error
+
+from ._baselines import solve_fem, solve_ideal, solve_supg
+from ._conditions import Dirichlet, Neumann, Robin
+from ._estimate import ErrorEstimate
+from ._examples import create_example
+from ._exceptions import (
+    LocalizationWarning,
+    LocalSolveError,
+    SingularBasisError,
+    SLODError,
+    StaleSpaceError,
+    ToleranceError,
+)
+from ._meshes import MeshPair, create_mesh_pair
+from ._norms import Norms, compute_errors, compute_norms
+from ._offline import create_space
+from ._outputs import Outputs
+from ._problem import ConvectionDiffusion
+from ._space import Space

@@ -1,0 +1,51 @@
+"""Grouping and batching of arrays."""
+
+import hashlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from ._typing import Floats, Ints
+
+# Doubles in one batch: enough to hide Python's overhead, few enough to stay in the cache.
+BATCH_SIZE = 2**19
+
+# Data that agree to this many bits count as equal; the rest is rounding.
+SIGNIFICANT_BITS = 42
+
+
+def groups(labels: Ints) -> list[Ints]:
+    """Return the positions of each distinct label, by rising label."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else []
+
+
+def batches(items: Ints, item_size: int) -> Iterator[Ints]:
+    """Cut items, each of which stands for ``item_size`` doubles, into batches."""
+    step = max(1, BATCH_SIZE // max(1, item_size))
+    for start in range(0, len(items), step):
+        yield items[start : start + step]
+
+
+def number_distinct(labels: npt.NDArray[Any]) -> tuple[Ints, Ints]:
+    """Return the first position of each distinct label or row, and each label's number."""
+    _, first, numbers = np.unique(labels, axis=0, return_index=True, return_inverse=True)
+    return first, numbers.reshape(-1)
+
+
+def digest(*arrays: npt.NDArray[Any]) -> int:
+    """Hash arrays to a 64-bit integer that is the same in every process."""
+    state = hashlib.blake2b(digest_size=8)
+    for array in arrays:
+        state.update(array.tobytes())
+    return int.from_bytes(state.digest(), signed=True)
+
+
+def digest_up_to_rounding(values: Floats) -> int:
+    """Hash an array so that arrays which differ by rounding nearly always collide."""
+    # The odd factor keeps powers of two, which are common, away from a jump of the exponent.
+    _, exponent = np.frexp(1.2345 * np.abs(values).max(initial=0))
+    steps = np.rint(np.ldexp(values, SIGNIFICANT_BITS - exponent))
+    return digest(steps.astype(np.int64), np.array(exponent))

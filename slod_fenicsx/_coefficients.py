@@ -1,0 +1,153 @@
+"""The coefficients, frozen as their values at the fine mesh's quadrature points.
+
+Forms, checks, congruence and saved spaces all read these same values. The forms thus compile
+once for all problems of one kind, and a space can never mix two states of a coefficient.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+from ._arrays import batches
+from ._checks import check_finite
+from ._fields import Field
+from ._forms import Terms, supg_parameter
+from ._meshes import MeshPair
+from ._parallel import check_same, shared_errors
+from ._typing import Floats, Ints
+
+# Quadrature is exact for linear coefficients at least, and for cubic ones at most.
+LOWEST_DEGREE, HIGHEST_DEGREE = 3, 5
+
+
+class Coefficients:
+    """Diffusion, velocity and reaction at one moment. Collective.
+
+    Attributes:
+        uniform: The values of those that are the same everywhere, by name.
+        sampled: The others, each of shape (own cells, template cells, points, *value shape).
+        stabilized: Whether the SUPG term may be non-zero anywhere.
+    """
+
+    def __init__(self, meshes: MeshPair, fields: list[Field], supg: bool) -> None:
+        self._meshes = meshes
+        self.shapes = {field.name: field.shape for field in fields}
+        wanted = 2 + max(field.degree for field in fields)
+        self.degree = int(np.clip(wanted, LOWEST_DEGREE, HIGHEST_DEGREE))
+        points, weights = basix.make_quadrature(meshes._template.cell_type, self.degree)
+        self._weights = np.asarray(weights) / np.sum(weights)
+
+        self.uniform: dict[str, Floats] = {}
+        self.sampled: dict[str, Floats] = {}
+        for field in fields:
+            if (value := field.uniform) is None:
+                self.sampled[field.name] = field.sample(np.asarray(points), meshes._children)
+                continue
+            with shared_errors(meshes._comm):
+                check_finite(field.name, value)
+            check_same(meshes._comm, **{field.name: value.tolist()})
+            self.uniform[field.name] = value
+
+        self._check_diffusion(next(field for field in fields if field.name == "diffusion"))
+        self.stabilized = supg and meshes._comm.allreduce(self._may_be_unresolved(), MPI.LOR)
+
+    def element(self, shape: tuple[int, ...] = ()) -> Any:
+        """Return the element whose dofs are the values at the quadrature points."""
+        return basix.ufl.quadrature_element(
+            self._meshes._template.cell_name, value_shape=shape, degree=self.degree
+        )
+
+    def create_functions(self, domain: mesh.Mesh) -> dict[str, fem.Function]:
+        """Return an empty function on ``domain`` for each sampled coefficient."""
+        return {
+            name: fem.Function(fem.functionspace(domain, self.element(self.shapes[name])))
+            for name in self.sampled
+        }
+
+    def terms(self, domain: mesh.Mesh, functions: dict[str, fem.Function]) -> Terms:
+        """Return the coefficients as UFL on ``domain``, the sampled ones being ``functions``."""
+        constants = {name: fem.Constant(domain, value) for name, value in self.uniform.items()}
+        dx = ufl.Measure("dx", domain, metadata={"quadrature_degree": self.degree})
+        terms = Terms(**constants, **functions, tau=None, dx=dx)
+        return terms._replace(tau=supg_parameter(terms)) if self.stabilized else terms
+
+    @functools.cached_property
+    def fine_terms(self) -> Terms:
+        """The coefficients on the whole fine mesh."""
+        meshes, functions = self._meshes, {}
+        for name, values in self.sampled.items():
+            functions[name] = meshes._create_function(meshes.fine, self.element(self.shapes[name]))
+            fill(functions[name], meshes._children, values)
+        return self.terms(meshes.fine, functions)
+
+    def cell_means(self, name: str, measure: Callable[[Floats], Floats]) -> Floats:
+        """Average ``measure(values)`` of a coefficient over each own coarse cell."""
+        return self._reduce(name, measure, lambda values: (values @ self._weights).mean(axis=1))
+
+    def smallest_diffusion(self, values: Floats) -> Floats:
+        """Return the diffusion in its weakest direction."""
+        if not self.shapes["diffusion"]:
+            return values
+        return np.linalg.eigvalsh((values + values.swapaxes(-1, -2)) / 2)[..., 0]
+
+    def _reduce(
+        self, name: str, measure: Callable[[Floats], Floats], reduce: Callable[[Floats], Floats]
+    ) -> Floats:
+        count = len(self._meshes._children)
+        if name in self.uniform:
+            shape = (1, 1, len(self._weights), *self.shapes[name])
+            return reduce(measure(np.broadcast_to(self.uniform[name], shape))).repeat(count)
+        values, reduced = self.sampled[name], np.empty(count)
+        for cells in batches(np.arange(count), int(np.prod(values.shape[1:]))):
+            reduced[cells] = reduce(measure(values[cells]))
+        return reduced
+
+    @functools.cached_property
+    def _least_diffusion(self) -> Floats:
+        return self._reduce("diffusion", self.smallest_diffusion, lambda v: v.min(axis=(1, 2)))
+
+    def _check_diffusion(self, field: Field) -> None:
+        meshes, least = self._meshes, self._least_diffusion
+        if field.name in self.sampled:
+            # Quadrature points alone would miss a nodal value that is barely negative.
+            vertices = meshes._template.points[: meshes._template.num_vertices]
+            at_vertices = self.smallest_diffusion(field.sample(vertices, meshes._children))
+            least = np.minimum(least, at_vertices.min(axis=(1, 2)))
+        with shared_errors(meshes._comm):
+            if (least <= 0).any():
+                place = meshes._topology.midpoints[meshes._topology.own[least.argmin()]]
+                wanted, got = ("", "") if not field.shape else (" definite", "the eigenvalue ")
+                where = f" near x = {place.round(6).tolist()}" if field.name in self.sampled else ""
+                raise ValueError(
+                    f"diffusion must be positive{wanted} everywhere, "
+                    f"got {got}{least.min():g}{where}"
+                )
+
+    def _may_be_unresolved(self) -> bool:
+        """Bound the Péclet number of the fine cells, to spare resolved problems the SUPG terms."""
+        topology, template = self._meshes._topology, self._meshes._template
+        jacobians = template.slopes_at(template.points[: template.num_vertices])
+        lengths = np.linalg.norm(jacobians @ topology.corners[topology.own, None], 2, axis=(2, 3))
+        # The inner cells of a cut tetrahedron are up to twice as long as the outer ones.
+        h = lengths.max(axis=1) * (2 if template.is_simplex else 1) / template.divisions
+        speed = self._reduce("velocity", speed_of, lambda values: values.max(axis=(1, 2)))
+        return bool((speed * h > 2 * self._least_diffusion).any())
+
+
+def speed_of(velocity: Floats) -> Floats:
+    """Return the length of each vector."""
+    return np.sqrt(np.einsum("...i,...i", velocity, velocity))
+
+
+def fill(function: fem.Function, cells: Ints, values: Floats) -> None:
+    """Set a quadrature function on ``cells`` from values of shape (*cells.shape, points, ...)."""
+    dofs = function.function_space.dofmap.list[cells]
+    function.x.array.reshape(-1, *function.ufl_shape)[dofs] = values

@@ -1,0 +1,77 @@
+"""DOLFINx's quirks, in one place."""
+
+import dataclasses
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import cpp, fem, mesh
+
+from ._typing import Floats, Ints
+
+# Communicators that share a cold cache wait for one another's compiler; DOLFINx allows 10 s.
+JIT_OPTIONS = {"timeout": 120}
+
+# Compiled forms that one mesh keeps at hand; older ones are reloaded from FFCx's disk cache.
+CACHED_FORMS = 64
+
+# The subdomain id of ``ds`` under which `bind` takes a list of facets.
+LISTED = 1
+
+
+def create_mesh_in_place(
+    comm: MPI.Comm, cells: Ints, points: Floats, domain: ufl.Mesh
+) -> mesh.Mesh:
+    """Create a mesh whose cells stay on their ranks, which `mesh.create_mesh` cannot do."""
+    element: Any = fem.coordinate_element(domain.ufl_coordinate_element().basix_element)
+    cells = np.ascontiguousarray(cells, np.int64)
+    return mesh.Mesh(cpp.mesh.create_mesh(comm, cells, element._cpp_object, points, None, 2), domain)
+
+
+class Compiler:
+    """Compiles each kind of form once, whichever functions and constants it holds."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self._compiled: OrderedDict[str, Any] = OrderedDict()
+
+    def __call__(self, form: ufl.Form) -> Any:
+        """Compile a form for `bind`. Collective, so that ranks never race in the disk cache."""
+        signature = form.signature()
+        if self._comm.allreduce(signature not in self._compiled, MPI.LOR):
+            self._compiled[signature] = fem.compile_form(self._comm, form, jit_options=JIT_OPTIONS)
+        self._compiled.move_to_end(signature)
+        if len(self._compiled) > CACHED_FORMS:
+            self._compiled.popitem(last=False)
+        return dataclasses.replace(self._compiled[signature], ufl_form=form)
+
+
+def bind(
+    compiled: Any,
+    domain: mesh.Mesh,
+    *,
+    spaces: list[fem.FunctionSpace] | None = None,
+    replace: Mapping[Any, Any] | None = None,
+    facets: Ints | None = None,
+) -> fem.Form:
+    """Attach a compiled form to a mesh.
+
+    Args:
+        compiled: What a `Compiler` returned.
+        domain: The mesh to integrate over.
+        spaces: Test and trial space, if not those of the form's own arguments.
+        replace: Stand-ins for functions of the form.
+        facets: Pairs of a cell and its local facet, for ``ds(LISTED)``.
+    """
+    form = compiled.ufl_form
+    spaces = spaces or [argument.ufl_function_space() for argument in form.arguments()]
+    functions = {each: (replace or {}).get(each, each) for each in form.coefficients()}
+    constants = {each: each for each in form.constants()}
+    subdomains = {}
+    if facets is not None:
+        subdomains[fem.IntegralType.exterior_facet] = [(LISTED, facets.astype(np.int32).ravel())]
+    return fem.create_form(compiled, spaces, domain, subdomains, functions, constants)

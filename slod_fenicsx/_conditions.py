@@ -1,0 +1,55 @@
+"""The boundary conditions that a user can state."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ._typing import Floats, Value
+
+Where = int | Sequence[int] | Callable[[Floats], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Dirichlet:
+    """The condition u = value.
+
+    Where two such conditions meet at a node, the later one in the list holds.
+
+    Attributes:
+        where: A facet tag, several, or a function of x as for ``locate_entities_boundary``.
+        value: The value of u.
+    """
+
+    where: Where
+    value: Value
+
+
+@dataclass(frozen=True, eq=False)
+class Neumann:
+    """The condition κ∂ₙu = flux, with n the outward normal.
+
+    Attributes:
+        where: A facet tag, several, or a function of x as for ``locate_entities_boundary``.
+        flux: The diffusive flux into the domain.
+    """
+
+    where: Where
+    flux: Value
+
+
+@dataclass(frozen=True, eq=False)
+class Robin:
+    """The condition κ∂ₙu + coefficient · u = value, with n the outward normal.
+
+    Attributes:
+        where: A facet tag, several, or a function of x as for ``locate_entities_boundary``.
+        coefficient: The factor of u. It is part of the operator, like the diffusion.
+        value: The right-hand side.
+    """
+
+    where: Where
+    coefficient: Value
+    value: Value
+
+
+Condition = Dirichlet | Neumann | Robin

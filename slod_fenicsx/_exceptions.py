@@ -1,0 +1,40 @@
+"""The ways in which the method can fail on valid input."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ._space import Space
+
+
+class SLODError(RuntimeError):
+    """Base of the exceptions that this package defines."""
+
+
+class LocalSolveError(SLODError):
+    """The problem on a patch could not be solved."""
+
+
+class SingularBasisError(SLODError):
+    """The chosen sources are linearly dependent, or their coarse system is singular."""
+
+
+class StaleSpaceError(SLODError):
+    """A coefficient changed after the space was built."""
+
+
+class ToleranceError(SLODError):
+    """No number of layers that was tried meets the tolerance.
+
+    Attributes:
+        reached: The smallest estimated error.
+        space: The space that reached it, ready for use.
+    """
+
+    reached: float
+    space: Space
+
+
+class LocalizationWarning(UserWarning):
+    """The estimated localization error of a solution is large."""

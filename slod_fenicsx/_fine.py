@@ -1,0 +1,59 @@
+"""The fine finite element system. It serves as a reference; no SLOD result comes from it."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from ._boundary import BoundaryData
+from ._exceptions import SLODError
+from ._forms import Terms, bilinear_form
+from ._linear import Solver, SolverError, direct_options
+from ._operator import Operator, scatter_robin
+from ._typing import Floats
+
+
+def assemble_matrix(operator: Operator, terms: Terms) -> PETSc.Mat:
+    """Return the distributed matrix, with the Robin terms but before the Dirichlet conditions."""
+    meshes, width = operator.meshes, operator.template.num_skeleton
+    u, v = ufl.TrialFunction(meshes._space), ufl.TestFunction(meshes._space)
+    matrix = petsc.assemble_matrix(meshes._bind(bilinear_form(terms, u, v)))
+    extra = scatter_robin(operator.own_robin, meshes._dofs[:, :width], len(meshes._entry_of_dof))
+    csr = (extra.indptr.astype(PETSc.IntType), extra.indices.astype(PETSc.IntType), extra.data)
+    matrix.setValuesLocalCSR(*csr, addv=True)
+    matrix.assemble()
+    return matrix
+
+
+def solve_fine(operator: Operator, load: Floats, data: BoundaryData) -> fem.Function:
+    """Solve the fine system for the blocks of a load. Collective."""
+    meshes, width = operator.meshes, operator.template.num_skeleton
+    index_map = meshes._space.dofmap.index_map
+    owned = index_map.size_local
+    load = load.copy()
+    load[:, :width] += data.loads
+    right, u = meshes._add_up(load), meshes._nodal_function("reference")
+    fixed = meshes._dofs[:, :width][operator.own_fixed]
+    u.x.array[fixed] = data.values[operator.own_fixed]
+
+    matrix = assemble_matrix(operator, operator.coefficients.fine_terms)
+    known, rest = matrix.createVecs()
+    known.array[:], rest.array[:] = u.x.array[:owned], right.x.array[:owned]
+    # A diagonal of the matrix's own size keeps it well scaled in any units.
+    scale = matrix.norm(PETSc.NormType.INFINITY)
+    rows = np.unique(fixed[fixed < owned]) + index_map.local_range[0]
+    matrix.zeroRowsColumns(rows.astype(PETSc.IntType), scale, known, rest)
+    loads = rest.array[:, None].copy()
+    known.destroy()
+    rest.destroy()
+    try:
+        with Solver(matrix, direct_options(), "slod_fine_") as solver:
+            u.x.array[:owned] = solver.solve(loads)[:, 0]
+    except SolverError as error:
+        raise SLODError(
+            f"the fine solve failed: {error}. Check that the problem is well posed and that its "
+            "factorization fits in memory"
+        ) from None
+    u.x.scatter_forward()
+    return u

@@ -1,0 +1,105 @@
+"""Local lifts: a function that carries the boundary data and leaves almost no flux."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ._boundary import BoundaryData
+from ._operator import Operator
+from ._parallel import exchange, shared_errors
+from ._patches import cells_of, vertex_patches
+from ._responses import Batch, PatchSolver, local_failures
+from ._settings import Settings
+from ._typing import Floats, Ints
+
+# Tikhonov weight of a piece's source, relative to its patch's largest singular value.
+REGULARIZATION = 1e-10
+
+
+class Lift(NamedTuple):
+    """A function ψ with the Dirichlet values and Aψ = B source + Neumann load + flux.
+
+    Attributes:
+        values: The blocks of ψ.
+        source: Its cellwise source on the own cells.
+        flux: The own cells' shares of what it leaves on the rims, on their skeleton nodes.
+    """
+
+    values: Floats
+    source: Floats
+    flux: Floats
+
+
+def compute_lift(operator: Operator, data: BoundaryData, settings: Settings) -> Lift | None:
+    """Split the data with the coarse hat functions, and lift each piece on a patch. Collective.
+
+    Returns:
+        The sum of the lifts, or None if the data are zero.
+    """
+    topology, comm = operator.topology, operator.comm
+    width = operator.template.num_skeleton
+    hats = operator.template.hats[:width]
+    carries_data = operator.gather(((data.values != 0) | (data.loads != 0)) @ hats > 0)
+    vertices = np.unique(topology.vertices[carries_data])
+    if len(vertices) == 0:
+        return None
+
+    # The data often lie on few ranks, so the pieces are dealt out evenly.
+    vertices = np.array_split(vertices, comm.size)[comm.rank]
+    patches = vertex_patches(topology, vertices, settings.layers + EXTRA)
+    cells = cells_of(patches)
+    values, loads = (operator.fetch(cells, each) for each in data)
+
+    def pieces(indices: Ints) -> BoundaryData:
+        members = np.array([patches[index].cells for index in indices])
+        hat = (topology.vertices[members] == vertices[indices, None, None]) @ hats.T
+        rows = np.searchsorted(cells, members)
+        return BoundaryData(hat * values[rows], hat * loads[rows])
+
+    solver = PatchSolver(operator, patches, settings.backend, settings.petsc_options)
+    sums = _zeros(len(cells), solver.backend.width, width)
+    with shared_errors(comm), local_failures("a patch at the boundary"):
+        for batch in solver.solve(pieces):
+            _add_pieces(sums, np.searchsorted(cells, batch.cells), batch)
+
+    own = _zeros(len(topology.own), solver.backend.width, width)
+    masks = [topology.owner[cells] == rank for rank in range(comm.size)]
+    reached = np.zeros(len(topology.own), bool)
+    for sent, *parts in exchange(comm, [(cells[m], *(each[m] for each in sums)) for m in masks]):
+        reached[topology.position[sent]] = True
+        for array, part in zip(own, parts, strict=True):
+            array[topology.position[sent]] += part
+    own.values[:, :width] += data.values
+    blocks = np.zeros((len(topology.own), operator.template.num_nodes))
+    blocks[reached] = solver.backend.complete(
+        topology.own[reached], own.values[reached], own.source[reached]
+    )
+    return own._replace(values=blocks)
+
+EXTRA = 0
+
+def _zeros(count: int, width: int, skeleton: int) -> Lift:
+    return Lift(np.zeros((count, width)), np.zeros(count), np.zeros((count, skeleton)))
+
+
+def _add_pieces(sums: Lift, rows: Ints, batch: Batch) -> None:
+    """Give each piece the source that best cancels its flux, and add it to the sums."""
+    weights = np.ones((len(rows), rows.shape[1] + 1, 1))
+    weights[:, :-1, 0] = batch.unit_sources * _cancel(
+        batch.derivatives[..., :-1] * batch.unit_sources[:, None], batch.derivatives[..., -1:]
+    )
+    responses, layout = batch.responses, batch.layout
+    np.add.at(sums.values, rows, responses.combine(weights)[:, responses.nodes, 0])
+    np.add.at(sums.source, rows, weights[:, :-1, 0])
+    rim = (rows[:, layout.rim_cells], layout.rim_places)
+    np.add.at(sums.flux, rim, (responses.flux @ weights)[..., 0])
+
+
+def _cancel(matrices: Floats, residuals: Floats) -> Floats:
+    """Minimize ‖residual + matrix · g‖² + (weight · ‖g‖)² for each patch."""
+    if matrices.shape[1] == 0:
+        return np.zeros(matrices.shape[::2])
+    left, values, right = np.linalg.svd(matrices, full_matrices=False)
+    damping = values**2 + (REGULARIZATION * values[:, :1]) ** 2
+    gains = np.divide(values, damping, out=np.zeros_like(values), where=damping > 0)
+    return -((residuals.swapaxes(1, 2) @ left * gains[:, None]) @ right)[:, 0]

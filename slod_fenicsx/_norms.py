@@ -1,0 +1,68 @@
+"""Norms and errors."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.classes import Expr
+
+from ._checks import check_type
+from ._fields import Field
+from ._parallel import total
+from ._problem import ConvectionDiffusion
+from ._typing import Value
+
+# A reference that is no degree-1 function is interpolated, or integrated, to these degrees.
+REFERENCE_DEGREE, HIGHEST_DEGREE = 3, 8
+
+
+class Norms(NamedTuple):
+    """Three norms of a function v.
+
+    Attributes:
+        l2: ‖v‖ in L².
+        h1: The H¹ seminorm, ‖∇v‖.
+        epsilon: The ε-norm, √(∫ κ∇v·∇v + ‖v‖²).
+    """
+
+    l2: float
+    h1: float
+    epsilon: float
+
+
+def compute_norms(problem: ConvectionDiffusion, u: Value) -> Norms:
+    """Return the norms of a function, given in any form that a coefficient may have. Collective."""
+    return compute_errors(problem, u, 0)
+
+
+def compute_errors(problem: ConvectionDiffusion, u: Value, reference: Value) -> Norms:
+    """Return the norms of u − reference, such as a fine solution or a closed form. Collective."""
+    check_type("problem", problem, ConvectionDiffusion)
+    meshes = problem.meshes
+    element = meshes._element("DG", REFERENCE_DEGREE)
+    first, second = Field("u", u, meshes), Field("reference", reference, meshes)
+    difference = first.expression(element) - second.expression(element)
+    if all(isinstance(v, fem.Function) and v.function_space == meshes._space for v in (u, reference)):
+        # Subtracting the values first keeps the digits of a tiny error.
+        difference = meshes._nodal_function()
+        difference.x.array[:] = u.x.array - reference.x.array
+
+    degree = 2 * ufl.algorithms.estimate_total_polynomial_degree(difference)
+    dx = ufl.dx(meshes.fine, degree=int(np.clip(degree, 2, HIGHEST_DEGREE)))
+    gradient = ufl.grad(difference)
+
+    def integrate(integrand: Expr, measure: ufl.Measure) -> float:
+        if not ufl.algorithms.expand_derivatives(integrand * measure).integrals():
+            return 0.0
+        return abs(float(total(meshes._comm, fem.assemble_scalar(meshes._bind(integrand * measure)))))
+
+    l2, h1 = integrate(difference * difference, dx), integrate(ufl.dot(gradient, gradient), dx)
+    coefficients = problem._current_operator().coefficients
+    if "diffusion" in coefficients.uniform and not coefficients.shapes["diffusion"]:
+        energy = float(coefficients.uniform["diffusion"]) * h1
+    else:
+        terms = coefficients.fine_terms
+        energy = integrate(ufl.dot(terms.diffusion * gradient, gradient), terms.dx)
+    return Norms(math.sqrt(l2), math.sqrt(h1), math.sqrt(energy + l2))

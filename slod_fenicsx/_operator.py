@@ -1,0 +1,141 @@
+"""The discrete operator, coarse cell by coarse cell: all that the offline phase needs of it."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from ._arrays import batches, digest_up_to_rounding, number_distinct
+from ._boundary import Boundary
+from ._coefficients import Coefficients, speed_of
+from ._fields import Field
+from ._meshes import MeshPair
+from ._parallel import concatenate, fetch
+from ._typing import Bools, Floats, Ints
+from ._watch import Watch
+from ._workbench import Workbench
+
+
+class Operator:
+    """The left-hand side of a problem, frozen when it is made.
+
+    Creating it is collective, and so is the first use of each cached property. Arrays that
+    do not say "own" cover all coarse cells.
+
+    Attributes:
+        own_fixed: The own cells' skeleton nodes that have a Dirichlet value.
+        own_robin: The own cells' Robin matrices on the skeleton nodes, one flattened to a row.
+        watch: Tells when a coefficient has changed since.
+    """
+
+    def __init__(
+        self, meshes: MeshPair, fields: list[Field], boundary: Boundary, supg: bool
+    ) -> None:
+        self.meshes = meshes
+        self.comm = meshes._comm
+        self.topology = meshes._topology
+        self.template = meshes._template
+        self.watch = Watch([*fields, *boundary.operator_fields])
+        self.coefficients = Coefficients(meshes, fields, supg)
+        self.own_fixed = boundary.fixed
+        self.own_robin = boundary.robin_matrices()
+        self._check_uniqueness()
+
+    def gather(self, own_values: Floats | Ints | Bools) -> np.ndarray:
+        """Return a row for every cell, given the rows of the own cells."""
+        rows = concatenate(self.comm, own_values)
+        return rows[np.argsort(self.topology.by_dolfinx_index)]
+
+    def fetch(self, cells: Ints, own_rows: Any) -> Any:
+        """Return the rows of any ``cells``, given the rows of the own cells."""
+        owner, position = self.topology.owner, self.topology.position
+        return fetch(self.comm, cells, owner[cells], lambda asked: own_rows[position[asked]])
+
+    @functools.cached_property
+    def workbench(self) -> Workbench:
+        """The source of element matrices."""
+        return Workbench(self.meshes, self.coefficients)
+
+    @functools.cached_property
+    def classes(self) -> Ints:
+        """A number for each cell, shared by translated copies with equal coefficients."""
+        corners = self.topology.corners[self.topology.own]
+        data = [corners - corners[:, :1], *self.coefficients.sampled.values()]
+        digests = np.zeros((len(corners), len(data) + 1), np.int64)
+        for column, values in enumerate(data):
+            digests[:, column] = [digest_up_to_rounding(each) for each in values]
+        for cell in np.flatnonzero(np.diff(self.own_robin.indptr)):
+            digests[cell, -1] = digest_up_to_rounding(self.own_robin[[cell]].toarray())
+        return number_distinct(self.gather(digests))[1]
+
+    @functools.cached_property
+    def fixed_patterns(self) -> tuple[Bools, Ints]:
+        """The distinct rows of ``own_fixed`` over all ranks, and each cell's row among them."""
+        packed = np.packbits(self.own_fixed, axis=1)
+        first, own_numbers = number_distinct(packed)
+        gathered = self.comm.allgather(packed[first])
+        distinct, numbers = number_distinct(np.concatenate(gathered))
+        offset = sum(map(len, gathered[: self.comm.rank]))
+        rows = np.concatenate(gathered)[distinct]
+        patterns = np.unpackbits(rows, axis=1, count=self.template.num_skeleton).astype(bool)
+        return patterns, self.gather(numbers[offset + own_numbers])
+
+    @functools.cached_property
+    def own_integrals(self) -> tuple[Floats, Floats]:
+        """The blocks of a unit source's load, and those that take a function to its cell means."""
+        own, workbench = self.topology.own, self.workbench
+        first, numbers = number_distinct(self.classes[own])
+        loads, weights = np.empty((2, len(first), self.template.num_nodes))
+        for rows in batches(np.arange(len(first)), 8 * self.template.cells.size):
+            loads[rows], weights[rows] = workbench.integrals(first[rows])
+        weights /= self.topology.volumes[own[first], None]
+        return loads[numbers], weights[numbers]
+
+    @functools.cached_property
+    def mean_diffusion(self) -> Floats:
+        """Each cell's mean diffusion, in the weakest direction."""
+        coefficients = self.coefficients
+        return self.gather(coefficients.cell_means("diffusion", coefficients.smallest_diffusion))
+
+    @functools.cached_property
+    def mean_speed(self) -> Floats:
+        """Each cell's mean of |b|."""
+        return self.gather(self.coefficients.cell_means("velocity", speed_of))
+
+    @functools.cached_property
+    def mean_velocity(self) -> Floats:
+        """Each cell's mean of b, shape (cells, dim)."""
+        components = [
+            self.coefficients.cell_means("velocity", functools.partial(np.take, indices=i, axis=-1))
+            for i in range(self.template.dim)
+        ]
+        return self.gather(np.column_stack(components))
+
+    @functools.cached_property
+    def mean_reaction(self) -> Floats:
+        """Each cell's mean of |c|."""
+        return self.gather(self.coefficients.cell_means("reaction", np.abs))
+
+    def _check_uniqueness(self) -> None:
+        """Refuse a problem in which some part of the domain leaves a constant undetermined."""
+        anchored = self.gather(self.own_fixed.any(axis=1) | (np.diff(self.own_robin.indptr) > 0))
+        anchored |= self.mean_reaction > 0
+        count, parts = csgraph.connected_components(sparse.csr_matrix(self.topology.neighbours))
+        floating = ~np.isin(parts, parts[anchored])
+        if floating.any():
+            x = self.topology.midpoints[floating][0].tolist()
+            where = f" on the part of the domain around x = {x}" if count > 1 else ""
+            raise ValueError(
+                f"boundary leaves the problem with no unique solution: any constant can be added "
+                f"to u{where}. Give a Dirichlet condition, a Robin coefficient or a reaction"
+            )
+
+
+def scatter_robin(robin: sparse.csr_array, nodes: Ints, size: int) -> sparse.csr_array:
+    """Add up some cells' Robin matrices, given the numbers of their skeleton nodes."""
+    entries = robin.tocoo()
+    rows, columns = np.divmod(entries.col, nodes.shape[1])
+    places = (nodes[entries.row, rows], nodes[entries.row, columns])
+    return sparse.csr_array((entries.data, places), shape=(size, size))

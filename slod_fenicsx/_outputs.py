@@ -1,0 +1,131 @@
+"""Linear outputs of the solution, reduced once to the coarse cells."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import fem
+from scipy import sparse
+
+from ._checks import as_real_array, check_finite, describe
+from ._compat import JIT_OPTIONS
+from ._meshes import MeshPair
+from ._online import Lifted, Model
+from ._parallel import check_same, shared_errors, single_threaded, total
+from ._points import interpolation_weights, locate
+from ._typing import Floats
+
+
+class Outputs:
+    """Linear outputs of a space's solutions; ``space.prepare_outputs`` makes them.
+
+    One adjoint coarse solve an output is done in advance, so a call is a small dense product.
+    """
+
+    def __init__(
+        self, model: Model, points: npt.ArrayLike | None, functionals: Sequence[Any]
+    ) -> None:
+        self._model, meshes = model, model.operator.meshes
+        with shared_errors(meshes._comm):
+            points = _as_points(meshes, points)
+            forms = _as_forms(meshes, functionals)
+            if len(points) + len(forms) == 0:
+                raise ValueError("prepare_outputs needs points or functionals, and got neither")
+            rows = [_point_rows(meshes, points)]
+        check_same(meshes._comm, points=points.tolist(), functionals=len(forms))
+        rows += [_form_row(meshes, form) for form in forms]
+        self._rows = sparse.vstack(rows, format="csr")
+
+        shape = meshes._dofs.shape
+        tested = [model.basis.test(self._rows[[i]].toarray().reshape(shape)) for i in range(len(self))]
+        self._adjoint = model.system.solve_galerkin(np.column_stack(tested), transpose=True)
+        self._gains = (model.system.loads @ self._adjoint).T
+        self._lifted: Lifted | None = None
+        self._offsets = np.zeros((len(self), 1))
+
+    def __len__(self) -> int:
+        return self._rows.shape[0]
+
+    @single_threaded()
+    def __call__(self, values: npt.ArrayLike) -> Floats:
+        """Return the outputs for cellwise constant sources, on every rank. Collective.
+
+        Args:
+            values: The sources on this rank's own coarse cells, shape (cells,) or (cells, k).
+
+        Returns:
+            An array of shape (outputs,) or (outputs, k).
+        """
+        meshes = self._model.operator.meshes
+        columns = as_cell_values(meshes, values)
+        self._model.refresh(glance=True)
+        if (lifted := self._model.lifted) is not self._lifted:
+            self._lifted, self._offsets = lifted, np.zeros((len(self), 1))
+            if lifted is not None:
+                direct = self._rows @ lifted.lift.values.reshape(-1, 1)
+                self._offsets = direct - self._adjoint.T @ lifted.load
+        outputs = total(meshes._comm, self._gains @ columns + self._offsets)
+        return outputs.reshape(len(self), *np.shape(values)[1:])
+
+
+def as_cell_values(meshes: MeshPair, values: npt.ArrayLike) -> Floats:
+    """Check the values of cellwise sources, and return them as columns. Collective."""
+    count = len(meshes._children)
+    with shared_errors(meshes._comm):
+        array = as_real_array("values", values)
+        if array.ndim not in (1, 2) or len(array) != count:
+            raise ValueError(
+                f"values must have shape ({count},) or ({count}, k), with a row for each coarse "
+                f"cell that rank {meshes._comm.rank} owns, got shape {array.shape}"
+            )
+        check_finite("values", array)
+    columns = array if array.ndim == 2 else array[:, None]
+    check_same(meshes._comm, **{"the number of columns of values": columns.shape[1]})
+    return columns
+
+
+def _as_points(meshes: MeshPair, points: npt.ArrayLike | None) -> Floats:
+    dim = meshes._template.dim
+    array = as_real_array("points", [] if points is None else points)
+    check_finite("points", array)
+    if array.size == 0 or (dim == 1 and array.ndim < 2):
+        return array.reshape(-1, dim)
+    return np.atleast_2d(array)
+
+
+def _as_forms(meshes: MeshPair, functionals: Any) -> list[ufl.Form]:
+    forms = list(functionals) if isinstance(functionals, list | tuple) else [functionals]
+    for form in forms:
+        if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
+            raise TypeError(
+                "functionals must be linear UFL forms, such as v * ufl.dx with "
+                f"v = ufl.TestFunction(problem.function_space), got {describe(str(form))}"
+            )
+        if form.arguments()[0].ufl_function_space() != meshes._space:
+            raise ValueError(
+                f"functionals must act on problem.function_space, got {describe(str(form))}"
+            )
+    return forms
+
+
+def _point_rows(meshes: MeshPair, points: Floats) -> sparse.csr_array:
+    """Return the rows that take this rank's flattened blocks to its share of the point values."""
+    topology, template = meshes._topology, meshes._template
+    cells, reference = locate(topology, "points", points)
+    mine = np.flatnonzero(topology.owner[cells] == meshes._comm.rank)
+    nodes, weights = interpolation_weights(template, reference[mine])
+    columns = template.num_nodes * topology.position[cells[mine], None] + nodes
+    places = (mine.repeat(template.num_vertices), columns.ravel())
+    return sparse.csr_array((weights.ravel(), places), shape=(len(points), meshes._dofs.size))
+
+
+def _form_row(meshes: MeshPair, form: ufl.Form) -> sparse.csr_array:
+    """Return that row for a form. Its share at ghost dofs stays here, where their values are."""
+    vector = fem.assemble_vector(fem.form(form, jit_options=JIT_OPTIONS)).array
+    with shared_errors(meshes._comm):
+        check_finite("functionals", vector)
+    dofs = np.flatnonzero(vector)
+    places = (np.zeros_like(dofs), meshes._entry_of_dof[dofs])
+    return sparse.csr_array((vector[dofs], places), shape=(1, meshes._dofs.size))

@@ -1,0 +1,56 @@
+"""What the package reports as it works: once, on the first rank."""
+
+import contextlib
+import io
+import logging
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+from mpi4py import MPI
+
+from tqdm import tqdm
+
+logger = logging.getLogger("slod_fenicsx")
+
+
+def progress_bar(comm: MPI.Comm, patches: int) -> tqdm:
+    """Return a bar for the first rank's patches, which shows on a terminal only."""
+    hidden = None if comm.rank == 0 else True
+    return tqdm(total=patches, desc="Solving on patches", unit="patch", leave=False, disable=hidden)
+
+
+def log(comm: MPI.Comm, message: str, *arguments: object) -> None:
+    """Log at the level INFO."""
+    if comm.rank == 0:
+        logger.info(message, *arguments)
+
+
+def warn(comm: MPI.Comm, warning: Warning) -> None:
+    """Warn on every rank, so that filters act alike everywhere, but print on the first alone."""
+    quiet = contextlib.redirect_stderr(io.StringIO()) if comm.rank else contextlib.nullcontext()
+    with quiet:
+        ours = (str(Path(__file__).parent), str(Path(contextlib.__file__).with_suffix("")))
+        warnings.warn(warning, stacklevel=2, skip_file_prefixes=ours)
+
+
+class Stopwatch:
+    """Times named phases.
+
+    Attributes:
+        seconds: This rank's time in each phase.
+    """
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self.seconds: dict[str, float] = {}
+
+    @contextlib.contextmanager
+    def __call__(self, phase: str) -> Iterator[None]:
+        """Add the block's time to a phase, and log it."""
+        start = time.perf_counter()
+        yield
+        elapsed = time.perf_counter() - start
+        self.seconds[phase] = self.seconds.get(phase, 0) + elapsed
+        log(self._comm, "%s: %.2f s", phase, elapsed)

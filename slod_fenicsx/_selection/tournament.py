@@ -1,0 +1,142 @@
+"""Row pivoting of a tall sparse matrix, by a tournament on a bisection tree of the patches.
+
+Rows are candidates and columns are coarse cells. Each node of the tree eliminates the columns
+that no patch outside it touches; those pivots are final. Of its other rows it passes up only as
+many as it has columns left. A rank plays its own subtree, and the ranks then pair off.
+"""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from .._parallel import concatenate, total
+from .._patches import Patch
+from .._typing import Floats, Ints
+
+# A leaf of the tree has at most this many patches.
+LEAF_PATCHES = 16
+
+
+class Outcome(NamedTuple):
+    """The result of a tournament.
+
+    Attributes:
+        rows: The winners among this rank's rows.
+        columns: The column in which each won.
+        independence: The least pivot on any rank, relative to its row's weight. It is 0 if the
+            rows do not span.
+    """
+
+    rows: Ints
+    columns: Ints
+    independence: float
+
+
+class _Node(NamedTuple):
+    """Rows that are still in play, reduced to the columns that are still open."""
+
+    matrix: Floats
+    labels: Ints
+    weights: Floats
+    columns: Ints
+    touches: Ints
+
+
+class Tournament:
+    """The tree for some patches and their candidates' ``vectors``. Collective.
+
+    Attributes:
+        starts: The first of each patch's rows, and the number of rows last.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, midpoints: Floats, patches: list[Patch], vectors: list[Floats]
+    ) -> None:
+        self._comm, self._patches, self._vectors = comm, patches, vectors
+        self._centres = midpoints[[patch.cells[patch.centre] for patch in patches]]
+        self.starts = np.cumsum([0, *map(len, vectors)])
+        self._first_label = sum(comm.allgather(self.starts[-1])[: comm.rank])
+        members = np.concatenate([np.empty(0, int), *(patch.cells for patch in patches)])
+        self._touches = total(comm, np.bincount(members, minlength=len(midpoints)))
+
+    def play(self, weights: Floats) -> Outcome:
+        """Pick one row for each column, with the rows multiplied by ``weights``."""
+        comm = self._comm
+        self._weights, self._independence = weights, 1.0
+        self._winners = [np.empty((0, 2), np.int64)]
+        node = self._play_subtree(np.arange(len(self._patches)))
+        stride = 1
+        while stride < comm.size:
+            if comm.rank % (2 * stride):
+                comm.send(node, comm.rank - stride)
+                break
+            if comm.rank + stride < comm.size:
+                node = self._merge([node, comm.recv(source=comm.rank + stride)])
+            stride *= 2
+
+        labels, columns = concatenate(comm, np.concatenate(self._winners)).T
+        rows = labels - self._first_label
+        mine = np.flatnonzero((rows >= 0) & (rows < self.starts[-1]))
+        mine = mine[np.argsort(rows[mine])]
+        return Outcome(rows[mine], columns[mine], comm.allreduce(self._independence, MPI.MIN))
+
+    def _play_subtree(self, patches: Ints) -> _Node:
+        if len(patches) <= LEAF_PATCHES:
+            return self._merge([self._enter(index) for index in patches])
+        centres = self._centres[patches]
+        order = np.argsort(centres[:, np.ptp(centres, axis=0).argmax()], kind="stable")
+        return self._merge([self._play_subtree(half) for half in np.array_split(patches[order], 2)])
+
+    def _enter(self, index: int) -> _Node:
+        rows = np.arange(self.starts[index], self.starts[index + 1])
+        weights, cells = self._weights[rows], self._patches[index].cells
+        matrix = weights[:, None] * self._vectors[index]
+        return _Node(matrix, self._first_label + rows, weights, cells, np.ones(len(cells), int))
+
+    def _merge(self, nodes: list[_Node]) -> _Node:
+        if not nodes:
+            nothing = np.empty(0, np.int64)
+            return _Node(np.empty((0, 0)), nothing, np.empty(0), nothing, nothing)
+        columns, places = np.unique(np.concatenate([n.columns for n in nodes]), return_inverse=True)
+        touches = np.bincount(places, np.concatenate([n.touches for n in nodes])).astype(int)
+        is_open = touches < self._touches[columns]
+        order = np.argsort(is_open, kind="stable")
+        places = np.argsort(order)[places]
+        labels = np.concatenate([node.labels for node in nodes])
+        weights = np.concatenate([node.weights for node in nodes])
+
+        matrix = np.zeros((len(labels), len(columns)), order="F")
+        row = column = 0
+        for node in nodes:
+            height, width = node.matrix.shape
+            matrix[row : row + height, places[column : column + width]] = node.matrix
+            row, column = row + height, column + width
+        merged = _Node(matrix, labels, weights, columns[order], touches[order])
+        return self._eliminate(merged, len(columns) - int(is_open.sum()))
+
+    def _eliminate(self, node: _Node, closed: int) -> _Node:
+        """Settle the first ``closed`` columns, and keep the best rows for the others."""
+        height, width = node.matrix.shape
+        kept = min(height, width)
+        open_columns = node.columns[closed:], node.touches[closed:]
+        if height < closed:
+            self._independence = 0.0
+        if kept == 0 or height < closed:
+            return _Node(np.empty((0, width - closed)), node.labels[:0], np.empty(0), *open_columns)
+
+        factors, swaps, _ = lapack.dgetrf(node.matrix, overwrite_a=True)
+        order = lapack.dlaswp(np.arange(height, dtype=float)[:, None], swaps)[:kept, 0].astype(int)
+        labels, weights = node.labels[order], node.weights[order]
+        pivots = np.abs(factors.diagonal()[:closed]) / weights[:closed]
+        self._independence = pivots.min(initial=self._independence)
+        self._winners.append(np.column_stack([labels[:closed], node.columns[:closed]]))
+
+        # The rows that go on must not be reduced by one another: multiply their factors back.
+        rest = np.asfortranarray(np.tril(factors[closed:kept, closed:].T).T)
+        if rest.size:
+            lower = factors[closed:kept, closed:kept]
+            rest = blas.dtrmm(1.0, lower, rest, lower=True, diag=True, overwrite_b=True)
+        return _Node(rest, labels[closed:], weights[closed:], *open_columns)

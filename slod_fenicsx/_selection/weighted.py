@@ -1,0 +1,59 @@
+"""The paper's Algorithm 1: each patch picks one source, blind to the other patches."""
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import linalg
+
+from .._patches import Patch
+from .._typing import Floats
+from .base import Choice, Sources, relative_norms
+
+# The paper takes all eigenvalues below this fraction of the largest as equally good.
+NEGLIGIBLE_EIGENVALUE = 1e-10
+
+
+class WeightedRule:
+    """Of a patch's best sources, takes the one that sits on its centre and just downstream.
+
+    Args:
+        midpoints: Of all coarse cells.
+        sizes: The side length H of each.
+        velocities: The mean velocity on each.
+        p: The larger it is, the more eigenvectors count as good.
+        p_w: The exponent of the weights.
+    """
+
+    maximal_only = False
+
+    def __init__(
+        self, midpoints: Floats, sizes: Floats, velocities: Floats, p: float, p_w: float
+    ) -> None:
+        self._midpoints, self._sizes, self._velocities = midpoints, sizes, velocities
+        self._p, self._p_w = p, p_w
+
+    def weights(self, patch: Patch) -> Floats:
+        """Return the weight of each of the patch's cells."""
+        centre = patch.cells[patch.centre]
+        offsets = (self._midpoints[patch.cells] - self._midpoints[centre]) / self._sizes[centre]
+        velocity = self._velocities[centre]
+        direction = velocity / (np.linalg.norm(velocity) or 1)
+        weights = np.abs(offsets - direction).max(axis=1) ** self._p_w
+        weights[patch.centre] = 0
+        return weights
+
+    def nominate(self, patch: Patch, spectrum: Sources) -> Sources:
+        """Return the unit source of least weighted norm in the span of the good eigenvectors."""
+        eigenvalues = relative_norms(spectrum) ** 2
+        threshold = max(eigenvalues[0] ** (1 / self._p), eigenvalues[0], NEGLIGIBLE_EIGENVALUE)
+        good = eigenvalues <= threshold
+        vectors = spectrum.vectors[good]
+        _, mixtures = linalg.eigh((vectors * self.weights(patch)) @ vectors.T)
+        mixture = mixtures[:, :1].T
+        norms = np.linalg.norm(mixture * spectrum.norms[good], axis=1)
+        return Sources(mixture @ vectors, norms, spectrum.largest)
+
+    def choose(self, comm: MPI.Comm, patches: list[Patch], candidates: list[Sources]) -> Choice:
+        """Take every patch's only candidate."""
+        centres = np.array([patch.cells[patch.centre] for patch in patches], np.int64)
+        return Choice(np.arange(len(patches)), np.zeros_like(centres), centres)

@@ -1,0 +1,128 @@
+"""The whole coarse mesh, held by every rank in an order that no partition affects."""
+
+import functools
+
+import basix
+import numpy as np
+from dolfinx import mesh
+from scipy import sparse
+
+from ._arrays import number_distinct
+from ._parallel import concatenate
+from ._template import Template, facet_areas
+from ._typing import Floats, Ints
+
+# Coordinates closer than this fraction of the domain's size sort as equal.
+SORTING_TOLERANCE = 1e-10
+
+
+class CoarseTopology:
+    """Cells, entities and owners of the coarse mesh.
+
+    Cells and vertices are numbered by their position, and each cell is turned so that its
+    lowest vertices come first. Translated copies of a patch then look alike, and a saved space
+    fits any partition. Throughout the package a "cell" is a number in this order.
+
+    Attributes:
+        corners: Coordinates of each cell's vertices, shape (cells, vertices, dim).
+        entities: Global numbers of each cell's entities, in the template's order.
+        valence: For each entity, the number of cells that share it.
+        owner: The rank that owns each cell.
+        own: This rank's cells, in the order that DOLFINx gives them.
+        position: Each cell's place in its owner's ``own``.
+        by_dolfinx_index: The cell for each of DOLFINx's global cell indices.
+        own_symmetry: For each own cell, the template symmetry that turned it.
+    """
+
+    def __init__(self, coarse: mesh.Mesh, template: Template) -> None:
+        self.comm = comm = coarse.comm
+        self.template = template
+        geometry = coarse.geometry
+        num_own = coarse.topology.index_map(template.dim).size_local
+        nodes = geometry.dofmaps[0][:num_own]
+        labels = concatenate(comm, geometry.index_map().local_to_global(nodes.ravel()))
+        corners = concatenate(comm, geometry.x[nodes, : template.dim])
+        counts = np.array(comm.allgather(num_own))
+
+        first, vertices = number_distinct(labels)
+        points = corners.reshape(-1, template.dim)[first]
+        vertices = _rank_by_position(points)[vertices].reshape(corners.shape[:2])
+        turned = vertices[:, template.symmetries]
+        symmetry = np.lexsort(turned.T[::-1], axis=0)[0]
+        rows = np.arange(len(corners))[:, None]
+        turn = template.symmetries[symmetry]
+
+        self.by_dolfinx_index = _rank_by_position(corners.mean(axis=1))
+        order = np.argsort(self.by_dolfinx_index)
+        starts = np.cumsum(counts) - counts
+        mine = slice(starts[comm.rank], starts[comm.rank] + num_own)
+        self.num_cells = len(order)
+        self.corners: Floats = corners[rows, turn][order]
+        self.vertices: Ints = vertices[rows, turn][order]
+        self.owner: Ints = np.repeat(np.arange(comm.size), counts)[order]
+        self.position: Ints = order - starts[self.owner]
+        self.own = self.by_dolfinx_index[mine]
+        self.own_symmetry = symmetry[mine]
+        self.entities = _number_entities(self.vertices, template)
+        self.valence = np.bincount(self.entities.ravel())
+        self.midpoints: Floats = self.corners.mean(axis=1)
+
+    @functools.cached_property
+    def neighbours(self) -> sparse.csr_array:
+        """Which cells share a vertex, each cell with itself included."""
+        starts = np.arange(self.num_cells + 1) * self.template.num_vertices
+        touches = sparse.csr_array(
+            (np.ones(self.vertices.size, bool), self.vertices.flatten(), starts)
+        )
+        return sparse.csr_array(touches @ touches.T)
+
+    @functools.cached_property
+    def volumes(self) -> Floats:
+        """Each cell's volume."""
+        points, weights = basix.make_quadrature(self.template.cell_type, 2)
+        jacobians = self.template.slopes_at(np.asarray(points)) @ self.corners[:, None]
+        return np.abs(np.linalg.det(jacobians)) @ weights
+
+    @functools.cached_property
+    def facet_areas(self) -> Floats:
+        """The area of each cell's facets, shape (cells, facets)."""
+        return facet_areas(self.corners[:, self.template.facet_vertices])
+
+    @property
+    def facets(self) -> Ints:
+        """Entity numbers of each cell's facets, shape (cells, facets)."""
+        return self.entities[:, self.template.facets]
+
+    def node_coordinates(self, cells: Ints) -> Floats:
+        """Return the fine nodes of some cells, shape (cells, nodes, dim)."""
+        return self.template.hats @ self.corners[cells]
+
+    def number_skeleton(self, cells: Ints, entity_starts: Ints) -> Ints:
+        """Number the cells' skeleton nodes, given the first number of each of their entities."""
+        template = self.template
+        holders = template.entity_of_node[: template.num_skeleton]
+        return entity_starts[:, holders] + template.node_positions(self.vertices[cells])
+
+
+def _rank_by_position(points: Floats) -> Ints:
+    """Return each point's place when sorted by z, then y, then x."""
+    tolerance = SORTING_TOLERANCE * np.ptp(points, axis=0).max()
+    levels = np.empty(points.T.shape, np.int64)
+    for level, coordinates in zip(levels, points.T, strict=True):
+        order = np.argsort(coordinates)
+        rising = coordinates[order]
+        level[order] = np.cumsum(np.diff(rising, prepend=rising[0]) > tolerance)
+    return np.argsort(np.lexsort(levels))
+
+
+def _number_entities(vertices: Ints, template: Template) -> Ints:
+    entities = np.empty((len(vertices), len(template.entities)), np.int64)
+    sizes = np.array([len(entity) for entity in template.entities])
+    count = 0
+    for size in np.unique(sizes):
+        local = np.flatnonzero(sizes == size)
+        keys = np.sort(vertices[:, [template.entities[i] for i in local]], axis=2)
+        first, numbers = number_distinct(keys.reshape(-1, size))
+        entities[:, local] = count + numbers.reshape(len(vertices), -1)
+        count += len(first)
+    return entities
