@@ -120,9 +120,7 @@ class Candidates:
         for columns, rows in zip(weights, vectors, strict=True):
             columns[:, : len(rows)] = rows.T
         weights *= batch.unit_sources[:, :, None]
-        values, flux = batch.responses.combine(weights), batch.responses.flux @ weights
-        if not np.isfinite(values).all():
-            raise FloatingPointError("a response is not finite")
+        values, flux = batch.responses.values @ weights, batch.responses.flux @ weights
         rim = (batch.layout.rim_cells, batch.layout.rim_places)
         for i, number in enumerate(batch.indices):
             self._solved[number] = _Solved(batch.responses.nodes, rim, weights[i], values[i], flux[i])

@@ -89,7 +89,7 @@ def _add_pieces(sums: Lift, rows: Ints, batch: Batch) -> None:
         batch.derivatives[..., :-1] * batch.unit_sources[:, None], batch.derivatives[..., -1:]
     )
     responses, layout = batch.responses, batch.layout
-    np.add.at(sums.values, rows, responses.combine(weights)[:, responses.nodes, 0])
+    np.add.at(sums.values, rows, (responses.values @ weights)[:, responses.nodes, 0])
     np.add.at(sums.source, rows, weights[:, :-1, 0])
     rim = (rows[:, layout.rim_cells], layout.rim_places)
     np.add.at(sums.flux, rim, (responses.flux @ weights)[..., 0])

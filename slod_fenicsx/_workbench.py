@@ -38,6 +38,7 @@ class Workbench:
         corners = np.tile(template.points[: template.num_vertices], (size, 1))
         loose = np.arange(len(corners)).reshape(size, -1)
         self._mesh = create_mesh_in_place(MPI.COMM_SELF, loose, corners, template.create_domain())
+        self._nodes = self._mesh.geometry.dofmaps[0]
         self.space = fem.functionspace(self._mesh, ("Lagrange", 1))
         self.functions = coefficients.create_functions(self._mesh)
         self.terms = terms = coefficients.terms(self._mesh, self.functions)
@@ -90,16 +91,17 @@ class Workbench:
 
     def _lay_out(self, cells: Ints) -> Iterator[slice]:
         """Give the bench the geometry and coefficients of the cells' children, a part at a time."""
-        fine, bench = self._meshes.fine.geometry, self._mesh.geometry
-        children = self._meshes._children[cells].ravel()
+        topology, template = self._meshes._topology, self._meshes._template
+        corners = topology.node_coordinates(topology.own[cells]).take(template.cells, axis=1)
+        corners = corners.reshape(-1, template.num_vertices, template.dim)
         samples = {
-            name: values[cells].reshape(len(children), *values.shape[2:])
+            name: values[cells].reshape(len(corners), *values.shape[2:])
             for name, values in self._coefficients.sampled.items()
         }
-        for start in range(0, len(children), self._size):
-            rows = slice(start, min(start + self._size, len(children)))
+        for start in range(0, len(corners), self._size):
+            rows = slice(start, min(start + self._size, len(corners)))
             used = np.arange(rows.stop - start)
-            bench.x[bench.dofmaps[0][used]] = fine.x[fine.dofmaps[0][children[rows]]]
+            self._mesh.geometry.x[self._nodes[used], : template.dim] = corners[rows]
             for name, values in samples.items():
                 fill(self.functions[name], used, values[rows])
             yield rows

@@ -81,8 +81,8 @@ class PatchSolver:
         layout = Layout(self._operator, cells[0])
         own_data = None if data is None else lambda indices: data(alike[indices])
         for responses in self.backend.solve(layout, cells, own_data):
-            if not np.isfinite(responses.flux).all():
-                raise FloatingPointError("the flux is not finite")
+            if not np.isfinite(responses.values).all():
+                raise FloatingPointError("a response is not finite")
             batch = cells[responses.indices]
             # Where two parts of the domain meet in a point, a rim node has no facet.
             mass = np.where(responses.mass > 0, responses.mass, responses.mass.max(initial=0) or 1)

@@ -24,17 +24,16 @@ class Responses(NamedTuple):
 
     Attributes:
         indices: Which of the given patches these are.
+        values: The responses, shape (patches, nodes, columns); zero at Dirichlet nodes.
         flux: The residual on the rim, shape (patches, rim nodes, columns).
         mass: The rim's lumped mass matrix, shape (patches, rim nodes).
-        combine: Takes weights of shape (patches, columns, k) to the values of these combinations
-            of responses, shape (patches, nodes, k). They are zero at Dirichlet nodes.
         nodes: The nodes of each cell, shape (cells, the backend's width).
     """
 
     indices: Ints
+    values: Floats
     flux: Floats
     mass: Floats
-    combine: Callable[[Floats], Floats]
     nodes: Ints
 
 

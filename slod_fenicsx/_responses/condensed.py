@@ -1,7 +1,7 @@
 """The fast backend: eliminate each coarse cell's interior once, and solve patches on skeletons."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -54,22 +54,24 @@ class CondensedBackend:
         count = cells.shape[1]
         corners = self._operator.topology.corners[cells[0]]
         sources = np.arange(count)[:, None]
+        if data is not None:
+            sources = np.hstack([sources, np.full_like(sources, count)])
         plan = Dissection(
             layout.nodes,
-            sources if data is None else np.hstack([sources, np.full_like(sources, count)]),
+            sources,
             (corners.min(axis=1) + corners.max(axis=1)) / 2,
             inner=~layout.on_rim & ~layout.fixed,
-            kept_rows=layout.on_rim,
-            kept_columns=np.zeros_like(layout.fixed),
+            kept=np.zeros_like(layout.fixed),
         )
-        for indices in batches(np.arange(len(cells)), plan.work_size):
+        identity = np.eye(sources.max() + 1)
+        for indices in batches(np.arange(len(cells)), layout.num_nodes * count):
             elements = functools.partial(
                 self._elements, cells[indices], None if data is None else data(indices)
             )
-            flux, factors = plan.eliminate(elements, len(indices))
-            mass = self._rim_mass(layout, cells[indices])
-            combine = functools.partial(plan.expand, factors)
-            yield Responses(indices, flux, mass, combine, layout.nodes)
+            _, factors = plan.eliminate(elements, len(indices))
+            values = plan.expand(factors, np.broadcast_to(identity, (len(indices), *identity.shape)))
+            flux = _rim_flux(layout, elements, sources, values)
+            yield Responses(indices, values, flux, self._rim_mass(layout, cells[indices]), layout.nodes)
 
     def complete(self, cells: Ints, values: Floats, sources: Floats) -> Floats:
         """Extend skeleton values on each of these own cells, given its source, to all nodes."""
@@ -127,6 +129,21 @@ class CondensedBackend:
         return mass.reshape(len(cells), -1)[:, layout.rim]
 
 
+def _rim_flux(
+    layout: Layout, elements: Callable[[Ints], Floats], sources: Ints, values: Floats
+) -> Floats:
+    """Return the responses' residual on the rim, which only the cells along it contribute to."""
+    flux = np.zeros((len(values), len(layout.rim), values.shape[2]))
+    on_rim, width = layout.on_rim[layout.nodes], layout.nodes.shape[1]
+    for cell in np.flatnonzero(on_rim.any(axis=1)):
+        nodes = layout.nodes[cell]
+        rows = elements(cell[None])[:, 0, on_rim[cell]]
+        residual = rows[:, :, :width] @ values.take(nodes, axis=1)
+        residual[:, :, sources[cell]] += rows[:, :, width:]
+        flux[:, np.searchsorted(layout.rim, nodes[on_rim[cell]])] += residual
+    return flux
+
+
 def _plan_cell(template: Template) -> Dissection:
     corners = template.points[template.cells]
     if template.is_simplex:
@@ -138,6 +155,5 @@ def _plan_cell(template: Template) -> Dissection:
         np.zeros((len(template.cells), 1), int),
         corners.min(axis=1),
         inner=~on_skeleton,
-        kept_rows=on_skeleton,
-        kept_columns=on_skeleton,
+        kept=on_skeleton,
     )

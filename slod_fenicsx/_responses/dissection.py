@@ -40,30 +40,22 @@ class Dissection:
         sources: Each element's sources, numbered from 0, shape (elements, s).
         centres: A point for each element; cuts run between them.
         inner: Which nodes to eliminate.
-        kept_rows: Which other nodes' equations to keep.
-        kept_columns: Which other nodes' values stay variable. The rest are zero.
+        kept: Which nodes to condense onto. Nodes that are neither have the value zero.
 
     Attributes:
         work_size: About how many doubles one system needs at a time.
     """
 
     def __init__(
-        self,
-        nodes: Ints,
-        sources: Ints,
-        centres: Floats,
-        *,
-        inner: Bools,
-        kept_rows: Bools,
-        kept_columns: Bools,
+        self, nodes: Ints, sources: Ints, centres: Floats, *, inner: Bools, kept: Bools
     ) -> None:
         self._num_nodes = len(inner)
         self._nodes, self._centres = nodes, centres
         self._columns = np.hstack([nodes, self._num_nodes + sources])
         padding = (0, int(sources.max()) + 1)
         self._is_inner = np.pad(inner, padding)
-        self._is_row = np.pad(inner | kept_rows, padding)
-        self._is_column = np.pad(inner | kept_columns, padding, constant_values=True)
+        self._is_row = np.pad(inner | kept, padding)
+        self._is_column = np.pad(inner | kept, padding, constant_values=True)
         self._valence = np.bincount(self._columns.ravel())
         self._place = np.empty(len(self._valence), np.intp)
         self._merges: list[_Merge] = []
@@ -83,7 +75,7 @@ class Dissection:
             count: The number of systems.
 
         Returns:
-            The Schur complements, shape (count, kept rows, kept columns + sources), and the
+            The Schur complements, shape (count, kept, kept + sources), and the
             factors for `expand`.
         """
         remainders: list[Floats] = []
@@ -103,7 +95,7 @@ class Dissection:
         return remainders.pop(), factors
 
     def expand(self, factors: list[Floats], known: Floats) -> Floats:
-        """Return all nodes' values, shape (count, nodes, k), from kept columns and sources."""
+        """Return all nodes' values, shape (count, nodes, k), from the kept ones and the sources."""
         values = np.zeros((len(known), len(self._valence), known.shape[2]))
         values[:, self._merges[-1].columns] = known
         for merge, factor in zip(reversed(self._merges), reversed(factors), strict=True):

@@ -1,6 +1,5 @@
 """The plain backend: cut each patch out with DOLFINx, assemble the forms, and solve with PETSc."""
 
-import functools
 from collections.abc import Iterator
 
 from mpi4py import MPI
@@ -66,8 +65,7 @@ class SubmeshBackend:
             responses = np.zeros_like(loads)
             responses[inner] = self._solve(matrix[inner][:, inner], loads[inner])
             flux = matrix[rim] @ responses - loads[rim]
-            combine = functools.partial(np.matmul, responses)
-            yield Responses(index, flux[None], mass[None, rim], combine, nodes)
+            yield Responses(index, responses[None], flux[None], mass[None, rim], nodes)
 
     def complete(self, cells: Ints, values: Floats, sources: Floats) -> Floats:
         """Return the values, which already cover all nodes."""
