@@ -12,6 +12,7 @@ except ModuleNotFoundError as _error:
         name=_error.name,
     ) from _error
 
+from . import plot
 from ._baselines import solve_fem, solve_ideal, solve_supg
 from ._conditions import Dirichlet, Neumann, Robin
 from ._estimate import ErrorEstimate
@@ -26,7 +27,39 @@ from ._exceptions import (
 )
 from ._meshes import MeshPair, create_mesh_pair
 from ._norms import Norms, compute_errors, compute_norms
-from ._offline import create_space
+from ._offline import create_space, load_space
 from ._outputs import Outputs
 from ._problem import ConvectionDiffusion
 from ._space import Space
+from ._vtk import write_vtk
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvectionDiffusion",
+    "Dirichlet",
+    "ErrorEstimate",
+    "LocalSolveError",
+    "LocalizationWarning",
+    "MeshPair",
+    "Neumann",
+    "Norms",
+    "Outputs",
+    "Robin",
+    "SLODError",
+    "SingularBasisError",
+    "Space",
+    "StaleSpaceError",
+    "ToleranceError",
+    "compute_errors",
+    "compute_norms",
+    "create_example",
+    "create_mesh_pair",
+    "create_space",
+    "load_space",
+    "plot",
+    "solve_fem",
+    "solve_ideal",
+    "solve_supg",
+    "write_vtk",
+]

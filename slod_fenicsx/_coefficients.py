@@ -88,6 +88,13 @@ class Coefficients:
             fill(functions[name], meshes._children, values)
         return self.terms(meshes.fine, functions)
 
+    def values(self, name: str) -> Floats:
+        """Return a coefficient at all quadrature points, shaped as in ``sampled``."""
+        if name in self.sampled:
+            return self.sampled[name]
+        shape = (*self._meshes._children.shape, len(self._weights), *self.shapes[name])
+        return np.broadcast_to(self.uniform[name], shape)
+
     def cell_means(self, name: str, measure: Callable[[Floats], Floats]) -> Floats:
         """Average ``measure(values)`` of a coefficient over each own coarse cell."""
         return self._reduce(name, measure, lambda values: (values @ self._weights).mean(axis=1))

@@ -12,7 +12,7 @@ from ._responses import Batch, PatchSolver, local_failures
 from ._settings import Settings
 from ._typing import Floats, Ints
 
-# Tikhonov weight of a piece's source, relative to its patch's largest singular value.
+# The least Tikhonov weight of a piece's source, relative to its patch's largest singular value.
 REGULARIZATION = 1e-10
 
 
@@ -30,8 +30,11 @@ class Lift(NamedTuple):
     flux: Floats
 
 
-def compute_lift(operator: Operator, data: BoundaryData, settings: Settings) -> Lift | None:
+def compute_lift(operator: Operator, data: BoundaryData, settings: Settings, sigma: float) -> Lift | None:
     """Split the data with the coarse hat functions, and lift each piece on a patch. Collective.
+
+    The basis must take back whatever source a piece uses to cancel its flux, and leaves a flux of
+    about ``sigma`` for each unit of it. So ``sigma`` is the price of the source.
 
     Returns:
         The sum of the lifts, or None if the data are zero.
@@ -46,7 +49,7 @@ def compute_lift(operator: Operator, data: BoundaryData, settings: Settings) -> 
 
     # The data often lie on few ranks, so the pieces are dealt out evenly.
     vertices = np.array_split(vertices, comm.size)[comm.rank]
-    patches = vertex_patches(topology, vertices, settings.layers + EXTRA)
+    patches = vertex_patches(topology, vertices, settings.layers)
     cells = cells_of(patches)
     values, loads = (operator.fetch(cells, each) for each in data)
 
@@ -60,7 +63,7 @@ def compute_lift(operator: Operator, data: BoundaryData, settings: Settings) -> 
     sums = _zeros(len(cells), solver.backend.width, width)
     with shared_errors(comm), local_failures("a patch at the boundary"):
         for batch in solver.solve(pieces):
-            _add_pieces(sums, np.searchsorted(cells, batch.cells), batch)
+            _add_pieces(sums, np.searchsorted(cells, batch.cells), batch, sigma)
 
     own = _zeros(len(topology.own), solver.backend.width, width)
     masks = [topology.owner[cells] == rank for rank in range(comm.size)]
@@ -76,17 +79,16 @@ def compute_lift(operator: Operator, data: BoundaryData, settings: Settings) -> 
     )
     return own._replace(values=blocks)
 
-EXTRA = 0
 
 def _zeros(count: int, width: int, skeleton: int) -> Lift:
     return Lift(np.zeros((count, width)), np.zeros(count), np.zeros((count, skeleton)))
 
 
-def _add_pieces(sums: Lift, rows: Ints, batch: Batch) -> None:
+def _add_pieces(sums: Lift, rows: Ints, batch: Batch, sigma: float) -> None:
     """Give each piece the source that best cancels its flux, and add it to the sums."""
     weights = np.ones((len(rows), rows.shape[1] + 1, 1))
     weights[:, :-1, 0] = batch.unit_sources * _cancel(
-        batch.derivatives[..., :-1] * batch.unit_sources[:, None], batch.derivatives[..., -1:]
+        batch.derivatives[..., :-1] * batch.unit_sources[:, None], batch.derivatives[..., -1:], sigma
     )
     responses, layout = batch.responses, batch.layout
     np.add.at(sums.values, rows, (responses.values @ weights)[:, responses.nodes, 0])
@@ -95,11 +97,11 @@ def _add_pieces(sums: Lift, rows: Ints, batch: Batch) -> None:
     np.add.at(sums.flux, rim, (responses.flux @ weights)[..., 0])
 
 
-def _cancel(matrices: Floats, residuals: Floats) -> Floats:
+def _cancel(matrices: Floats, residuals: Floats, weight: float) -> Floats:
     """Minimize ‖residual + matrix · g‖² + (weight · ‖g‖)² for each patch."""
     if matrices.shape[1] == 0:
         return np.zeros(matrices.shape[::2])
     left, values, right = np.linalg.svd(matrices, full_matrices=False)
-    damping = values**2 + (REGULARIZATION * values[:, :1]) ** 2
+    damping = values**2 + weight**2 + (REGULARIZATION * values[:, :1]) ** 2
     gains = np.divide(values, damping, out=np.zeros_like(values), where=damping > 0)
     return -((residuals.swapaxes(1, 2) @ left * gains[:, None]) @ right)[:, 0]

@@ -1,7 +1,8 @@
-"""The offline phase."""
+"""The offline phase: building a space, or loading one."""
 
 import dataclasses
 import math
+import os
 
 from ._candidates import Candidates
 from ._checks import check_number, check_type
@@ -18,6 +19,7 @@ from ._selection.greedy import GlobalRule
 from ._selection.weighted import WeightedRule
 from ._settings import Settings
 from ._space import Space
+from ._storage import read_space
 from ._tolerance import meet_tolerance
 
 
@@ -69,6 +71,35 @@ def create_space(
         settings.layers,
         tolerance,
     )
+
+
+@single_threaded()
+def load_space(
+    path: str | os.PathLike[str],
+    problem: ConvectionDiffusion,
+    *,
+    coarse_options: Options | None = None,
+) -> Space:
+    """Load a space that ``space.save`` wrote, on any number of ranks. Collective.
+
+    Args:
+        path: The file.
+        problem: The problem that the space was built for. Its boundary values may differ.
+        coarse_options: As for `create_space`.
+
+    Raises:
+        ValueError: If the file is damaged, has a newer format, or is for another problem.
+    """
+    check_type("problem", problem, ConvectionDiffusion)
+    operator = problem._current_operator()
+    check_same(operator.comm, coarse_options=coarse_options)
+    timed = Stopwatch(operator.comm)
+    with timed("reading"):
+        settings, sigma, basis, projection = read_space(path, operator, coarse_options)
+    with timed("factorization"):
+        system = CoarseSystem(operator, basis, projection, coarse_options)
+    with timed("monitor and lift"):
+        return Space(problem, settings, basis, system, sigma, timed.seconds)
 
 
 def _build(problem: ConvectionDiffusion, settings: Settings) -> Space:

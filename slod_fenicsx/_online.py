@@ -48,9 +48,10 @@ class Model:
     """
 
     def __init__(
-        self, problem: ConvectionDiffusion, settings: Settings, basis: Basis, system: CoarseSystem
+        self, problem: ConvectionDiffusion, settings: Settings, basis: Basis, system: CoarseSystem, sigma: float
     ) -> None:
         self.problem, self.settings, self.basis, self.system = problem, settings, basis, system
+        self.sigma = sigma
         self.operator = problem._current_operator()
         self.estimator = Estimator(self.operator)
         self.monitor = Monitor(self.operator, self.estimator, basis)
@@ -125,7 +126,7 @@ class Model:
         data = boundary.evaluate()
         differs = self._data is None or not all(map(np.array_equal, data, self._data))
         if operator.comm.allreduce(differs, MPI.LOR):
-            lift = compute_lift(operator, data, self.settings)
+            lift = compute_lift(operator, data, self.settings, self.sigma)
             self.lifted, self._data = None if lift is None else self._reduce(lift), data
         self._data_watch = boundary.watch_data()
 

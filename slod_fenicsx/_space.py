@@ -21,7 +21,7 @@ from ._parallel import check_same, shared_errors, single_threaded
 from ._patches import patches_around
 from ._problem import ConvectionDiffusion
 from ._settings import Settings
-from ._storage import write_space
+from ._storage import Contents, write_space
 from ._typing import Floats, Ints, Value
 
 METHODS = ("slod", "slod_galerkin", "collocation")
@@ -56,7 +56,7 @@ class Space:
         self.layers, self.selection = settings.layers, settings.selection
         self.backend = settings.backend
         self._meshes = problem.meshes
-        self._model = Model(problem, settings, basis, system)
+        self._model = Model(problem, settings, basis, system, sigma)
 
     def __repr__(self) -> str:
         return (
@@ -134,7 +134,9 @@ class Space:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the space to one HDF5 file, for `load_space`. A failure leaves an old file whole."""
-        write_space(path, self._model, self.sigma)
+        model = self._model
+        contents = Contents(model.settings, self.sigma, model.basis, model.system.projection)
+        write_space(path, model.operator, contents)
 
     def basis_function(self, cell: Where) -> fem.Function:
         """Return the basis function that belongs to a coarse cell, on the fine mesh."""
