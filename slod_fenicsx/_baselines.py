@@ -83,7 +83,9 @@ def _solve_coarse(problem: ConvectionDiffusion, f: Value, terms: Terms, name: st
     solution, is_free = np.zeros(count), np.ones(count, bool)
     solution[topology.vertices] = operator.gather(data.values[:, corners])
     is_free[topology.vertices] = ~operator.gather(operator.own_fixed[:, corners])
-    shares = np.bincount(vertices.ravel(), (load @ template.hats).ravel(), count) - matrix @ solution
+    shares = (
+        np.bincount(vertices.ravel(), (load @ template.hats).ravel(), count) - matrix @ solution
+    )
     if is_free.any():
         try:
             solver = CoarseSolver(comm, matrix[is_free][:, is_free], None)

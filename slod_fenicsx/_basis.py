@@ -67,4 +67,6 @@ class Basis:
 
     def _weights(self, coefficients: Floats) -> sparse.csr_array:
         shape = (len(self.starts) - 1, len(self.values))
-        return sparse.csr_array((coefficients[self.functions], self.pieces, self.starts), shape=shape)
+        return sparse.csr_array(
+            (coefficients[self.functions], self.pieces, self.starts), shape=shape
+        )

@@ -64,7 +64,7 @@ class Boundary:
         for part in self._of_kind(Dirichlet):
             touched[self._cells[part.facets, None], self._nodes[part.facets]] = 1
         # A cell may touch a Dirichlet facet with a vertex alone, even from another rank.
-        self.fixed: Bools = self._add_up(touched) > 0
+        self.fixed: Bools = meshes._add_up_blocks(touched) > 0
 
     def evaluate(self) -> BoundaryData:
         """Return the current data on the own cells."""
@@ -100,7 +100,9 @@ class Boundary:
             assert part.coefficient is not None
             space = meshes._broken_space
             u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-            form = self._on_facets(part, part.coefficient) * u * v * ufl.ds(LISTED, domain=meshes.fine)
+            form = (
+                self._on_facets(part, part.coefficient) * u * v * ufl.ds(LISTED, domain=meshes.fine)
+            )
             entries = fem.assemble_matrix(meshes._bind(form, self._pairs[part.facets]))
             entries = entries.to_scipy().tocoo()
             with shared_errors(meshes._comm):
@@ -130,7 +132,9 @@ class Boundary:
     def _locate(self, name: str, condition: Condition) -> _Part:
         meshes, where = self._meshes, condition.where
         with shared_errors(meshes._comm):
-            matches = self._by_function(name, where) if callable(where) else self._by_tag(name, where)
+            matches = (
+                self._by_function(name, where) if callable(where) else self._by_tag(name, where)
+            )
         if not self._any(matches):
             raise ValueError(f"{name}.where matches no facet of the boundary: {describe(where)}")
         if isinstance(condition, Neumann):
@@ -202,7 +206,7 @@ class Boundary:
         nodes = (self._cells[part.facets, None], self._nodes[part.facets])
         np.add.at(sums, nodes, samples)
         np.add.at(counts, nodes, 1)
-        sums, counts = self._add_up(sums), self._add_up(counts)
+        sums, counts = map(self._meshes._add_up_blocks, (sums, counts))
         return sums / np.maximum(counts, 1), counts > 0
 
     def _on_facets(self, part: _Part, field: Field) -> ufl.classes.Expr:
@@ -219,9 +223,6 @@ class Boundary:
 
     def _zeros(self) -> Floats:
         return np.zeros((len(self._meshes._children), self._meshes._template.num_skeleton))
-
-    def _add_up(self, shares: Floats) -> Floats:
-        return self._meshes._add_up(shares).x.array[self._meshes._dofs[:, : shares.shape[1]]]
 
 
 def _as_list(conditions: Any) -> list[Condition]:

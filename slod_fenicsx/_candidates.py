@@ -81,7 +81,7 @@ class Candidates:
                     nominated[number] = rule.nominate(leaders[number], spectrum)
                 self._keep(batch, [nominated[number].vectors for number in batch.indices])
                 bar.update(len(batch.indices))
-        self.sources = [nominated[number] for number in self._set_of_patch]
+        self.sources = [nominated[number] for number in self._set_of_patch.tolist()]
 
     def sigma(self, choice: Choice) -> float:
         """Return the largest norm of a normal derivative among the chosen sources."""
@@ -123,14 +123,18 @@ class Candidates:
         values, flux = batch.responses.values @ weights, batch.responses.flux @ weights
         rim = (batch.layout.rim_cells, batch.layout.rim_places)
         for i, number in enumerate(batch.indices):
-            self._solved[number] = _Solved(batch.responses.nodes, rim, weights[i], values[i], flux[i])
+            self._solved[number] = _Solved(
+                batch.responses.nodes, rim, weights[i], values[i], flux[i]
+            )
 
     def _cut(self, choice: Choice) -> _Parcel:
         sets = self._set_of_patch[choice.patches]
         plans = []
         for chosen in groups(sets):
             distinct, which = np.unique(choice.candidates[chosen], return_inverse=True)
-            plans.append((chosen, distinct, which, len(self._patches[choice.patches[chosen[0]]].cells)))
+            plans.append(
+                (chosen, distinct, which, len(self._patches[choice.patches[chosen[0]]].cells))
+            )
         count = sum(len(distinct) * size for _, distinct, _, size in plans)
         sources, values = np.empty(count), np.empty((count, self._solver.backend.width))
         fluxes = np.zeros((count, self._operator.template.num_skeleton))
@@ -143,7 +147,9 @@ class Candidates:
             values[pieces] = solved.values[:, distinct].T[:, solved.nodes]
             fluxes[pieces[:, solved.rim[0]], solved.rim[1]] = solved.flux[:, distinct].T
             cells = np.concatenate([self._patches[patch].cells for patch in choice.patches[chosen]])
-            entries.append(np.array([cells, choice.numbers[chosen].repeat(size), pieces[which].ravel()]))
+            entries.append(
+                np.array([cells, choice.numbers[chosen].repeat(size), pieces[which].ravel()])
+            )
             start += pieces.size
         self._solved.clear()
         cells, functions, pieces = np.hstack(entries)

@@ -29,7 +29,9 @@ def create_mesh_in_place(
     """Create a mesh whose cells stay on their ranks, which `mesh.create_mesh` cannot do."""
     element: Any = fem.coordinate_element(domain.ufl_coordinate_element().basix_element)
     cells = np.ascontiguousarray(cells, np.int64)
-    return mesh.Mesh(cpp.mesh.create_mesh(comm, cells, element._cpp_object, points, None, 2), domain)
+    return mesh.Mesh(
+        cpp.mesh.create_mesh(comm, cells, element._cpp_object, points, None, 2), domain
+    )
 
 
 class Compiler:

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from ._fields import Field
-from ._online import Model
+from ._online import Lifted, Model
 from ._parallel import total
 from ._typing import Floats
 
@@ -33,8 +33,7 @@ class ErrorEstimate:
 def estimate_error(model: Model, source: Field) -> ErrorEstimate:
     """Estimate the errors for a source. Collective."""
     means, load = model.project_source(source)
-    coefficients = model.solve_cellwise(means[:, None])[:, 0]
-    parts = relative_errors(model, model.blocks(coefficients), model.flux(coefficients))
+    parts, _ = localization_errors(model, means, model.lifted)
     return ErrorEstimate(
         localization=math.sqrt(total(model.operator.comm, parts @ parts)),
         oscillation=0.0 if load is None else _oscillation(model, source, means),
@@ -42,10 +41,31 @@ def estimate_error(model: Model, source: Field) -> ErrorEstimate:
     )
 
 
-def relative_errors(model: Model, blocks: Floats, flux: Floats) -> Floats:
-    """Return each own cell's part of the error that a flux causes, relative to its solution."""
-    seminorm = model.estimator.seminorm(model.operator.meshes._join(blocks, "solution"))
-    return np.sqrt(model.estimator.squared_errors(flux)) / (seminorm or 1)
+def localization_errors(
+    model: Model, source: Floats, lifted: Lifted | None
+) -> tuple[Floats, Floats]:
+    """Solve for a cellwise source, with or without the boundary data, and judge the solution.
+
+    Returns:
+        Each own cell's part of the relative error, and the flux J on its skeleton.
+    """
+    basis, system, estimator = model.basis, model.system, model.estimator
+
+    def solve(values: Floats, taken: Floats | float = 0) -> Floats:
+        return system.solve_galerkin(system.loads.T @ values[:, None] - taken)[:, 0]
+
+    coefficients = solve(source, lifted.load if lifted else 0)
+    blocks, flux = basis.combine(coefficients), basis.combine_fluxes(coefficients)
+    missed = source - system.sources @ coefficients
+    if lifted:
+        blocks += lifted.lift.values
+        flux += lifted.lift.flux
+        missed -= lifted.lift.source
+    flux = model.operator.meshes._add_up_blocks(flux)
+    far = basis.combine(solve(missed - estimator.cell_means(flux)))
+    errors = estimator.near_errors(flux) + estimator.squared_seminorms(far)
+    seminorm = total(model.operator.comm, estimator.squared_seminorms(blocks).sum())
+    return np.sqrt(errors / (seminorm or 1)), flux
 
 
 def _oscillation(model: Model, source: Field, means: Floats) -> float:

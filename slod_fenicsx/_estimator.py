@@ -1,130 +1,89 @@
-"""The localization error, estimated from the flux that a solution leaves on the coarse facets."""
+"""The localization error, estimated from the residual that a solution leaves in the fine system.
 
-import math
+That residual is a flux J on the coarse facets, and a cellwise source. The error has two parts.
+The *near* part lies along the facets, and follows from a model problem across each. The *far* part
+is the solution for the residual's cell means, which the space itself supplies. It dominates where
+the flow keeps an error for long, as closed streamlines do.
+"""
 
 import numpy as np
 import ufl
-from dolfinx import fem
-from scipy import sparse
 
-from ._basis import Basis
-from ._lift import Lift
 from ._operator import Operator
-from ._parallel import total
 from ._typing import Floats
 
-# Random probes with which every solve checks itself; they give a norm to about 20%.
-PROBES = 24
+# These two are fitted to true errors on several meshes and flows; benchmarks/estimator.py checks.
+# Along a facet a good basis' flux varies like a wave of this many radians for each coarse cell.
+WAVE_NUMBER = 16
+# SUPG smears across the flow as a diffusion of about this fraction of |b|h would.
+CROSSWIND_SMEARING = 0.03
 
 
 class Estimator:
     """Measures residuals on the skeleton. Collective.
 
-    A flux of density J on a facet causes an error of about √δ · ‖J‖ / ε̃ in the H¹ seminorm. Here
-    ε̃ = max(ε, |b|h/2) is the diffusion that the fine mesh sees, and δ = min(H, ε̃/|b|, √(ε̃/c)) is
-    the width of the layer that the flux drives.
-
     Attributes:
-        weights: The factor of each own skeleton node's squared residual in the squared error.
+        entities: The coarse entity that holds each skeleton node of each own cell.
+        weights: The factor of each such node's squared flux in the squared near error.
     """
 
     def __init__(self, operator: Operator) -> None:
         self._operator = operator
         topology, template = operator.topology, operator.template
-        areas, speed = topology.facet_areas, operator.mean_speed[:, None]
-        heights = topology.volumes[:, None] / areas * (template.dim if template.is_simplex else 1)
-        diffusion = np.maximum(
-            operator.mean_diffusion[:, None], speed * heights / (2 * template.divisions)
-        )
-        decay = np.maximum(speed / diffusion, np.sqrt(operator.mean_reaction[:, None] / diffusion))
-        node_areas = areas / template.facet_cells.shape[1]
-        if template.cell_name == "tetrahedron":
-            node_areas = 2 * node_areas  # A triangulated facet has two triangles for each node.
-        by_facet = 1 / (np.maximum(decay, 1 / heights) * diffusion**2 * node_areas)
-
+        by_facet = _facet_weights(operator)
         # Cells that share a node must weigh it alike, or their shares of J would not cancel.
         within = np.array(
             [[set(e) <= set(facet) for e in template.entities] for facet in template.facet_vertices]
         )
-        entities = topology.entities.ravel()
-        sums = np.bincount(entities, (by_facet @ within).ravel())
-        counts = np.bincount(entities, np.tile(within.sum(axis=0), topology.num_cells))
+        sums = np.bincount(topology.entities.ravel(), (by_facet @ within).ravel())
+        counts = np.tile(within.sum(axis=0), topology.num_cells)
+        by_entity = sums / np.maximum(np.bincount(topology.entities.ravel(), counts), 1)
         holders = template.entity_of_node[: template.num_skeleton]
-        self._entities = topology.entities[topology.own][:, holders]
-        by_entity = sums / np.maximum(counts, 1)
-        self.weights: Floats = by_entity[self._entities] * ~operator.own_fixed
+        self.entities = topology.entities[topology.own][:, holders]
+        self.weights: Floats = by_entity[self.entities]
 
-    def residual(self, shares: Floats) -> Floats:
-        """Add up the cells' shares of a flux, and return the sum on each cell's skeleton."""
+    def near_errors(self, flux: Floats) -> Floats:
+        """Return each own cell's part of the squared near error, given J on its skeleton."""
+        return self._split(self.weights * flux**2)
+
+    def cell_means(self, flux: Floats) -> Floats:
+        """Return J as a cellwise source."""
+        topology = self._operator.topology
+        return self._split(flux) / topology.volumes[topology.own]
+
+    def squared_seminorms(self, blocks: Floats) -> Floats:
+        """Return a fine function's squared H¹ seminorm on each own cell."""
         meshes = self._operator.meshes
-        return meshes._add_up(shares).x.array[meshes._dofs[:, : shares.shape[1]]]
+        gradient, v = ufl.grad(meshes._join(blocks, "u")), ufl.TestFunction(meshes._broken_space)
+        form = ufl.dot(gradient, gradient) * v * ufl.dx(meshes.fine, degree=2)
+        return meshes._assemble_blocks(form).sum(axis=1)
 
-    def squared_errors(self, shares: Floats) -> Floats:
-        """Return each own cell's part of the squared error that a flux causes."""
-        valence = self._operator.topology.valence[self._entities]
-        return (self.weights * self.residual(shares) ** 2 / valence).sum(axis=1)
-
-    def seminorm(self, u: fem.Function) -> float:
-        """Return the H¹ seminorm of a fine function."""
-        meshes = self._operator.meshes
-        form = meshes._bind(ufl.inner(ufl.grad(u), ufl.grad(u)) * ufl.dx(meshes.fine, degree=2))
-        return math.sqrt(total(meshes._comm, fem.assemble_scalar(form)))
+    def _split(self, values: Floats) -> Floats:
+        """Share each node's value equally among its cells."""
+        return (values / self._operator.topology.valence[self.entities]).sum(axis=1)
 
 
-class Monitor:
-    """The same estimate, roughly, from a solution's coefficients alone. Collective.
+def _facet_weights(operator: Operator) -> Floats:
+    """Return the squared error for a unit flux at a node of each cell's facets.
 
-    Both the error and the seminorm are Euclidean norms of linear maps of the coefficients. A few
-    random projections of each map, made once, give these norms with no work on the fine mesh.
+    Across a facet, −εe″ + (b·n)e′ + se = Jδ has ∫e′² = J²/(2εD), with D² = (b·n)² + 4εs. The
+    sink s stands for reaction, for diffusion along the facet, and for flow along it. The
+    derivative along the facet adds as much again.
     """
-
-    def __init__(self, operator: Operator, estimator: Estimator, basis: Basis) -> None:
-        self._comm = operator.comm
-        topology, template = operator.topology, operator.template
-        own, width, random = topology.own, template.num_skeleton, np.random.default_rng(0)
-
-        def signs(*shape: int) -> Floats:
-            return 2.0 * random.integers(2, size=(*shape, PROBES), dtype=np.int8) - 1
-
-        self._root_weights = np.sqrt(estimator.weights)
-        self._holders = topology.entities[own][:, template.entity_of_node[:width]]
-        self._positions = template.node_positions(topology.vertices[own])
-        self._entity_signs, self._position_signs = signs(len(topology.valence)), signs(width)
-
-        # Project the reference gradient on each fine cell, then map it with the coarse Jacobian.
-        midpoint_slopes = template.slopes_at(template.midpoint)[0]
-        slopes = np.linalg.inv(midpoint_slopes @ template.points[template.cells]) @ midpoint_slopes
-        count, cell_signs = len(template.cells), signs(len(template.cells))
-        places = (template.cells.ravel(), np.arange(count).repeat(template.num_vertices))
-        self._gradient_probes = np.hstack(
-            [sparse.csr_array((slope.ravel(), places)) @ cell_signs for slope in slopes.swapaxes(0, 1)]
-        )
-        inverses = np.linalg.inv(midpoint_slopes @ topology.corners[own])
-        mixtures = inverses.swapaxes(1, 2) @ signs(topology.num_cells, template.dim)[own]
-        self._mixtures = mixtures * np.sqrt(topology.volumes[own] / count)[:, None, None]
-
-        sketch = np.zeros((basis.size, 2 * PROBES))
-        for cell, entries in basis.by_cell():
-            pieces = basis.pieces[entries]
-            projected = self._project(cell, basis.values[pieces], basis.fluxes[pieces])
-            sketch[basis.functions[entries]] += projected
-        self._sketch = total(self._comm, sketch).T
-
-    def sketch(self, lift: Lift) -> Floats:
-        """Return the projections of a lift."""
-        projections = np.zeros((1, 2 * PROBES))
-        for cell in np.flatnonzero(lift.values.any(axis=1) | lift.flux.any(axis=1)):
-            projections += self._project(cell, lift.values[cell, None], lift.flux[cell, None])
-        return total(self._comm, projections).T
-
-    def worst_error(self, coefficients: Floats, lift_sketch: Floats | float) -> float:
-        """Return the largest relative error among the columns of coefficients."""
-        projections = (self._sketch @ coefficients + lift_sketch).reshape(2, PROBES, -1)
-        seminorms, errors = np.linalg.norm(projections, axis=1)
-        return float((errors / np.where(seminorms > 0, seminorms, np.inf)).max(initial=0))
-
-    def _project(self, cell: int, values: Floats, fluxes: Floats) -> Floats:
-        gradients = (values @ self._gradient_probes).reshape(len(values), -1, PROBES)
-        signs = self._entity_signs[self._holders[cell]] * self._position_signs[self._positions[cell]]
-        errors = (fluxes * self._root_weights[cell]) @ signs
-        return np.hstack([(gradients * self._mixtures[cell]).sum(axis=1), errors])
+    topology, template = operator.topology, operator.template
+    slopes = template.slopes_at(template.midpoint)[0]
+    normals = np.linalg.inv(slopes @ topology.corners) @ slopes[:, template.facet_vertices].sum(2)
+    heights = 1 / np.linalg.norm(normals, axis=1)
+    h = heights / template.divisions
+    diffusion, reaction = operator.harmonic_diffusion[:, None], operator.mean_reaction[:, None]
+    rate = np.sqrt(
+        (np.einsum("cd,cdf->cf", operator.mean_velocity, normals) * heights) ** 2
+        + (WAVE_NUMBER * diffusion / heights) ** 2
+        + (operator.mean_speed[:, None] / template.divisions) ** 2
+        + 4 * reaction * (diffusion + reaction * h**2)
+    )
+    nodes_per_facet = template.facet_cells.shape[1] / (
+        2 if template.dim == 3 and template.is_simplex else 1
+    )
+    node_areas = topology.facet_areas / nodes_per_facet
+    return 1 / (rate * (diffusion + CROSSWIND_SMEARING * rate * h) * node_areas)

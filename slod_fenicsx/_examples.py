@@ -56,7 +56,9 @@ def create_example(
     if name == "constant_3d":
         coarse = mesh.create_unit_cube(comm, n, n, n, mesh.CellType.hexahedron)
         meshes = create_mesh_pair(coarse, refinements)
-        return Example(ConvectionDiffusion(meshes, diffusion=2**-5, velocity=(math.pi / 4,) * 3), 1.0)
+        return Example(
+            ConvectionDiffusion(meshes, diffusion=2**-5, velocity=(math.pi / 4,) * 3), 1.0
+        )
 
     coarse = mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral)
     meshes = create_mesh_pair(coarse, refinements)

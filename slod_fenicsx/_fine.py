@@ -1,10 +1,11 @@
 """The fine finite element system. It serves as a reference; no SLOD result comes from it."""
 
+from petsc4py import PETSc
+
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
-from petsc4py import PETSc
 
 from ._boundary import BoundaryData
 from ._exceptions import SLODError

@@ -7,13 +7,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
-from ._checks import as_real_array, check_finite, describe
+from ._checks import as_real_array, check_finite, check_integer, describe
 from ._operator import Operator
 from ._parallel import check_same, shared_errors
-from ._patches import Patch
+from ._patches import Patch, patches_around
 from ._points import locate
 from ._responses import PatchSolver, local_failures
 from ._selection.base import decompose
+from ._selection.weighted import WeightedRule
 from ._settings import Settings
 from ._topology import CoarseTopology
 from ._typing import Floats, Ints
@@ -39,6 +40,22 @@ def find_cell(topology: CoarseTopology, where: Where) -> int:
             cell = locate(topology, "cell", point[None])[0][0]
     check_same(topology.comm, cell=int(cell))
     return int(cell)
+
+
+def find_patch(topology: CoarseTopology, where: Where, layers: int) -> Patch:
+    """Return the patch around that cell. Collective."""
+    with shared_errors(topology.comm):
+        check_integer("layers", layers)
+    return patches_around(topology, np.array([find_cell(topology, where)]), layers)[0]
+
+
+def patch_weights(operator: Operator, patch: Patch, settings: Settings) -> Floats:
+    """Return the weighted rule's weights for a patch, on the own cells. Collective."""
+    topology, velocities = operator.topology, operator.mean_velocity
+    rule = WeightedRule(topology.midpoints, topology.sides, velocities, settings.p, settings.p_w)
+    return np.bincount(patch.cells, rule.weights(patch), topology.num_cells)[topology.own].astype(
+        float
+    )
 
 
 def match_functions(sources: sparse.csr_array, selection: str) -> tuple[Ints, Floats]:

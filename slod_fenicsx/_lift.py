@@ -30,7 +30,9 @@ class Lift(NamedTuple):
     flux: Floats
 
 
-def compute_lift(operator: Operator, data: BoundaryData, settings: Settings, sigma: float) -> Lift | None:
+def compute_lift(
+    operator: Operator, data: BoundaryData, settings: Settings, sigma: float
+) -> Lift | None:
     """Split the data with the coarse hat functions, and lift each piece on a patch. Collective.
 
     The basis must take back whatever source a piece uses to cancel its flux, and leaves a flux of
@@ -88,7 +90,9 @@ def _add_pieces(sums: Lift, rows: Ints, batch: Batch, sigma: float) -> None:
     """Give each piece the source that best cancels its flux, and add it to the sums."""
     weights = np.ones((len(rows), rows.shape[1] + 1, 1))
     weights[:, :-1, 0] = batch.unit_sources * _cancel(
-        batch.derivatives[..., :-1] * batch.unit_sources[:, None], batch.derivatives[..., -1:], sigma
+        batch.derivatives[..., :-1] * batch.unit_sources[:, None],
+        batch.derivatives[..., -1:],
+        sigma,
     )
     responses, layout = batch.responses, batch.layout
     np.add.at(sums.values, rows, (responses.values @ weights)[:, responses.nodes, 0])

@@ -135,6 +135,10 @@ class MeshPair:
         function.x.scatter_forward()
         return function
 
+    def _add_up_blocks(self, shares: Floats) -> Floats:
+        """Do the same, and return the sums in the shape of the shares."""
+        return self._add_up(shares).x.array[self._dofs[:, : shares.shape[1]]]
+
     def _bind(self, form: ufl.Form, facets: Ints | None = None) -> fem.Form:
         return bind(self._compile(form), self.fine, facets=facets)
 
@@ -246,7 +250,9 @@ def _check_mesh(coarse: mesh.Mesh) -> None:
 def _check_volumes(topology: CoarseTopology) -> None:
     flat = ~(topology.volumes > 0)
     if flat.any():
-        raise ValueError(f"coarse has a cell of no volume at {topology.midpoints[flat][0].tolist()}")
+        raise ValueError(
+            f"coarse has a cell of no volume at {topology.midpoints[flat][0].tolist()}"
+        )
 
 
 def _check_tags(name: str, tags: mesh.MeshTags | None, coarse: mesh.Mesh, dim: int) -> None:

@@ -44,7 +44,9 @@ def compute_errors(problem: ConvectionDiffusion, u: Value, reference: Value) -> 
     element = meshes._element("DG", REFERENCE_DEGREE)
     first, second = Field("u", u, meshes), Field("reference", reference, meshes)
     difference = first.expression(element) - second.expression(element)
-    if all(isinstance(v, fem.Function) and v.function_space == meshes._space for v in (u, reference)):
+    if all(
+        isinstance(v, fem.Function) and v.function_space == meshes._space for v in (u, reference)
+    ):
         # Subtracting the values first keeps the digits of a tiny error.
         difference = meshes._nodal_function()
         difference.x.array[:] = u.x.array - reference.x.array
@@ -56,7 +58,9 @@ def compute_errors(problem: ConvectionDiffusion, u: Value, reference: Value) -> 
     def integrate(integrand: Expr, measure: ufl.Measure) -> float:
         if not ufl.algorithms.expand_derivatives(integrand * measure).integrals():
             return 0.0
-        return abs(float(total(meshes._comm, fem.assemble_scalar(meshes._bind(integrand * measure)))))
+        return abs(
+            float(total(meshes._comm, fem.assemble_scalar(meshes._bind(integrand * measure))))
+        )
 
     l2, h1 = integrate(difference * difference, dx), integrate(ufl.dot(gradient, gradient), dx)
     coefficients = problem._current_operator().coefficients

@@ -1,7 +1,6 @@
 """The offline phase: building a space, or loading one."""
 
 import dataclasses
-import math
 import os
 
 from ._candidates import Candidates
@@ -140,9 +139,8 @@ def _build(problem: ConvectionDiffusion, settings: Settings) -> Space:
 
 
 def _create_rule(operator: Operator, settings: Settings) -> Rule:
-    topology, template = operator.topology, operator.template
+    topology = operator.topology
     if settings.selection == "global":
         return GlobalRule(topology.midpoints, settings.layers)
-    cubes = topology.volumes * (math.factorial(template.dim) if template.is_simplex else 1)
-    sides = cubes ** (1 / template.dim)
-    return WeightedRule(topology.midpoints, sides, operator.mean_velocity, settings.p, settings.p_w)
+    velocities = operator.mean_velocity
+    return WeightedRule(topology.midpoints, topology.sides, velocities, settings.p, settings.p_w)

@@ -8,13 +8,14 @@ import numpy as np
 
 from ._basis import Basis
 from ._boundary import BoundaryData
+from ._checks import check_finite
 from ._coarse import CoarseSystem
-from ._estimator import Estimator, Monitor
+from ._estimator import Estimator
 from ._exceptions import LocalizationWarning, StaleSpaceError
 from ._fields import Field
 from ._lift import Lift, compute_lift
+from ._monitor import Monitor
 from ._parallel import shared_errors
-from ._checks import check_finite
 from ._problem import ConvectionDiffusion
 from ._progress import warn
 from ._settings import Settings
@@ -48,13 +49,18 @@ class Model:
     """
 
     def __init__(
-        self, problem: ConvectionDiffusion, settings: Settings, basis: Basis, system: CoarseSystem, sigma: float
+        self,
+        problem: ConvectionDiffusion,
+        settings: Settings,
+        basis: Basis,
+        system: CoarseSystem,
+        sigma: float,
     ) -> None:
         self.problem, self.settings, self.basis, self.system = problem, settings, basis, system
         self.sigma = sigma
         self.operator = problem._current_operator()
         self.estimator = Estimator(self.operator)
-        self.monitor = Monitor(self.operator, self.estimator, basis)
+        self.monitor = Monitor(self.operator, self.estimator, basis, system)
         self.lifted: Lifted | None = None
         self._data: BoundaryData | None = None
         self._update_lift()
@@ -101,14 +107,10 @@ class Model:
             blocks += self.lifted.lift.values
         return blocks
 
-    def flux(self, coefficients: Floats) -> Floats:
-        """Return the cells' shares of the flux that this solution leaves on the skeleton."""
-        flux = self.basis.combine_fluxes(coefficients)
-        return flux + self.lifted.lift.flux if self.lifted else flux
-
-    def check_error(self, coefficients: Floats) -> None:
-        """Warn if the solution of any column is not to be trusted."""
-        error = self.monitor.worst_error(coefficients, self.lifted.sketch if self.lifted else 0)
+    def check_error(self, values: Floats, coefficients: Floats) -> None:
+        """Warn if the solution for any column of cell values is not to be trusted."""
+        lift = self.lifted.sketch if self.lifted else 0
+        error = self.monitor.worst_error(values, coefficients, lift)
         if error > WARNING_LEVEL:
             advice = "selection='global', or " if self.settings.selection != "global" else ""
             message = (

@@ -94,10 +94,10 @@ class Operator:
         return loads[numbers], weights[numbers]
 
     @functools.cached_property
-    def mean_diffusion(self) -> Floats:
-        """Each cell's mean diffusion, in the weakest direction."""
-        coefficients = self.coefficients
-        return self.gather(coefficients.cell_means("diffusion", coefficients.smallest_diffusion))
+    def harmonic_diffusion(self) -> Floats:
+        """Each cell's harmonic mean of the diffusion, in the weakest direction."""
+        weakest = self.coefficients.smallest_diffusion
+        return 1 / self.gather(self.coefficients.cell_means("diffusion", lambda k: 1 / weakest(k)))
 
     @functools.cached_property
     def mean_speed(self) -> Floats:

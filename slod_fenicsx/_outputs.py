@@ -39,7 +39,9 @@ class Outputs:
         self._rows = sparse.vstack(rows, format="csr")
 
         shape = meshes._dofs.shape
-        tested = [model.basis.test(self._rows[[i]].toarray().reshape(shape)) for i in range(len(self))]
+        tested = [
+            model.basis.test(self._rows[[i]].toarray().reshape(shape)) for i in range(len(self))
+        ]
         self._adjoint = model.system.solve_galerkin(np.column_stack(tested), transpose=True)
         self._gains = (model.system.loads @ self._adjoint).T
         self._lifted: Lifted | None = None

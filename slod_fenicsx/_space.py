@@ -14,11 +14,18 @@ from ._checks import check_option
 from ._coarse import CoarseSystem
 from ._estimate import ErrorEstimate, estimate_error
 from ._fields import Field
-from ._inspection import Where, find_cell, match_functions, patch_eigenvalues, riesz_constant
+from ._inspection import (
+    Where,
+    find_cell,
+    find_patch,
+    match_functions,
+    patch_eigenvalues,
+    patch_weights,
+    riesz_constant,
+)
 from ._online import Model
 from ._outputs import Outputs, as_cell_values
 from ._parallel import check_same, shared_errors, single_threaded
-from ._patches import patches_around
 from ._problem import ConvectionDiffusion
 from ._settings import Settings
 from ._storage import Contents, write_space
@@ -83,11 +90,10 @@ class Space:
         check_same(comm, method=method)
         model.refresh()
         means, load = model.project_source(Field("f", f, self._meshes))
+        coefficients = model.solve_cellwise(means[:, None], collocate=method == "collocation")
+        model.check_error(means[:, None], coefficients)
         if method == "slod_galerkin" and load is not None:
             coefficients = model.solve_load(load)
-        else:
-            coefficients = model.solve_cellwise(means[:, None], collocate=method == "collocation")
-        model.check_error(coefficients)
         return self._meshes._join(model.blocks(coefficients[:, 0]), "solution")
 
     @single_threaded()
@@ -104,7 +110,7 @@ class Space:
         columns = as_cell_values(self._meshes, values)
         model.refresh(glance=True)
         coefficients = model.solve_cellwise(columns)
-        model.check_error(coefficients)
+        model.check_error(columns, coefficients)
         means = model.system.means @ coefficients
         if model.lifted:
             means += model.lifted.means
@@ -133,7 +139,7 @@ class Space:
         return estimate_error(self._model, Field("f", f, self._meshes))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the space to one HDF5 file, for `load_space`. A failure leaves an old file whole."""
+        """Write the space to an HDF5 file for `load_space`; a failure leaves an old file whole."""
         model = self._model
         contents = Contents(model.settings, self.sigma, model.basis, model.system.projection)
         write_space(path, model.operator, contents)
@@ -154,14 +160,22 @@ class Space:
         return self._meshes._cellwise_function(values, "basis_patch")
 
     @single_threaded()
-    def patch_eigenvalues(self, cell: Where) -> Floats:
-        """Return the eigenvalues of ∫ λ_K λ_L ds on a cell's own patch, in rising order.
+    def patch_eigenvalues(self, cell: Where, layers: int | None = None) -> Floats:
+        """Return the eigenvalues of ∫ λ_K λ_L ds on the patch around a cell, in rising order.
 
         Here λ_K is the normal derivative of the response to the L²-normalized indicator of K.
+        The patch has the space's number of ``layers`` unless you give another.
         """
-        topology = self._meshes._topology
-        (patch,) = patches_around(topology, np.array([find_cell(topology, cell)]), self.layers)
-        return patch_eigenvalues(self._model.operator, patch, self._model.settings)
+        model = self._model
+        patch = find_patch(model.operator.topology, cell, self.layers if layers is None else layers)
+        return patch_eigenvalues(model.operator, patch, model.settings)
+
+    def patch_weights(self, cell: Where) -> fem.Function:
+        """Return the weighted selection's weights on the patch around a cell, and zero outside."""
+        model = self._model
+        patch = find_patch(model.operator.topology, cell, self.layers)
+        weights = patch_weights(model.operator, patch, model.settings)
+        return self._meshes._cellwise_function(weights, "weights")
 
     @functools.cached_property
     def riesz_constant(self) -> float:

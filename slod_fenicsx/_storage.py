@@ -76,7 +76,9 @@ def read_space(path: Any, operator: Operator, coarse_options: Any) -> Contents:
     with shared_errors(comm):
         path = as_path("path", path)
         if not path.is_file():
-            raise FileNotFoundError(f"path must name a saved space, got {str(path)!r}: no such file")
+            raise FileNotFoundError(
+                f"path must name a saved space, got {str(path)!r}: no such file"
+            )
         with _reading(path), h5py.File(path, "r") as file:
             _check_format(path, file)
             header = {name: _plain(value) for name, value in file.attrs.items()}
@@ -168,7 +170,9 @@ def _read_rows(table: h5py.Dataset, rows: Ints) -> np.ndarray:
     step = table.chunks[0]
     for start in step * np.unique(rows // step):
         first, last = np.searchsorted(rows, [start, start + step])
-        np.take(table[start : start + step], rows[first:last] - start, 0, result[first:last], "clip")
+        np.take(
+            table[start : start + step], rows[first:last] - start, 0, result[first:last], "clip"
+        )
     return result
 
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ._estimate import relative_errors
+from ._estimate import localization_errors
 from ._exceptions import SingularBasisError, ToleranceError
-from ._online import Model
+from ._online import Lifted, Model
 from ._parallel import total
 from ._progress import log
 from ._space import Space
@@ -23,7 +23,7 @@ MOST_LAYERS = {1: 3, 2: 6, 3: 4}
 ROUNDING_LEVEL = 1e-8
 
 # Steps of the power method that seeks the worst source.
-POWER_STEPS = 4
+POWER_STEPS = 3
 
 
 def meet_tolerance(build: Callable[[int], Space], first: int, tolerance: float) -> Space:
@@ -59,32 +59,27 @@ def meet_tolerance(build: Callable[[int], Space], first: int, tolerance: float) 
 
 def worst_error(model: Model) -> float:
     """Return the largest relative error that a search among cellwise sources finds. Collective."""
-    operator, basis = model.operator, model.basis
-    topology, comm = operator.topology, operator.comm
+    topology = model.operator.topology
 
-    def error(blocks: Floats, flux: Floats) -> float:
-        parts = relative_errors(model, blocks, flux)
-        return math.sqrt(total(comm, parts @ parts))
+    def judge(source: Floats, lifted: Lifted | None = None) -> tuple[float, Floats]:
+        parts, flux = localization_errors(model, source, lifted)
+        return math.sqrt(total(topology.comm, parts @ parts)), flux
 
-    errors = []
+    errors = [judge(np.ones(len(topology.own)))[0]]
     if model.lifted:
-        coefficients = model.solve_cellwise(np.zeros((len(topology.own), 1)))[:, 0]
-        errors.append(error(model.blocks(coefficients), model.flux(coefficients)))
-
-    random = np.random.default_rng(0).standard_normal(topology.num_cells)
-    for source, steps in (np.ones(len(topology.own)), 1), (random[topology.own], 1 + POWER_STEPS):
-        for _ in range(steps):
-            coefficients = model.system.solve_galerkin(model.system.loads.T @ source[:, None])[:, 0]
-            flux = basis.combine_fluxes(coefficients)
-            errors.append(error(basis.combine(coefficients), flux))
-            source = _steepest_source(model, flux)
+        errors.append(judge(np.zeros(len(topology.own)), model.lifted)[0])
+    source = np.random.default_rng(0).standard_normal(topology.num_cells)[topology.own]
+    for _ in range(1 + POWER_STEPS):
+        error, flux = judge(source)
+        errors.append(error)
+        source = _steepest_source(model, flux)
     return max(errors)
 
 
 def _steepest_source(model: Model, flux: Floats) -> Floats:
     """Apply the adjoint of the map from sources to weighted fluxes, and normalize."""
     operator, estimator, topology = model.operator, model.estimator, model.operator.topology
-    shares = model.basis.test(estimator.weights * estimator.residual(flux), model.basis.fluxes)
+    shares = model.basis.test(estimator.weights * flux, model.basis.fluxes)
     adjoint = model.system.solve_galerkin(shares[:, None], transpose=True)[:, 0]
     source = model.system.loads @ adjoint / topology.volumes[topology.own]
     return source / (math.sqrt(total(operator.comm, source @ source)) or 1)

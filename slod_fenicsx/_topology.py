@@ -1,6 +1,7 @@
 """The whole coarse mesh, held by every rank in an order that no partition affects."""
 
 import functools
+import math
 
 import basix
 import numpy as np
@@ -76,12 +77,27 @@ class CoarseTopology:
         )
         return sparse.csr_array(touches @ touches.T)
 
+    @property
+    def average_to_entities(self) -> sparse.csr_array:
+        """The matrix that gives each entity the mean value of the cells that share it."""
+        entities = self.entities.ravel()
+        cells = np.arange(self.num_cells).repeat(self.entities.shape[1])
+        return sparse.csr_array((1 / self.valence[entities], (entities, cells)))
+
     @functools.cached_property
     def volumes(self) -> Floats:
         """Each cell's volume."""
         points, weights = basix.make_quadrature(self.template.cell_type, 2)
         jacobians = self.template.slopes_at(np.asarray(points)) @ self.corners[:, None]
         return np.abs(np.linalg.det(jacobians)) @ weights
+
+    @property
+    def sides(self) -> Floats:
+        """Each cell's size H: the side of the square or cube that such cells would fill."""
+        dim = self.template.dim
+        return (self.volumes * (math.factorial(dim) if self.template.is_simplex else 1)) ** (
+            1 / dim
+        )
 
     @functools.cached_property
     def facet_areas(self) -> Floats:

@@ -35,21 +35,22 @@ def write_vtk(path: str | os.PathLike[str], *functions: fem.Function) -> None:
     with shared_errors(domain.comm):
         for function, other in zip(functions, domains, strict=True):
             if other is not domain and not (pair and other is pair.coarse):
-                raise ValueError(f"functions must share a mesh pair, but {function.name!r} does not")
-        path = as_path("path", path)
-        if path.suffix != ".pvd":
+                raise ValueError(
+                    f"functions must share a mesh pair, but {function.name!r} does not"
+                )
+        if as_path("path", path).suffix != ".pvd":
             raise ValueError(f"path must end in .pvd, got {str(path)!r}")
-    path = domain.comm.bcast(path)
-    overlay = path.with_name(f"{path.stem}_coarse.pvd")
+    main: Path = domain.comm.bcast(as_path("path", path))
+    overlay = main.with_name(f"{main.stem}_coarse.pvd")
     with shared_errors(domain.comm):
-        for target in [path, overlay] if pair else [path]:
+        for target in [main, overlay] if pair else [main]:
             _check_writable(target)
 
     fields = [_as_field(function, domain, pair) for function in functions]
     for field, name in zip(fields, _distinct([each.name for each in functions]), strict=True):
         field.name = name
     # DOLFINx takes the points from the first function that is not cellwise.
-    with io.VTKFile(domain.comm, path, "w") as file:
+    with io.VTKFile(domain.comm, main, "w") as file:
         file.write_function(sorted(fields, key=_is_cellwise))
     with shared_errors(domain.comm):
         if pair and domain.comm.rank == 0:

@@ -168,7 +168,9 @@ def _gather(u: fem.Function, through: Any) -> dict[tuple[str, str], _Drawing]:
     """Return the drawing for each view, by its caption and its axes; whole on the first rank."""
     domain = u.function_space.mesh
     dim, comm, x = domain.topology.dim, domain.comm, domain.geometry.x
-    bounds = np.array(comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]))
+    bounds = np.array(
+        comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+    )
     low, high = bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)
     with shared_errors(comm):
         grid = _as_grid(u)
@@ -182,7 +184,8 @@ def _gather(u: fem.Function, through: Any) -> dict[tuple[str, str], _Drawing]:
             origin = point + 1e-6 * (high - low) * np.where(point < high, 1, -1)
             views = {
                 (f", {normal} = {point[i]:.3g}", "xyz".replace(normal, "")): _as_drawing(
-                    grid.slice(normal, origin) if grid.n_cells else grid, [j for j in range(3) if j != i]
+                    grid.slice(normal, origin) if grid.n_cells else grid,
+                    [j for j in range(3) if j != i],
                 )
                 for i, normal in enumerate("xyz")
             }
@@ -197,13 +200,19 @@ def _as_grid(u: fem.Function) -> Any:
     _, pyvista = _import_libraries()
     space = u.function_space
     if u.ufl_shape:
-        raise ValueError(f"only scalar functions can be drawn, but {u.name!r} has shape {u.ufl_shape}")
+        raise ValueError(
+            f"only scalar functions can be drawn, but {u.name!r} has shape {u.ufl_shape}"
+        )
     domain, dim = space.mesh, space.mesh.topology.dim
     cells = np.arange(domain.topology.index_map(dim).size_local, dtype=np.int32)
     if len(cells) == 0:
         return pyvista.UnstructuredGrid()
     is_cellwise = space.ufl_element().embedded_superdegree == 0
-    arrays = dolfinx_plot.vtk_mesh(domain, dim, cells) if is_cellwise else dolfinx_plot.vtk_mesh(space, cells)
+    arrays = (
+        dolfinx_plot.vtk_mesh(domain, dim, cells)
+        if is_cellwise
+        else dolfinx_plot.vtk_mesh(space, cells)
+    )
     grid = pyvista.UnstructuredGrid(*arrays)
     if is_cellwise:
         grid.cell_data["u"] = u.x.array[space.dofmap.list[cells, 0]]

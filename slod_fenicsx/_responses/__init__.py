@@ -61,7 +61,7 @@ class PatchSolver:
         stands_for: list[Patch] | None = None,
     ) -> None:
         self._operator, self._patches = operator, patches
-        self._diffusion = operator.mean_diffusion
+        self._diffusion = operator.harmonic_diffusion
         _ = operator.fixed_patterns  # Collective, and a rank with no patch would never ask.
         needed, used = cells_of(patches), cells_of(stands_for or patches)
         self.backend: Backend = (
@@ -89,4 +89,6 @@ class PatchSolver:
             scale = self._diffusion[batch[:, layout.rim_cells]] * np.sqrt(mass)
             derivatives = responses.flux / scale[:, :, None]
             unit_sources = 1 / np.sqrt(self._operator.topology.volumes[batch])
-            yield Batch(alike[responses.indices], batch, layout, responses, derivatives, unit_sources)
+            yield Batch(
+                alike[responses.indices], batch, layout, responses, derivatives, unit_sources
+            )

@@ -69,9 +69,13 @@ class CondensedBackend:
                 self._elements, cells[indices], None if data is None else data(indices)
             )
             _, factors = plan.eliminate(elements, len(indices))
-            values = plan.expand(factors, np.broadcast_to(identity, (len(indices), *identity.shape)))
+            values = plan.expand(
+                factors, np.broadcast_to(identity, (len(indices), *identity.shape))
+            )
             flux = _rim_flux(layout, elements, sources, values)
-            yield Responses(indices, values, flux, self._rim_mass(layout, cells[indices]), layout.nodes)
+            yield Responses(
+                indices, values, flux, self._rim_mass(layout, cells[indices]), layout.nodes
+            )
 
     def complete(self, cells: Ints, values: Floats, sources: Floats) -> Floats:
         """Extend skeleton values on each of these own cells, given its source, to all nodes."""
@@ -90,12 +94,14 @@ class CondensedBackend:
                 which = np.array([runs[run] for run in batch])
                 known = np.concatenate([values[which], sources[which, None]], axis=2)
                 factors = [factor[rows[which[:, 0]]] for factor in self._factors]
-                completed[which] = self._cell_plan.expand(factors, known.swapaxes(1, 2)).swapaxes(1, 2)
+                completed[which] = self._cell_plan.expand(factors, known.swapaxes(1, 2)).swapaxes(
+                    1, 2
+                )
         return completed
 
     def _condense(self, rows: Ints, elements: Floats, num_rows: int) -> None:
         self._condensed[rows], factors = self._cell_plan.eliminate(
-            functools.partial(elements.take, axis=1), len(rows)
+            lambda which: elements.take(which, axis=1), len(rows)
         )
         self._factors = self._factors or [np.empty((num_rows, *f.shape[1:])) for f in factors]
         for kept, factor in zip(self._factors, factors, strict=True):
@@ -108,7 +114,9 @@ class CondensedBackend:
         matrices = self._matrices_of(cells[:, which])
         if data is None:
             return matrices
-        residual = matrices[..., :-1] @ data.values[:, which, :, None] - data.loads[:, which, :, None]
+        residual = (
+            matrices[..., :-1] @ data.values[:, which, :, None] - data.loads[:, which, :, None]
+        )
         return np.concatenate([matrices, residual], axis=3)
 
     def _rim_mass(self, layout: Layout, cells: Ints) -> Floats:

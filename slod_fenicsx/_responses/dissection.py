@@ -116,7 +116,11 @@ class Dissection:
         sources = [(None, child.rows, child.columns) for child in children]
         leaf = [(elements, self._nodes[elements], self._columns[elements])]
         parts = [
-            _Part(which, self._locate(its_rows, inner, rows), self._locate(its_columns, inner, columns))
+            _Part(
+                which,
+                self._locate(its_rows, inner, rows),
+                self._locate(its_columns, inner, columns),
+            )
             for which, its_rows, its_columns in sources or leaf
         ]
         self._merges.append(_Merge(parts, inner, rows, columns))

@@ -74,7 +74,7 @@ class SubmeshBackend:
     def _assemble(
         self, layout: Layout, rows: Ints, nodes: Ints
     ) -> tuple[sparse.csr_array, Floats, Floats]:
-        """Return a patch's matrix, its cells' loads and its rim's mass, in the order of ``nodes``."""
+        """Return a patch's matrix, its cells' loads and its rim's mass, numbered by ``nodes``."""
         operator, template = self._operator, self._operator.template
         children = self._children[rows]
         patch, cell_map, *_ = mesh.create_submesh(self._mesh, template.dim, np.sort(children, None))
