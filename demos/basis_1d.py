@@ -4,14 +4,17 @@ The ideal function A⁻¹1_T reaches the outflow. The LOD function, whose cell m
 decays ever more slowly. The SLOD function stays on three cells.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import mesh
 from matplotlib.figure import Figure
 
 import slod_fenicsx as slod
 
-from _common import along_x, cellwise, comm, create_parser, own_midpoints, report
+from _common import along_x, cellwise, create_parser, own_midpoints, report
 
+comm = MPI.COMM_WORLD
 options = create_parser(__doc__).parse_args()
 CELLS, MIDDLE = 11, 5
 coarse = mesh.create_unit_interval(comm, CELLS)

@@ -4,13 +4,16 @@ The ideal function trails off downstream. The SLOD function has fallen by many o
 before it reaches its patch's rim.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import mesh
 
 import slod_fenicsx as slod
 
-from _common import cellwise, comm, create_parser, own_midpoints, report
+from _common import cellwise, create_parser, own_midpoints, report
 
+comm = MPI.COMM_WORLD
 options = create_parser(__doc__).parse_args()
 n, refinements, layers = {"full": (16, 6, 4), "small": (16, 4, 4), "tiny": (8, 3, 2)}[options.size]
 coarse = mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral)

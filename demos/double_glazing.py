@@ -4,14 +4,17 @@ Closed streamlines are hard for any local method, so a tolerance chooses the lay
 the value at the centre is 1/4.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import mesh
 
 import slod_fenicsx as slod
 
-from _common import comm, create_parser, own_midpoints, report
+from _common import create_parser, own_midpoints, report
 
+comm = MPI.COMM_WORLD
 options = create_parser(__doc__).parse_args()
 n, refinements = {"full": (32, 4), "small": (16, 4), "tiny": (12, 3)}[options.size]
 coarse = mesh.create_rectangle(comm, [(-1, -1), (1, 1)], (n, n), mesh.CellType.quadrilateral)

@@ -4,13 +4,16 @@ An eigenvalue is the squared L² norm of a response's normal derivative on the r
 ones fall super-exponentially with the layers, and that is why the basis is local.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import mesh
 
 import slod_fenicsx as slod
 
-from _common import comm, create_parser, report, write_table
+from _common import create_parser, report, write_table
 
+comm = MPI.COMM_WORLD
 options = create_parser(__doc__).parse_args()
 # For 2D and for 3D: 1/H, the refinements and the most layers.
 SIZES = {

@@ -5,14 +5,17 @@ SLOD is as close to the closed form as the fine solution is, with a few hundred 
 
 import math
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import mesh
 
 import slod_fenicsx as slod
 
-from _common import comm, create_parser, report
+from _common import create_parser, report
 
+comm = MPI.COMM_WORLD
 options = create_parser(__doc__).parse_args()
 n, refinements = {"full": (16, 6), "small": (16, 4), "tiny": (10, 3)}[options.size]
 coarse = mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral)

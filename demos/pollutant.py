@@ -4,6 +4,8 @@ The sensors' readings come from a fine solve. SLOD then tries thousands of place
 and keeps the one that explains the readings best.
 """
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import ufl
@@ -13,8 +15,9 @@ from dolfinx.fem.petsc import LinearProblem
 import slod_fenicsx as slod
 
 from _channel import INLET, OBSTACLES, WALLS, create_channel
-from _common import cellwise, comm, create_parser, own_midpoints, report, timed
+from _common import cellwise, create_parser, own_midpoints, report, timed
 
+comm = MPI.COMM_WORLD
 options = create_parser(__doc__).parse_args()
 size, refinements = {"full": (0.07, 4), "small": (0.09, 3), "tiny": (0.14, 2)}[options.size]
 DISCS = [(1.1, 0.35, 0.16), (1.9, 0.66, 0.16)]

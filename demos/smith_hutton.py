@@ -4,18 +4,21 @@ It shows inhomogeneous Dirichlet data beside a free outlet. The outlet values ar
 those that are commonly tabulated.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import mesh
 
 import slod_fenicsx as slod
 
-from _common import comm, create_parser, own_midpoints, report
+from _common import create_parser, own_midpoints, report
 
 TABULATED = {
     10: [1.402, 1.146, 0.946, 0.775, 0.621, 0.480, 0.349, 0.227, 0.111],
     1000: [2.000, 2.000, 1.985, 1.841, 0.951, 0.154, 0.001, 0.000, 0.000],
 }
+comm = MPI.COMM_WORLD
 options = create_parser(__doc__).parse_args()
 n, refinements = {"full": (20, 4), "small": (10, 4), "tiny": (10, 3)}[options.size]
 coarse = mesh.create_rectangle(comm, [(-1, 0), (1, 1)], (2 * n, n), mesh.CellType.quadrilateral)

@@ -8,12 +8,15 @@ import math
 import warnings
 from collections.abc import Iterator
 
+from mpi4py import MPI
+
 from dolfinx import mesh
 
 import slod_fenicsx as slod
 
-from _common import Row, Study, comm, create_parser
+from _common import Row, Study, create_parser
 
+comm = MPI.COMM_WORLD
 options = create_parser(__doc__).parse_args()
 n, refinements, all_layers, exponents = {
     "full": (16, 6, (2, 3, 4), range(1, 11)),
