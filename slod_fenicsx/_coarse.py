@@ -6,7 +6,7 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from ._arrays import BATCH_SIZE
 from ._basis import Basis
@@ -16,8 +16,9 @@ from ._operator import Operator
 from ._parallel import concatenate, exchange, shared_errors, total
 from ._typing import Floats
 
-# A basis counts as singular if a solve blows up the coefficients of a source by more than this.
-LARGEST_GROWTH = 1e9
+# The sources count as dependent if a unit combination of them has less than this norm. The
+# Galerkin matrix sees its square, which is then lost in rounding.
+LEAST_COMBINATION = 1e-8
 
 
 class Projection(NamedTuple):
@@ -181,14 +182,14 @@ class CoarseSystem:
             raise _singular(str(error)) from None
 
     def _check_independence(self) -> None:
-        """Solve for a random source. The sources have unit norm, so its coefficients are modest."""
-        topology = self._operator.topology
-        unit = np.random.default_rng(0).standard_normal(topology.num_cells)
-        unit /= np.linalg.norm(unit)
-        source = (unit / np.sqrt(topology.volumes))[topology.own, None]
-        growth = np.linalg.norm(self.solve_galerkin(self.loads.T @ source))
-        if not growth < LARGEST_GROWTH:
-            raise _singular(f"a source of norm 1 takes coefficients of norm {growth:.1e}")
+        """Seek a combination of the sources that vanishes, by one step of inverse iteration."""
+        comm, topology = self._operator.comm, self._operator.topology
+        load = np.random.default_rng(0).standard_normal((topology.num_cells, 1))
+        coefficients = self._solve(self._galerkin, load, False)[:, 0]
+        source = self.sources @ (coefficients / linalg.norm(coefficients))
+        norm = np.sqrt(total(comm, topology.volumes[topology.own] @ source**2))
+        if not norm > LEAST_COMBINATION:
+            raise _singular(f"coefficients of norm 1 give a source of norm {norm:.1e}")
 
 
 def _singular(cause: str) -> SingularBasisError:

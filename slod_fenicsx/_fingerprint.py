@@ -21,6 +21,7 @@ MEANINGS = {
     "dirichlet": "another kind of boundary condition: its Dirichlet facets differ",
     "robin": "another kind of boundary condition: its Robin facets or coefficients differ",
 }
+COEFFICIENTS = ("diffusion", "velocity", "reaction")
 
 
 def compute_fingerprint(operator: Operator) -> dict[str, Floats]:
@@ -58,16 +59,27 @@ def check_fingerprint(
     ]
     if shapes[0] != shapes[1]:
         raise ValueError(f"{start}another mesh: {shapes[0]}, not {shapes[1]}")
-    for name, meaning in MEANINGS.items():
-        old, new = (parts[name].reshape(len(parts[name]), -1) for parts in (saved, present))
-        sizes = np.abs(old).max(axis=1)
-        # The second term allows for a value that is zero but for rounding.
-        differs = np.abs(old - new).max(axis=1) > AGREEMENT * (sizes + 1e-3 * sizes.max())
-        if differs.all():
-            raise ValueError(start + meaning)
-        if differs.any():
-            x = operator.topology.midpoints[differs][0].round(6).tolist()
-            raise ValueError(f"{start}{meaning}, first near x = {x}")
+    changes = {name: _relative_change(saved[name], present[name]) for name in MEANINGS}
+    differing = [name for name, change in changes.items() if change.max() > AGREEMENT]
+    if not differing:
+        return
+    name = differing[0]
+    if name in COEFFICIENTS:
+        # A new coefficient can move the quadrature points, and so change the others a little.
+        name = max(
+            (each for each in differing if each in COEFFICIENTS),
+            key=lambda each: changes[each][:, 0].max(),
+        )
+    cells = changes[name].max(axis=1) > AGREEMENT
+    x = operator.topology.midpoints[cells][0].round(6).tolist()
+    raise ValueError(start + MEANINGS[name] + ("" if cells.all() else f", first near x = {x}"))
+
+
+def _relative_change(old: Floats, new: Floats) -> Floats:
+    old, new = old.reshape(len(old), -1), new.reshape(len(new), -1)
+    sizes = np.abs([old, new]).max(axis=(0, 2))[:, None]
+    # The second term allows for a value that is zero but for rounding.
+    return np.abs(old - new) / (sizes + 1e-3 * (sizes.max() or 1))
 
 
 def _summarize(values: Floats) -> Floats:

@@ -82,14 +82,14 @@ def read_space(path: Any, operator: Operator, coarse_options: Any) -> Contents:
         with _reading(path), h5py.File(path, "r") as file:
             _check_format(path, file)
             header = {name: _plain(value) for name, value in file.attrs.items()}
-            saved = {name: table[()] for name, table in file["fingerprint"].items()}
+            saved = {name: file["fingerprint"][name][()] for name in fingerprint}
             check_fingerprint(path, operator, header, saved, fingerprint)
 
             positions = np.full(topology.num_cells, -1)
             positions[topology.own] = np.arange(len(topology.own))
             positions = positions[file["entries/cell"][()]]
             rows = np.flatnonzero(positions >= 0)
-            entries = {name: _read_rows(table, rows) for name, table in file["entries"].items()}
+            entries = {name: _read_rows(file["entries"][name], rows) for name in file["entries"]}
             order = np.lexsort((entries["function"], positions[rows]))
             entries = {name: values[order] for name, values in entries.items()}
             used, pieces = np.unique(entries["piece"], return_inverse=True)
@@ -178,7 +178,7 @@ def _read_rows(table: h5py.Dataset, rows: Ints) -> np.ndarray:
 
 def _check_format(path: Path, file: h5py.File) -> None:
     if _plain(file.attrs.get("format")) != FORMAT:
-        raise ValueError(f"path {str(path)!r} is an HDF5 file, but holds no saved space")
+        raise ValueError(f"path {str(path)!r} is damaged, or an HDF5 file with no saved space")
     if (version := file.attrs["version"]) > VERSION:
         raise ValueError(
             f"path {str(path)!r} has format version {version}, which is newer than version "

@@ -7,13 +7,13 @@ returns the figure; the others return None.
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dolfinx import fem
-from dolfinx import plot as dolfinx_plot
 
 from ._checks import as_path, check_type
+from ._drawing import Drawing, gather_views, import_libraries
 from ._inspection import Where
 from ._parallel import shared_errors
 from ._space import Space
@@ -29,13 +29,6 @@ _Path = str | os.PathLike[str] | None
 
 # Inches of one panel, and dots for each inch.
 _PANEL, _DPI = 3.6, 130
-
-
-class _Drawing(NamedTuple):
-    """Segments or triangles, each with its own corners and the values there."""
-
-    corners: Floats
-    values: Floats
 
 
 def field(u: fem.Function, path: _Path = None, **options: Any) -> "Figure | None":
@@ -71,7 +64,7 @@ def fields(
     panels = {}
     for title, function in functions.items():
         check_type(f"functions[{title!r}]", function, fem.Function)
-        for (place, axes), drawing in _gather(function, through).items():
+        for (place, axes), drawing in gather_views(function, through).items():
             panels[title + place] = (drawing, axes)
     domain, figure = function.function_space.mesh, None
     with shared_errors(domain.comm):
@@ -96,7 +89,7 @@ def basis_function(space: Space, cell: Where, path: _Path = None) -> "Figure | N
     spaces = patch.function_space
     inside = np.concatenate(comm.allgather(spaces.tabulate_dof_coordinates()[patch.x.array > 0]))
     functions = {"basis function": space.basis_function(cell), "its source": source, "": patch}
-    *drawn, outline = (_gather(each, inside.mean(axis=0)) for each in functions.values())
+    *drawn, outline = (gather_views(each, inside.mean(axis=0)) for each in functions.values())
     figure = None
     with shared_errors(comm):
         if comm.rank == 0:
@@ -153,89 +146,8 @@ def convergence(
     return figure
 
 
-def _import_libraries() -> tuple[Any, Any]:
-    try:
-        import matplotlib.figure
-        import pyvista
-    except ImportError as error:
-        raise ImportError(
-            f"slod_fenicsx.plot needs {error.name}; run pip install matplotlib pyvista"
-        ) from error
-    return matplotlib, pyvista
-
-
-def _gather(u: fem.Function, through: Any) -> dict[tuple[str, str], _Drawing]:
-    """Return the drawing for each view, by its caption and its axes; whole on the first rank."""
-    domain = u.function_space.mesh
-    dim, comm, x = domain.topology.dim, domain.comm, domain.geometry.x
-    bounds = np.array(
-        comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
-    )
-    low, high = bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)
-    with shared_errors(comm):
-        grid = _as_grid(u)
-        if dim < 3:
-            views = {("", "xy"[:dim]): _as_drawing(grid, list(range(dim)))}
-        else:
-            point = (low + high) / 2 if through is None else np.asarray(through, float)
-            if point.shape != (3,) or (point < low).any() or (point > high).any():
-                raise ValueError(f"through must be a point in the domain, got {through!r}")
-            # A slice along faces would meet the cells on both sides, or on neither.
-            origin = point + 1e-6 * (high - low) * np.where(point < high, 1, -1)
-            views = {
-                (f", {normal} = {point[i]:.3g}", "xyz".replace(normal, "")): _as_drawing(
-                    grid.slice(normal, origin) if grid.n_cells else grid,
-                    [j for j in range(3) if j != i],
-                )
-                for i, normal in enumerate("xyz")
-            }
-    gathered = comm.gather(views) or [views]
-    return {
-        view: _Drawing(*map(np.concatenate, zip(*(each[view] for each in gathered), strict=True)))
-        for view in views
-    }
-
-
-def _as_grid(u: fem.Function) -> Any:
-    _, pyvista = _import_libraries()
-    space = u.function_space
-    if u.ufl_shape:
-        raise ValueError(
-            f"only scalar functions can be drawn, but {u.name!r} has shape {u.ufl_shape}"
-        )
-    domain, dim = space.mesh, space.mesh.topology.dim
-    cells = np.arange(domain.topology.index_map(dim).size_local, dtype=np.int32)
-    if len(cells) == 0:
-        return pyvista.UnstructuredGrid()
-    is_cellwise = space.ufl_element().embedded_superdegree == 0
-    arrays = (
-        dolfinx_plot.vtk_mesh(domain, dim, cells)
-        if is_cellwise
-        else dolfinx_plot.vtk_mesh(space, cells)
-    )
-    grid = pyvista.UnstructuredGrid(*arrays)
-    if is_cellwise:
-        grid.cell_data["u"] = u.x.array[space.dofmap.list[cells, 0]]
-    else:
-        grid.point_data["u"] = u.x.array
-    return grid
-
-
-def _as_drawing(grid: Any, axes: list[int]) -> _Drawing:
-    count = len(axes) + 1
-    if grid.n_cells == 0:
-        return _Drawing(np.empty((0, count, len(axes))), np.empty((0, count)))
-    simplices = grid.cast_to_unstructured_grid().triangulate()
-    cells = simplices.cell_connectivity.reshape(-1, count)
-    if "u" in simplices.cell_data:
-        values = np.asarray(simplices.cell_data["u"])[:, None].repeat(count, axis=1)
-    else:
-        values = np.asarray(simplices.point_data["u"])[cells]
-    return _Drawing(np.asarray(simplices.points)[:, axes][cells], values)
-
-
 def _create_figure(count: int, columns: int, aspect: float) -> tuple["Figure", list["Axes"]]:
-    matplotlib, _ = _import_libraries()
+    matplotlib, _ = import_libraries()
     rows = -(-count // columns)
     width = _PANEL * max(1, 0.6 / aspect) ** 0.5
     size = (width * columns + 0.9, (width * aspect + 0.3) * rows + 0.2)
@@ -244,7 +156,7 @@ def _create_figure(count: int, columns: int, aspect: float) -> tuple["Figure", l
 
 
 def _draw_panels(
-    panels: dict[str, tuple[_Drawing, str]],
+    panels: dict[str, tuple[Drawing, str]],
     limits: tuple[float, float] | None,
     log: bool,
     cmap: str,
@@ -268,7 +180,7 @@ def _draw_panels(
 
 
 def _draw(
-    panel: "Axes", drawing: _Drawing, axes: str, limits: tuple[float, float], log: bool, cmap: str
+    panel: "Axes", drawing: Drawing, axes: str, limits: tuple[float, float], log: bool, cmap: str
 ) -> Any:
     """Draw a line in 1D; otherwise draw colours, and return them for a colour bar."""
     panel.set_xlabel(axes[0])

@@ -12,6 +12,9 @@ from .base import Choice, Sources, relative_norms
 # The paper takes all eigenvalues below this fraction of the largest as equally good.
 NEGLIGIBLE_EIGENVALUE = 1e-10
 
+# A unit source whose squared weighted norm is below this escapes the weights.
+NEGLIGIBLE_WEIGHT = 1e-6
+
 
 class WeightedRule:
     """Of a patch's best sources, takes the one that sits on its centre and just downstream.
@@ -48,7 +51,13 @@ class WeightedRule:
         threshold = max(eigenvalues[0] ** (1 / self._p), eigenvalues[0], NEGLIGIBLE_EIGENVALUE)
         good = eigenvalues <= threshold
         vectors = spectrum.vectors[good]
-        _, mixtures = linalg.eigh((vectors * self.weights(patch)) @ vectors.T)
+        weights = self.weights(patch)
+        squares, mixtures = linalg.eigh((vectors * weights) @ vectors.T)
+        if squares[0] < NEGLIGIBLE_WEIGHT:
+            # A cell straight downstream has no weight either, so its own patch may pick this very
+            # source, as it does at every outflow in 1D. Favour the centre alone instead.
+            weights = np.arange(len(weights)) != patch.centre
+            _, mixtures = linalg.eigh((vectors * weights) @ vectors.T)
         mixture = mixtures[:, :1].T
         norms = np.linalg.norm(mixture * spectrum.norms[good], axis=1)
         return Sources(mixture @ vectors, norms, spectrum.largest)

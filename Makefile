@@ -1,0 +1,28 @@
+# Every target finds or installs what it needs; docs/install.md says how.
+#   SIZE=--full or SIZE=--tiny sets the size for "demos", and RANKS=2 runs demos under mpirun.
+
+DEMOS := $(sort $(wildcard demos/[a-z]*.py))
+
+# Sets $python for the rest of a recipe's line, and puts that environment's mpirun first.
+with = python=$$(scripts/environment.sh $(1)) && \
+	export PATH="$$(dirname "$$python"):$$PATH" PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}"
+launch = $(if $(RANKS),mpirun -n $(RANKS)) "$$python"
+
+.PHONY: demo demos test lint benchmark
+
+demo:
+	@$(call with,plot) && $(launch) demos/compare.py --full
+
+demos:
+	@$(call with,demos) && for demo in $(DEMOS); do \
+		printf '\n== %s\n' $$demo && $(launch) $$demo $(SIZE) || exit; done
+
+test:
+	@$(call with,test) && "$$python" -m pytest $(ARGS)
+
+lint:
+	@$(call with,lint) && "$$python" -m ruff check && "$$python" -m ruff format --check && \
+		"$$python" -m mypy
+
+benchmark:
+	@$(call with,demos) && "$$python" benchmarks/run.py $(ARGS)

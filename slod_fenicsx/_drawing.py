@@ -1,0 +1,106 @@
+"""Functions as segments or triangles that Matplotlib can draw, gathered on the first rank."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from dolfinx import fem
+from dolfinx import plot as dolfinx_plot
+
+from ._parallel import shared_errors
+from ._typing import Floats
+
+LINEAR_CELLS = {
+    "interval": "LINE",
+    "triangle": "TRIANGLE",
+    "quadrilateral": "QUAD",
+    "tetrahedron": "TETRA",
+    "hexahedron": "HEXAHEDRON",
+}
+
+
+class Drawing(NamedTuple):
+    """Segments or triangles, each with its own corners and the values there."""
+
+    corners: Floats
+    values: Floats
+
+
+def import_libraries() -> tuple[Any, Any]:
+    """Return Matplotlib and PyVista, which the rest of the package does not need."""
+    try:
+        import matplotlib.figure
+        import pyvista
+    except ImportError as error:
+        raise ImportError(
+            f"slod_fenicsx.plot needs {error.name}; run pip install matplotlib pyvista"
+        ) from error
+    return matplotlib, pyvista
+
+
+def gather_views(u: fem.Function, through: Any) -> dict[tuple[str, str], Drawing]:
+    """Return the drawing for each view, by its caption and its axes; whole on the first rank."""
+    domain = u.function_space.mesh
+    dim, comm, x = domain.topology.dim, domain.comm, domain.geometry.x
+    bounds = np.array(
+        comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+    )
+    low, high = bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)
+    with shared_errors(comm):
+        grid = _as_grid(u)
+        if dim < 3:
+            views = {("", "xy"[:dim]): _as_drawing(grid, list(range(dim)))}
+        else:
+            point = (low + high) / 2 if through is None else np.asarray(through, float)
+            if point.shape != (3,) or (point < low).any() or (point > high).any():
+                raise ValueError(f"through must be a point in the domain, got {through!r}")
+            # A slice along faces would meet the cells on both sides, or on neither.
+            origin = point + 1e-6 * (high - low) * np.where(point < high, 1, -1)
+            views = {
+                (f", {normal} = {point[i]:.3g}", "xyz".replace(normal, "")): _as_drawing(
+                    grid.slice(normal, origin=origin) if grid.n_cells else grid,
+                    [j for j in range(3) if j != i],
+                )
+                for i, normal in enumerate("xyz")
+            }
+    gathered = comm.gather(views) or [views]
+    return {
+        view: Drawing(*map(np.concatenate, zip(*(each[view] for each in gathered), strict=True)))
+        for view in views
+    }
+
+
+def _as_grid(u: fem.Function) -> Any:
+    _, pyvista = import_libraries()
+    space = u.function_space
+    if u.ufl_shape:
+        raise ValueError(
+            f"only scalar functions can be drawn, but {u.name!r} has shape {u.ufl_shape}"
+        )
+    domain, dim = space.mesh, space.mesh.topology.dim
+    cells = np.arange(domain.topology.index_map(dim).size_local, dtype=np.int32)
+    if len(cells) == 0:
+        return pyvista.UnstructuredGrid()
+    if space.ufl_element().embedded_superdegree > 0:
+        grid = pyvista.UnstructuredGrid(*dolfinx_plot.vtk_mesh(space, cells))
+        grid.point_data["u"] = u.x.array
+        return grid
+    connectivity, types, points = dolfinx_plot.vtk_mesh(domain, dim, cells)
+    if domain.geometry.cmaps[0].degree == 1:
+        # VTK garbles cell data when it slices the Lagrange cells that DOLFINx names.
+        types[:] = pyvista.CellType[LINEAR_CELLS[domain.topology.cell_name()]]
+    grid = pyvista.UnstructuredGrid(connectivity, types, points)
+    grid.cell_data["u"] = u.x.array[space.dofmap.list[cells, 0]]
+    return grid
+
+
+def _as_drawing(grid: Any, axes: list[int]) -> Drawing:
+    count = len(axes) + 1
+    if grid.n_cells == 0:
+        return Drawing(np.empty((0, count, len(axes))), np.empty((0, count)))
+    simplices = grid.cast_to_unstructured_grid().triangulate()
+    cells = simplices.cell_connectivity.reshape(-1, count)
+    if "u" in simplices.cell_data:
+        values = np.asarray(simplices.cell_data["u"])[:, None].repeat(count, axis=1)
+    else:
+        values = np.asarray(simplices.point_data["u"])[cells]
+    return Drawing(np.asarray(simplices.points)[:, axes][cells], values)

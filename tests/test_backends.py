@@ -1,0 +1,89 @@
+"""The two backends, patch by patch. These tests reach below the public interface."""
+
+import numpy as np
+import pytest
+import ufl
+
+import slod_fenicsx as slod
+from slod_fenicsx._patches import maximal_patches
+from slod_fenicsx._responses import PatchSolver, find_congruent
+
+from helpers import (
+    BACKENDS,
+    CELL_TYPES,
+    create_pair,
+    create_problem,
+    distort,
+    error_of,
+    mixed_boundary,
+    relative_error,
+    swirl,
+)
+
+
+def solve_patches(operator, patches, backend):
+    """Return each patch's responses on its cells' skeletons, its fluxes and its rim's mass."""
+    results, width = {}, operator.template.num_skeleton
+    for batch in PatchSolver(operator, patches, backend, None).solve():
+        _, values, flux, mass, nodes = batch.responses
+        for i, index in enumerate(batch.indices):
+            results[index] = values[i][nodes[:, :width]], flux[i], mass[i]
+    return results
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("cell_type", CELL_TYPES)
+def test_backends_agree_to_rounding(cell_type):
+    is_3d = cell_type.endswith("hedron")
+    meshes = create_pair(cell_type, 4 if is_3d else 6, 1 if is_3d else 3, move=distort)
+    problem = create_problem(meshes, velocity=swirl(meshes), boundary=mixed_boundary())
+    operator = problem._current_operator()
+    patches = maximal_patches(operator.topology, 1)[:12]
+    first, second = (solve_patches(operator, patches, backend) for backend in BACKENDS)
+    assert first.keys() == second.keys() == set(range(len(patches)))
+    for index in first:
+        for one, other in zip(first[index], second[index], strict=True):
+            assert np.abs(one - other).max() < 1e-11 * np.abs(other).max()
+
+
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore::slod_fenicsx.LocalizationWarning")
+@pytest.mark.parametrize("cell_type", CELL_TYPES)
+def test_backends_are_equally_accurate(cell_type):
+    n, refinements, layers = {"tetrahedron": (3, 2, 2), "hexahedron": (4, 2, 1)}.get(
+        cell_type, (7, 3, 2)
+    )
+    meshes = create_pair(cell_type, n, refinements, move=distort)
+    problem = create_problem(meshes, velocity=swirl(meshes), boundary=mixed_boundary())
+    spaces = [slod.create_space(problem, layers, backend=each) for each in BACKENDS]
+    assert [space.backend for space in spaces] == BACKENDS
+    # Rounding may break a tie in the selection either way, so the spaces need not be the same.
+    first, second = map(error_of, spaces)
+    assert first == pytest.approx(second, rel=0.5, abs=1e-10)
+    assert first < relative_error(problem, slod.solve_supg(problem, 1), problem.solve_fine(1)) / 3
+
+
+def count_distinct(problem, layers):
+    operator = problem._current_operator()
+    return len(find_congruent(operator, maximal_patches(operator.topology, layers)))
+
+
+def test_congruence_follows_the_data():
+    meshes = create_pair(n=10, refinements=1)
+    x, _ = ufl.SpatialCoordinate(meshes.fine)
+    assert count_distinct(create_problem(meshes), 2) == 9
+    assert count_distinct(create_problem(meshes, velocity=lambda x: (1, 2)), 2) == 9
+    assert count_distinct(create_problem(meshes, velocity=(1, x)), 2) == 6 * 3
+    assert count_distinct(create_problem(meshes, velocity=(1, 1 + 1e-9 * x)), 2) == 6 * 3
+    assert count_distinct(create_problem(meshes, velocity=swirl(meshes)), 2) == 6 * 6
+    assert count_distinct(create_problem(create_pair("hexahedron", 6, 1)), 1) == 27
+
+
+def test_petsc_options_reach_the_patch_solver():
+    problem = create_problem()
+    options = {"ksp_type": "gmres", "pc_type": "ilu", "ksp_rtol": 1e-13}
+    space = slod.create_space(problem, 2, petsc_options=options)
+    assert space.backend == "submesh"
+    assert relative_error(problem, space.solve(1), slod.create_space(problem, 2).solve(1)) < 1e-4
+    with pytest.raises(slod.LocalSolveError, match="petsc_options"):
+        slod.create_space(problem, 2, petsc_options=options | {"ksp_max_it": 2})
