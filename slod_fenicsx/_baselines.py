@@ -73,9 +73,11 @@ def _solve_coarse(problem: ConvectionDiffusion, f: Value, terms: Terms, name: st
         (template.hats[nodes].ravel(), vertices[cells].ravel(), starts), shape=(len(cells), count)
     )
     u, v = ufl.TrialFunction(meshes._space), ufl.TestFunction(meshes._space)
-    fine_matrix = fem.assemble_matrix(meshes._bind(bilinear_form(terms, u, v)))
+    assembled = fem.assemble_matrix(meshes._bind(bilinear_form(terms, u, v)))
+    # This rank's share. The last columns are for other ranks' shares, and stay empty.
+    fine_matrix = assembled.to_scipy(ghosted=True)[:, : len(cells)]
     robin = scatter_robin(operator.own_robin, meshes._dofs[:, :width], len(cells))
-    matrix = sparse.csr_array(hats.T @ ((robin + fine_matrix.to_scipy(ghosted=True)) @ hats))
+    matrix = sparse.csr_array(hats.T @ ((robin + fine_matrix) @ hats))
 
     data = problem._boundary.evaluate()
     load = problem._load(Field("f", f, meshes), operator, terms)

@@ -109,7 +109,19 @@ def _as_forms(meshes: MeshPair, functionals: Any) -> list[ufl.Form]:
             raise ValueError(
                 f"functionals must act on problem.function_space, got {describe(str(form))}"
             )
+        if meshes._comm.size > 1 and any(map(_needs_ghost_cells, form.integrals())):
+            raise ValueError(
+                "on several ranks functionals must hold no dS, and in 1D no ds without a tag, as "
+                f"the fine mesh has no ghost cells; got {describe(str(form))}"
+            )
     return forms
+
+
+def _needs_ghost_cells(integral: ufl.Integral) -> bool:
+    """Without them DOLFINx misses facets between ranks, and in 1D takes them for boundary."""
+    kind, is_1d = integral.integral_type(), integral.ufl_domain().topological_dimension == 1
+    is_whole_boundary = kind == "exterior_facet" and integral.subdomain_id() == "everywhere"
+    return kind == "interior_facet" or (is_1d and is_whole_boundary)
 
 
 def _point_rows(meshes: MeshPair, points: Floats) -> sparse.csr_array:

@@ -112,6 +112,7 @@ def test_every_form_of_a_value_gives_the_same_problem():
         assert u.x.array == pytest.approx(expected.x.array, abs=1e-12)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("delta", [0, 0.01])
 def test_coarse_baselines_are_those_of_dolfinx(delta):
     problem = create_problem(velocity=(1, 0.5))
@@ -121,6 +122,7 @@ def test_coarse_baselines_are_those_of_dolfinx(delta):
     assert relative_error(problem, ours, plain) < 1e-11
 
 
+@pytest.mark.parallel
 def test_ideal_method_solves_for_the_cell_means():
     problem = create_problem()
     meshes = problem.meshes
