@@ -94,6 +94,13 @@ class _BlockSum:
         self._indices, self._blocks, self._pending = [], [], 0
 
 
+def add_over_ranks(comm: MPI.Comm, share: sparse.csr_array) -> tuple[slice, sparse.csr_array]:
+    """Sum the ranks' matrices, and return this rank's range of rows with those rows. Collective."""
+    bounds = np.linspace(0, share.shape[0], comm.size + 1).astype(int)
+    parts = exchange(comm, [share[bounds[r] : bounds[r + 1]] for r in range(comm.size)])
+    return slice(bounds[comm.rank], bounds[comm.rank + 1]), sum(parts[1:], parts[0])
+
+
 class CoarseSolver:
     """Solves with the sum of the ranks' matrices, for vectors that every rank holds. Collective.
 
@@ -103,10 +110,7 @@ class CoarseSolver:
 
     def __init__(self, comm: MPI.Comm, share: sparse.csr_array, options: Options | None) -> None:
         self._comm, self._is_spread = comm, options is not None
-        bounds = np.linspace(0, share.shape[0], comm.size + 1).astype(int)
-        self._rows = slice(bounds[comm.rank], bounds[comm.rank + 1])
-        parts = exchange(comm, [share[bounds[r] : bounds[r + 1]] for r in range(comm.size)])
-        rows = sum(parts[1:], parts[0])
+        self._rows, rows = add_over_ranks(comm, share)
         if not self._is_spread and comm.size > 1:
             rows = sparse.vstack(comm.allgather(rows), format="csr")
         matrix = create_matrix(comm if self._is_spread else MPI.COMM_SELF, rows)

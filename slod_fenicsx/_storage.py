@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ._basis import Basis
 from ._checks import as_path
-from ._coarse import Projection
+from ._coarse import Projection, add_over_ranks
 from ._fingerprint import check_fingerprint, compute_fingerprint
 from ._operator import Operator
 from ._parallel import shared_errors
@@ -116,7 +116,9 @@ def read_space(path: Any, operator: Operator, coarse_options: Any) -> Contents:
 
 def _own_tables(operator: Operator, contents: Contents) -> dict[str, np.ndarray]:
     basis, projection = contents.basis, contents.projection
-    matrix = projection.matrix.tocoo()
+    # Saving the sum spares it a new rounding on each number of ranks.
+    own_rows, summed = add_over_ranks(operator.comm, projection.matrix)
+    matrix = summed.tocoo()
     return {
         "entries/cell": operator.topology.own.repeat(np.diff(basis.starts)).astype(np.int64),
         "entries/function": basis.functions.astype(np.int64),
@@ -126,7 +128,7 @@ def _own_tables(operator: Operator, contents: Contents) -> dict[str, np.ndarray]
         "entries/mean": projection.means,
         "pieces/values": basis.values,
         "pieces/fluxes": basis.fluxes,
-        "matrix/row": matrix.row.astype(np.int64),
+        "matrix/row": own_rows.start + matrix.row.astype(np.int64),
         "matrix/column": matrix.col.astype(np.int64),
         "matrix/value": matrix.data,
     }

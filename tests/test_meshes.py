@@ -29,7 +29,7 @@ def test_fine_mesh_is_conforming_and_nested(cell_type):
     counts = [m.topology.index_map(dim).size_global for m in (meshes.coarse, meshes.fine)]
     assert counts[1] == counts[0] * 4**dim
 
-    # A crack would show as more boundary. In 1D, DOLFINx takes the ends of a rank's part for it too.
+    # A crack would show as more boundary. In 1D, so do the ends of each rank's part.
     inner = facets_where(meshes.fine, lambda x: (np.abs(x[:dim] - 0.5) < 0.49).all(axis=0))
     assert len(inner) == 0 or (dim == 1 and WORLD.size > 1)
 

@@ -1,0 +1,172 @@
+"""Measure speed and memory against DOLFINx with MUMPS, and against PETSc's Krylov solvers.
+
+It prints Markdown tables and saves the data as JSON. All parts take about half an hour and 12 GiB.
+Run it on a quiet machine.
+"""
+
+import argparse
+import json
+import math
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+COMPARED = [
+    "constant_2d",
+    "constant_3d",
+    "rotating_2d",
+    "rotating_2d_3_layers",
+    "rotating_triangles",
+    "rotating_3d",
+]
+GROWING = ["rotating_2d_small", "rotating_2d", "rotating_2d_large", "constant_2d_huge"]
+Data = dict[str, Any]
+
+
+def measure(*arguments: object, ranks: int = 1) -> Data:
+    """Run one measurement in a new process, with one thread a rank."""
+    print("measuring", *arguments[:2], f"on {ranks} rank(s)", file=sys.stderr, flush=True)
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    launcher = [shutil.which("mpirun", path=path), "-n", ranks] if ranks > 1 else []
+    command = [*launcher, sys.executable, Path(__file__).with_name("_measure.py"), *arguments]
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    output = subprocess.check_output(list(map(str, command)), env=environment, text=True)
+    return json.loads(output.splitlines()[-1])
+
+
+def print_table(title: str, rows: Iterable[Data]) -> None:
+    """Print rows with the same keys as a Markdown table."""
+    rows = list(rows)
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *(map(_format, row.values()) for row in rows)]
+    print(f"\n{title}\n", *(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)
+
+
+def _format(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
+    return str(value)
+
+
+def break_even(ours: Data, theirs: Data) -> int | str:
+    """Return the number of sources from which on SLOD has taken less time."""
+    gain = theirs["each"] - ours["each"]
+    return 1 + max(0, math.ceil((ours["first"] - theirs["first"]) / gain)) if gain > 0 else "never"
+
+
+def compare(cases: list[str]) -> Data:
+    """Measure SLOD, MUMPS and the best Krylov solver on one core."""
+    data = {}
+    for case in cases:
+        with tempfile.TemporaryDirectory() as folder:
+            mumps, ours = measure("mumps", case, folder), measure("slod", case, folder)
+            data[case] = ours, mumps, measure("krylov", case, folder, ours["error"])
+
+    print_table(
+        "The first solution, set-up included",
+        (
+            {
+                "case": case,
+                "H¹ error": f"{ours['error']:.0e}",
+                "SLOD, s": ours["first"],
+                "MUMPS, s": mumps["first"],
+                "time ratio": ours["first"] / mumps["first"],
+                "SLOD, MB": ours["megabytes"],
+                "MUMPS, MB": mumps["megabytes"],
+                "memory ratio": ours["megabytes"] / mumps["megabytes"],
+            }
+            for case, (ours, mumps, _) in data.items()
+        ),
+    )
+    calls = {
+        "each": "solve",
+        "general": "solve, UFL source",
+        "means": "solve_means",
+        "outputs": "10 outputs",
+    }
+    print_table(
+        "Each further source: times as fast as one back-substitution",
+        (
+            {"case": case, "back-substitution, ms": 1000 * mumps["each"]}
+            | {label: mumps["each"] / ours[key] for key, label in calls.items()}
+            for case, (ours, mumps, _) in data.items()
+        ),
+    )
+    print_table(
+        "Krylov solvers at the same error, and the sources at which SLOD breaks even",
+        (
+            {
+                "case": case,
+                "best Krylov solver": krylov["solver"],
+                "first, s": krylov["first"],
+                "each, s": krylov["each"],
+                "even with Krylov": break_even(ours, krylov),
+                "even with MUMPS": break_even(ours, mumps),
+            }
+            for case, (ours, mumps, krylov) in data.items()
+        ),
+    )
+    print_table(
+        "Saved spaces",
+        (
+            {
+                "case": case,
+                "file, MB": ours["file_megabytes"],
+                "load, s": ours["load"],
+                "times as fast as building": ours["offline"] / ours["load"],
+            }
+            for case, (ours, _, _) in data.items()
+        ),
+    )
+    return {case: dict(zip(("slod", "mumps", "krylov"), data[case], strict=True)) for case in data}
+
+
+def growth() -> Data:
+    """Measure SLOD alone on larger and larger meshes."""
+    with tempfile.TemporaryDirectory() as folder:
+        data = {case: measure("slod", case, folder) for case in GROWING}
+    first = data[GROWING[0]]
+    rows = []
+    for case, ours in data.items():
+        size = ours["unknowns"] / first["unknowns"]
+        rows.append({"case": case, "million unknowns": ours["unknowns"] / 1e6})
+        rows[-1] |= {"offline, s": ours["offline"], "MB": ours["megabytes"]}
+        for key, label in ("offline", "time"), ("megabytes", "memory"), ("each", "solve"):
+            rows[-1][f"{label} an unknown"] = ours[key] / first[key] / size
+    print_table("Growth; the last three columns are ratios to the first row", rows)
+    return data
+
+
+def parallel(all_ranks: list[int]) -> Data:
+    """Measure each phase on several numbers of ranks."""
+    with tempfile.TemporaryDirectory() as folder:
+        data = {n: measure("slod", "rotating_2d", folder, ranks=n) for n in all_ranks}
+    first, rows = data[all_ranks[0]], {}
+    for n, ours in data.items():
+        column = {f"{phase}, s": seconds for phase, seconds in ours["phases"].items()}
+        column |= {"offline, s": ours["offline"], "speed-up": first["offline"] / ours["offline"]}
+        column["largest rank, MB"] = ours["megabytes"]
+        column["memory ratio"] = ours["megabytes"] / first["megabytes"]
+        for label, value in column.items():
+            rows.setdefault(label, {"ranks": label})[str(n)] = value
+    print_table(f"rotating_2d under mpirun, on {os.cpu_count()} cores", rows.values())
+    return data
+
+
+if __name__ == "__main__":
+    parts = ["compare", "growth", "parallel"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--cases", nargs="+", choices=COMPARED, default=COMPARED, help="to compare")
+    parser.add_argument("--ranks", nargs="+", type=int, default=[1, 2, 4])
+    parser.add_argument("--output", type=Path, default=Path("results"), help="for the JSON files")
+    options = parser.parse_args()
+    options.output.mkdir(parents=True, exist_ok=True)
+    for part in options.parts:
+        arguments = {"compare": [options.cases], "growth": [], "parallel": [options.ranks]}[part]
+        results = {"compare": compare, "growth": growth, "parallel": parallel}[part](*arguments)
+        (options.output / f"benchmark_{part}.json").write_text(json.dumps(results, indent=1))
