@@ -33,9 +33,8 @@ def create_channel(
         for _, curve in gmsh.model.getBoundary([domain], oriented=False):
             x, y, _ = shapes.getCenterOfMass(1, curve)
             sides = np.isclose([x, x, y, y], [low[0], high[0], low[1], high[1]])
-            curves[(INLET, OUTLET, WALLS, WALLS)[sides.argmax()] if sides.any() else OBSTACLES] += [
-                curve
-            ]
+            tag = (INLET, OUTLET, WALLS, WALLS)[sides.argmax()] if sides.any() else OBSTACLES
+            curves[tag].append(curve)
         for tag, members in curves.items():
             gmsh.model.addPhysicalGroup(1, members, tag)
         gmsh.option.setNumber("Mesh.MeshSizeMax", size)

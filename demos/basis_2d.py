@@ -15,7 +15,7 @@ from _common import cellwise, create_parser, own_midpoints, report
 
 comm = MPI.COMM_WORLD
 options = create_parser(__doc__).parse_args()
-n, refinements, layers = {"full": (16, 6, 4), "small": (16, 4, 4), "tiny": (8, 3, 2)}[options.size]
+n, refinements, layers = {"full": (16, 6, 4), "small": (16, 4, 4), "tiny": (10, 3, 3)}[options.size]
 coarse = mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral)
 meshes = slod.create_mesh_pair(coarse, refinements)
 centre = np.full(2, 0.5 - 0.5 / n)

@@ -23,12 +23,14 @@ estimate = space.estimate_error(source)
 say("Solving with FEM and SUPG on the coarse mesh, and directly on the fine one\n")
 fem, fem_seconds = timed(slod.solve_fem, problem, source)
 supg, supg_seconds = timed(slod.solve_supg, problem, source, delta=coarse_cells**-2)
+tuned, tuned_seconds = timed(slod.solve_supg, problem, source)
 reference, fine_seconds = timed(problem.solve_fine, source)
 
 rows = []
 for method, u, unknowns, seconds in (
     ("FEM", fem, (coarse_cells + 1) ** 2, fem_seconds),
     ("SUPG", supg, (coarse_cells + 1) ** 2, supg_seconds),
+    ("classical SUPG", tuned, (coarse_cells + 1) ** 2, tuned_seconds),
     ("SLOD", solution, space.dimension, offline + online),
     ("fine FEM", reference, (fine_cells + 1) ** 2, fine_seconds),
 ):
@@ -37,9 +39,10 @@ for method, u, unknowns, seconds in (
     rows[-1] |= {"h1_error": errors.h1, "seconds": round(seconds, 2)}
 report(options.output / "compare.csv", rows)
 
-true_error = rows[2]["h1_error"] / slod.compute_norms(problem, reference).h1
+true_error = rows[3]["h1_error"] / slod.compute_norms(problem, reference).h1
 say(f"\nEach further source takes SLOD {1000 * online:.0f} ms.")
 say(f"Its relative H¹ error is {true_error:.1e}; its own estimate is {estimate.localization:.1e}.")
+say("SUPG takes the paper's δ = H², and classical SUPG the usual δ near H/(2|b|).")
 say("FEM and SUPG integrate on the fine mesh here, which takes most of their time.")
 
 error = solution.copy()
@@ -47,6 +50,6 @@ error.name = "error"
 error.x.array[:] -= reference.x.array
 fields = [solution, reference, error, estimate.indicator, space.basis_function((0.53, 0.53))]
 slod.write_vtk(options.output / "compare.pvd", *fields)
-pictured = {"FEM": fem, "SUPG": supg, "SLOD": solution}
+pictured = {"FEM": fem, "SUPG, δ = H²": supg, "SLOD": solution}
 slod.plot.fields(pictured, options.output / "compare.png", limits=(0, 1.5), cmap="turbo")
 say(f"Wrote {options.output / 'compare.pvd'} and {options.output / 'compare.png'}")

@@ -15,7 +15,7 @@ meshes = slod.create_mesh_pair(data.mesh, refinements, facet_tags=data.facet_tag
 
 boundary = [slod.Dirichlet(INLET, 0), slod.Dirichlet(OBSTACLES, 1)]
 problem = slod.ConvectionDiffusion(meshes, diffusion=1e-2, velocity=(1, 0), boundary=boundary)
-space = slod.create_space(problem, layers=4)
+space = slod.create_space(problem, layers=3)
 solution, estimate = space.solve(0), space.estimate_error(0)
 
 reference = problem.solve_fine(0)

@@ -24,7 +24,7 @@ DISCS = [(1.1, 0.35, 0.16), (1.9, 0.66, 0.16)]
 SENSORS = [
     (x, y) for x in (0.9, 1.5, 2.8) for y in (0.12, 0.37, 0.62, 0.87) if (x, y) != (0.9, 0.37)
 ]
-TRUE_PLACE, WIDTH, NOISE = np.array([0.52, 0.61]), 0.1, 0.005
+TRUE_PLACE, WIDTH, NOISE = np.array([0.527, 0.616]), 0.1, 0.005
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 data = create_channel(comm, (0, 0), (3, 1), DISCS, size)
@@ -87,9 +87,8 @@ problem = slod.ConvectionDiffusion(
     meshes, diffusion=1e-2, velocity=solve_stokes(), boundary=[slod.Dirichlet(INLET, 0)]
 )
 truth = problem.solve_fine(cellwise(coarse, spills(TRUE_PLACE[None])[:, 0]))
-readings = read_sensors(truth) * (
-    1 + NOISE * np.random.default_rng(0).standard_normal(len(SENSORS))
-)
+noise = NOISE * np.random.default_rng(0).standard_normal(len(SENSORS))
+readings = read_sensors(truth) * (1 + noise)
 
 # Offline: the space, and the sensors as its outputs.
 space, space_seconds = timed(slod.create_space, problem, layers=2)

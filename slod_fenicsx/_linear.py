@@ -79,6 +79,9 @@ class Solver:
         except PETSc.Error as error:
             self.destroy()
             raise SolverError(_cause(error)) from None
+        if matrix.comm.tompi4py().allreduce(self._ksp.getPC().getFailedReason() != 0, MPI.LOR):
+            self.destroy()
+            raise SolverError("the factorization met a zero pivot or ran out of memory")
 
     def solve(self, loads: Floats, *, transpose: bool = False) -> Floats:
         """Solve for each column of this rank's rows of the loads."""

@@ -140,6 +140,9 @@ def convergence(
             style = {"color": f"C{labels.index(label) % 10}", "marker": "o", "markersize": 4}
             (lines[label],) = panel.plot(x, y, **{**style, **(styles or {}).get(label, {})})
         panel.set(title=title, xlabel=xlabel, ylabel=ylabel, xscale=xscale, yscale="log")
+        if xscale == "log" and panel.get_xlim()[1] < 200 * panel.get_xlim()[0]:
+            # A short range, such as that of mesh sizes, has too few powers of ten to label.
+            panel.set_xscale("log", base=2)
         panel.grid(alpha=0.3)
     figure.legend(lines.values(), lines.keys(), loc="outside right center", fontsize="small")
     _save(figure, path)

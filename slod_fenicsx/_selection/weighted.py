@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from .._patches import Patch
-from .._typing import Floats
+from .._typing import Floats, Ints
 from .base import Choice, Sources, relative_norms
 
 # The paper takes all eigenvalues below this fraction of the largest as equally good.
@@ -37,11 +37,7 @@ class WeightedRule:
 
     def weights(self, patch: Patch) -> Floats:
         """Return the weight of each of the patch's cells."""
-        centre = patch.cells[patch.centre]
-        offsets = (self._midpoints[patch.cells] - self._midpoints[centre]) / self._sizes[centre]
-        velocity = self._velocities[centre]
-        direction = velocity / (np.linalg.norm(velocity) or 1)
-        weights = np.abs(offsets - direction).max(axis=1) ** self._p_w
+        weights = self._distances(patch, patch.cells, steps=1) ** self._p_w
         weights[patch.centre] = 0
         return weights
 
@@ -51,13 +47,12 @@ class WeightedRule:
         threshold = max(eigenvalues[0] ** (1 / self._p), eigenvalues[0], NEGLIGIBLE_EIGENVALUE)
         good = eigenvalues <= threshold
         vectors = spectrum.vectors[good]
-        weights = self.weights(patch)
-        squares, mixtures = linalg.eigh((vectors * weights) @ vectors.T)
-        if squares[0] < NEGLIGIBLE_WEIGHT:
-            # A cell straight downstream has no weight either, so its own patch may pick this very
-            # source, as it does at every outflow in 1D. Favour the centre alone instead.
-            weights = np.arange(len(weights)) != patch.centre
-            _, mixtures = linalg.eigh((vectors * weights) @ vectors.T)
+        squares, mixtures = linalg.eigh((vectors * self.weights(patch)) @ vectors.T)
+        if squares[0] < NEGLIGIBLE_WEIGHT and self._is_near_outflow(patch):
+            # The cell straight downstream has no weight either. Its own patch has nowhere further
+            # to go and may pick this very source, as in 1D it does. Favour the centre alone.
+            off_centre = np.arange(len(patch.cells)) != patch.centre
+            _, mixtures = linalg.eigh((vectors * off_centre) @ vectors.T)
         mixture = mixtures[:, :1].T
         norms = np.linalg.norm(mixture * spectrum.norms[good], axis=1)
         return Sources(mixture @ vectors, norms, spectrum.largest)
@@ -66,3 +61,14 @@ class WeightedRule:
         """Take every patch's only candidate."""
         centres = np.array([patch.cells[patch.centre] for patch in patches], np.int64)
         return Choice(np.arange(len(patches)), np.zeros_like(centres), centres)
+
+    def _is_near_outflow(self, patch: Patch) -> bool:
+        return bool(self._distances(patch, slice(None), steps=2).min() > 0.5)
+
+    def _distances(self, patch: Patch, cells: Ints | slice, steps: int) -> Floats:
+        """Return how far cells are, in units of H, from the point ``steps`` H downstream."""
+        centre = patch.cells[patch.centre]
+        offsets = (self._midpoints[cells] - self._midpoints[centre]) / self._sizes[centre]
+        velocity = self._velocities[centre]
+        direction = velocity / (np.linalg.norm(velocity) or 1)
+        return np.abs(offsets - steps * direction).max(axis=1)

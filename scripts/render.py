@@ -1,0 +1,55 @@
+"""Render a field of a result in ParaView, under its coarse mesh; in 3D, a slice through both.
+
+Usage: pvbatch scripts/render.py results/compare.pvd [--field error] [--output picture.png]
+"""
+
+import argparse
+from pathlib import Path
+
+from paraview import simple
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("result", type=Path, help="a .pvd file from write_vtk")
+parser.add_argument("--field", default="solution")
+parser.add_argument("--output", type=Path, help="by default <result>_<field>.png")
+options = parser.parse_args()
+if not options.result.is_file():
+    parser.error(f"there is no file {options.result}")
+
+
+def load(path: Path) -> object:
+    """Open a file, and cut a 3D mesh just beside the middle, where no faces are likely to lie."""
+    source = simple.PVDReader(FileName=str(path))
+    source.UpdatePipeline()
+    *_, bottom, top = source.GetDataInformation().GetBounds()
+    if top > bottom:
+        source = simple.Slice(Input=source, Triangulatetheslice=False)
+        source.SliceType.Origin = (0, 0, bottom + 0.501 * (top - bottom))
+        source.SliceType.Normal = (0, 0, 1)
+        source.UpdatePipeline()
+    return source
+
+
+fields, view = load(options.result), simple.CreateRenderView()
+places = {"POINTS": fields.PointData.keys(), "CELLS": fields.CellData.keys()}
+place = next((place for place, names in places.items() if options.field in names), None)
+if place is None:
+    present = [name for names in places.values() for name in names if not name.startswith("vtk")]
+    parser.error(f"--field must be one of {present}, got {options.field!r}")
+
+display = simple.Show(fields, view)
+simple.ColorBy(display, (place, options.field))
+display.RescaleTransferFunctionToDataRange(False)
+display.SetScalarBarVisibility(view, True)
+
+overlay = options.result.with_name(f"{options.result.stem}_coarse.pvd")
+if overlay.is_file():
+    lines = simple.Show(load(overlay), view, Representation="Wireframe")
+    lines.ColorArrayName = ("POINTS", "")
+    lines.AmbientColor = lines.DiffuseColor = (0, 0, 0)
+
+view.InteractionMode, view.OrientationAxesVisibility, view.ViewSize = "2D", False, (1200, 900)
+simple.ResetCamera(view)
+picture = options.output or options.result.with_name(f"{options.result.stem}_{options.field}.png")
+simple.SaveScreenshot(str(picture), view)
+print(f"Wrote {picture}")

@@ -1,0 +1,164 @@
+"""Every demo at its tiny size, with its numbers checked."""
+
+import csv
+import runpy
+import sys
+import warnings
+
+import numpy as np
+import pytest
+import pyvista
+
+from helpers import ROOT, WORLD
+
+DEMOS = sorted(path.stem for path in (ROOT / "demos").glob("[a-z]*.py"))
+
+
+def as_number(text):
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+@pytest.fixture
+def run(folder, monkeypatch):
+    """Return a function that runs a demo in this process and reads one of its tables."""
+    monkeypatch.syspath_prepend(ROOT / "demos")
+
+    def run_demo(name, *arguments, table=None):
+        monkeypatch.setattr(sys, "argv", [name, "--tiny", "--output", str(folder), *arguments])
+        with warnings.catch_warnings():
+            runpy.run_path(str(ROOT / "demos" / f"{name}.py"), run_name="__main__")
+        WORLD.barrier()
+        assert list(folder.glob(f"{name}*.png"))
+        with (folder / f"{table or name}.csv").open() as file:
+            return [{k: as_number(v) for k, v in row.items()} for row in csv.DictReader(file)]
+
+    return run_demo
+
+
+def column(rows, name, **wanted):
+    found = [row[name] for row in rows if wanted.items() <= row.items()]
+    assert found
+    return np.array(found)
+
+
+@pytest.mark.parametrize("name", DEMOS)
+def test_every_demo_has_help_and_a_test(name, run, capsys, request):
+    assert f"test_{name}" in globals()
+    if name in ("hemker", "pollutant"):
+        request.getfixturevalue("gmsh")
+    with pytest.raises(SystemExit, match="0"):
+        run(name, "--help")
+    assert "--full" in capsys.readouterr().out
+
+
+@pytest.mark.parallel
+def test_compare(run, folder):
+    errors = {row["method"]: row["h1_error"] for row in run("compare")}
+    assert errors["SLOD"] < 1e-3 < 5 < errors["SUPG"] < errors["FEM"]
+    grid = pyvista.read(folder / "compare.pvd").combine()
+    assert grid["error"] == pytest.approx(grid["solution"] - grid["reference"], abs=1e-12)
+    assert grid["indicator"].max() > 0
+    assert grid["basis_function"].any()
+
+
+@pytest.mark.parallel
+def test_convergence(run, folder, capsys):
+    arguments = "convergence", "--problem", "rotating_2d"
+    run(*arguments, "--layers", "1", table="convergence_rotating_2d")
+    capsys.readouterr()
+    rows = run(*arguments, table="convergence_rotating_2d")
+    assert "layers 1" not in capsys.readouterr().out
+    key = {"coarse_cells": 8, "selection": "global", "layers": 2}
+    galerkin, plain = (column(rows, "l2_error", **key, method=m) for m in ("slod_galerkin", "slod"))
+    assert galerkin < plain < column(rows, "l2_error", coarse_cells=8, method="supg") / 10
+
+
+@pytest.mark.parametrize("problem", ["constant_2d", "constant_3d"])
+def test_convergence_of_the_constant_problems(run, problem):
+    rows = run("convergence", "--problem", problem, table=f"convergence_{problem}")
+    key = {"coarse_cells": 4}
+    ours = column(rows, "h1_error", **key, selection="global", layers=1)
+    assert ours < column(rows, "h1_error", **key, method="supg") / 10
+
+
+def test_a_broken_table_stops_a_study(run, folder):
+    (folder / "convergence_constant_2d.csv").write_text("problem,layers\n")
+    with pytest.raises(SystemExit, match=r"convergence_constant_2d\.csv, line 1"):
+        run("convergence")
+
+
+def test_localization(run):
+    rows = run("localization")
+    for problem in "constant_2d", "constant_3d":
+        assert (column(rows, "C", problem=problem) > 2).all()
+
+
+def test_eigenvalues(run):
+    rows = run("eigenvalues")
+    for dim in 2, 3:
+        one, two = (column(rows, "eigenvalue", dim=dim, layers=layers) for layers in (1, 2))
+        assert (len(one), len(two)) == (3**dim, 5**dim)
+        assert two.min() < one.min() / 100
+
+
+def test_basis_1d(run):
+    (row,) = (r for r in run("basis_1d") if (r["diffusion"], r["basis"]) == (1e-10, "SLOD"))
+    expected = np.sqrt(5.5) * (np.eye(11)[5] - np.eye(11)[6])
+    assert [row[f"cell_{i}"] for i in range(11)] == pytest.approx(expected, abs=1e-4)
+
+
+def test_basis_2d(run):
+    rows = run("basis_2d")
+    assert (
+        column(rows, "far_away", basis="SLOD") < column(rows, "far_away", basis="ideal") / 10
+    ).all()
+
+
+def test_weights(run):
+    rows = run("weights")
+    assert column(rows, "square", dx=1) == pytest.approx([7.3087, 0.1722, 0.0160], abs=1e-4)
+
+
+def test_solutions(run):
+    rows = run("solutions")
+    assert (
+        column(rows, "h1_error", method="slod") < column(rows, "h1_error", method="fem") / 5
+    ).all()
+
+
+def test_vanishing_diffusion(run):
+    rows = run("vanishing_diffusion")
+    errors = {row["method"]: row["h1_error"] for row in rows if row["diffusion"] == 1e-10}
+    assert errors["SLOD 3 layers"] < 1e-2 < 0.5 < errors["SUPG"] < 1e3 < errors["FEM"]
+
+
+def test_smith_hutton(run):
+    rows = run("smith_hutton")
+    assert len(rows) == 18
+    assert column(rows, "slod") == pytest.approx(column(rows, "tabulated"), abs=0.03)
+
+
+def test_eriksson_johnson(run):
+    rows = run("eriksson_johnson")
+    for norm in "l2_error", "h1_error":
+        fine = column(rows, norm, method="fine FEM")
+        assert column(rows, norm, method="SLOD") == pytest.approx(fine, rel=0.1)
+    assert column(rows, "l2_error", method="fine FEM") < 0.01
+
+
+def test_double_glazing(run):
+    assert column(run("double_glazing"), "centre") == pytest.approx(0.25, abs=1e-3)
+
+
+def test_hemker(run, gmsh):
+    assert column(run("hemker"), "relative_h1_error") < 1e-3
+
+
+@pytest.mark.parallel
+def test_pollutant(run, gmsh):
+    results = {row["quantity"]: row["value"] for row in run("pollutant")}
+    assert results["sources_tried"] > 5000
+    assert results["distance_from_truth"] < 0.03
