@@ -24,7 +24,7 @@ indicator = cellwise(coarse, n * np.isclose(own_midpoints(coarse)[:, :2], centre
 rows, functions = [], {}
 for exponent in 7, 9:
     problem = slod.ConvectionDiffusion(meshes, diffusion=2**-exponent, velocity=(0.5**0.5,) * 2)
-    space = slod.create_space(problem, layers)
+    space = slod.create_space(problem, layers, selection="weighted")
     pair = {"SLOD": space.basis_function(centre), "ideal": problem.solve_fine(indicator)}
     x = problem.function_space.tabulate_dof_coordinates()[:, :2]
     is_far = np.abs(x - centre).max(axis=1) > layers / n

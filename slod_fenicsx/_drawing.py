@@ -18,6 +18,10 @@ LINEAR_CELLS = {
 }
 
 
+# Points across the domain that a picture tells apart; a panel has fewer pixels.
+RESOLUTION = 512
+
+
 class Drawing(NamedTuple):
     """Segments or triangles, each with its own corners and the values there."""
 
@@ -37,8 +41,13 @@ def import_libraries() -> tuple[Any, Any]:
     return matplotlib, pyvista
 
 
-def gather_views(u: fem.Function, through: Any) -> dict[tuple[str, str], Drawing]:
-    """Return the drawing for each view, by its caption and its axes; whole on the first rank."""
+def gather_views(
+    u: fem.Function, through: Any, *, close_up: bool = False
+) -> dict[tuple[str, str], Drawing]:
+    """Return the drawing for each view, by its caption and its axes; whole on the first rank.
+
+    A close-up keeps every triangle on which u is not zero. Other views keep what a panel resolves.
+    """
     domain = u.function_space.mesh
     dim, comm, x = domain.topology.dim, domain.comm, domain.geometry.x
     bounds = np.array(
@@ -62,11 +71,28 @@ def gather_views(u: fem.Function, through: Any) -> dict[tuple[str, str], Drawing
                 )
                 for i, normal in enumerate("xyz")
             }
+    if dim > 1:
+        steps = dict(zip("xyz", (high - low) / RESOLUTION, strict=True))
+        for view, drawing in views.items():
+            grid_steps = np.array([steps[axis] for axis in view[1]])
+            views[view] = _support(drawing) if close_up else _thin(drawing, grid_steps)
     gathered = comm.gather(views) or [views]
     return {
         view: Drawing(*map(np.concatenate, zip(*(each[view] for each in gathered), strict=True)))
         for view in views
     }
+
+
+def _support(drawing: Drawing) -> Drawing:
+    return Drawing(*(array[drawing.values.any(axis=1)] for array in drawing))
+
+
+def _thin(drawing: Drawing, step: Floats) -> Drawing:
+    """Move the corners onto a grid, and drop the triangles that collapse."""
+    corners = np.rint(drawing.corners / step)
+    (ax, ay), (bx, by) = (corners[:, 1:] - corners[:, :1]).transpose(1, 2, 0)
+    visible = ax * by != ay * bx
+    return Drawing(step * corners[visible], drawing.values[visible])
 
 
 def _as_grid(u: fem.Function) -> Any:

@@ -89,7 +89,9 @@ def basis_function(space: Space, cell: Where, path: _Path = None) -> "Figure | N
     spaces = patch.function_space
     inside = np.concatenate(comm.allgather(spaces.tabulate_dof_coordinates()[patch.x.array > 0]))
     functions = {"basis function": space.basis_function(cell), "its source": source, "": patch}
-    *drawn, outline = (gather_views(each, inside.mean(axis=0)) for each in functions.values())
+    *drawn, outline = (
+        gather_views(each, inside.mean(axis=0), close_up=True) for each in functions.values()
+    )
     figure = None
     with shared_errors(comm):
         if comm.rank == 0:
