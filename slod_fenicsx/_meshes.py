@@ -2,7 +2,10 @@
 
 import functools
 import weakref
+import zlib
 from typing import Any
+
+from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
@@ -52,6 +55,7 @@ class MeshPair:
         self._topology = CoarseTopology(coarse, self._template)
         _check_volumes(self._topology)
         self.fine, self._children = refine(self._topology, self._topology.own, self._comm)
+        self._first_checksum = self._checksum()
         self._compile = Compiler(self._comm)
         self._zeros: dict[tuple[int, Any], fem.Function] = {}
 
@@ -70,6 +74,17 @@ class MeshPair:
         parents = np.empty(self._children.size, np.int32)
         parents[self._children] = np.arange(len(self._children))[:, None]
         return parents
+
+    def _checksum(self) -> int:
+        return zlib.crc32(self.coarse.geometry.x, zlib.crc32(self.fine.geometry.x))
+
+    def _check_unmoved(self) -> None:
+        """Refuse meshes whose points have moved, as they would no longer be nested. Collective."""
+        if self._comm.allreduce(self._checksum() != self._first_checksum, MPI.LOR):
+            raise ValueError(
+                "the points of meshes have moved since create_mesh_pair; move those of the coarse "
+                "mesh first, and then create the pair"
+            )
 
     def _create_function(self, domain: mesh.Mesh, element: Any, name: str = "f") -> fem.Function:
         """Return a zero function. As a copy it takes none of MPI's scarce communicators."""

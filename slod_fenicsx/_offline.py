@@ -12,7 +12,7 @@ from ._parallel import check_same, shared_errors, single_threaded
 from ._patches import maximal_patches, patches_around
 from ._problem import ConvectionDiffusion
 from ._progress import Stopwatch, log
-from ._responses import PatchSolver, find_congruent
+from ._responses import PatchSolver, check_patch_size, find_congruent
 from ._selection.base import Rule
 from ._selection.greedy import GlobalRule
 from ._selection.weighted import WeightedRule
@@ -63,6 +63,7 @@ def create_space(
         if tolerance is not None:
             check_number("tolerance", tolerance, 0, strict=True)
     check_same(comm, tolerance=tolerance, **vars(settings))
+    check_patch_size(problem.meshes._topology, settings.layers, settings.backend)
     if tolerance is None:
         return _build(problem, settings)
     return meet_tolerance(

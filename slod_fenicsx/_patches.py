@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from ._parallel import concatenate
 from ._topology import CoarseTopology
@@ -38,6 +39,13 @@ def patches_around(topology: CoarseTopology, centres: Ints, layers: int) -> list
     """Return the patch of each of these cells."""
     members = _members(topology, centres, layers)
     return [_patch(members, row, centre) for row, centre in enumerate(centres)]
+
+
+def count_cells(topology: CoarseTopology, centres: Ints, layers: int) -> Ints:
+    """Return the sizes of a few patches, quickly even for very many layers."""
+    graph = sparse.csr_matrix(topology.neighbours)
+    steps = csgraph.dijkstra(graph, indices=centres, unweighted=True, limit=layers)
+    return np.isfinite(steps).sum(axis=1)
 
 
 def maximal_patches(topology: CoarseTopology, layers: int) -> list[Patch]:

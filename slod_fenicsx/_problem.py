@@ -59,6 +59,7 @@ class ConvectionDiffusion:
         with shared_errors(meshes._comm):
             check_option("stabilization", stabilization, ("supg", None))
         check_same(meshes._comm, stabilization=stabilization)
+        meshes._check_unmoved()
         dim = meshes._template.dim
         self.meshes = meshes
         self._fields = [

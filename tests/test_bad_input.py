@@ -143,6 +143,20 @@ def test_create_mesh_pair(meshes):
         slod.create_mesh_pair(coarse, 1, cell_tags=tag_facets(coarse, {1: side(0, 0)}))
 
 
+def test_moved_meshes():
+    meshes = create_pair(n=3)
+    meshes.fine.geometry.x[: WORLD.rank == 0] += 0.01
+    with pytest.raises(ValueError, match="points of meshes have moved"):
+        create_problem(meshes)
+
+
+def test_patches_that_cannot_fit(space, monkeypatch):
+    monkeypatch.setattr("slod_fenicsx._responses.machine_memory", lambda: 200_000)
+    assert slod.create_space(space.problem, 2).layers == 2
+    with pytest.raises(ValueError, match=r"layers=500 gives patches of 36 cells.* GiB"):
+        slod.create_space(space.problem, 500)
+
+
 def test_curved_cells():
     points = np.array([[0, 0], [1, 0], [0, 1], [0.6, 0.6], [0, 0.5], [0.5, 0]])
     element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)))

@@ -1,6 +1,8 @@
 """What a researcher looks at: basis functions, eigenvalues, weights and constants."""
 
+import io
 import logging
+import sys
 
 import numpy as np
 import pytest
@@ -57,6 +59,14 @@ def test_weights_are_those_of_the_papers_figure():
     weights = slod.create_space(problem, 1, selection="weighted").patch_weights((0.45, 0.45))
     squares = np.unique(np.concatenate(WORLD.allgather(weights.x.array)).round(9)) ** 2
     assert squares == pytest.approx([0, 0.0160, 0.1722, 0.3422, 7.3087, 9.7012], abs=1e-4)
+
+
+@pytest.mark.parametrize("is_terminal", [False, True])
+def test_progress_shows_once_and_on_a_terminal_only(is_terminal, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", io.StringIO())
+    sys.stderr.isatty = lambda: is_terminal
+    slod.create_space(create_problem(), 2)
+    assert ("Solving on patches" in sys.stderr.getvalue()) == (is_terminal and WORLD.rank == 0)
 
 
 def test_phases_are_logged_once(caplog):

@@ -8,16 +8,43 @@ import numpy as np
 from .._arrays import groups
 from .._linear import Options
 from .._operator import Operator
-from .._patches import Patch, cells_of
+from .._parallel import shared_errors
+from .._patches import Patch, cells_of, count_cells
+from .._refine import machine_memory
+from .._topology import CoarseTopology
 from .._typing import Floats, Ints
 from .base import Backend, DataSource, Responses, local_failures
 from .condensed import CondensedBackend
 from .layout import Layout, find_congruent, shape_of
 from .submesh import SubmeshBackend
 
-__all__ = ["BACKENDS", "Batch", "DataSource", "PatchSolver", "find_congruent", "local_failures"]
+__all__ = [
+    "BACKENDS",
+    "Batch",
+    "DataSource",
+    "PatchSolver",
+    "check_patch_size",
+    "find_congruent",
+    "local_failures",
+]
 
 BACKENDS = ("auto", "submesh", "condensed")
+
+
+def check_patch_size(topology: CoarseTopology, layers: int, backend: str) -> None:
+    """Refuse layers with which the responses of one patch alone overflow the memory. Collective."""
+    samples = np.linspace(0, topology.num_cells - 1, 8).astype(int)
+    cells = int(count_cells(topology, samples, layers).max())
+    template = topology.template
+    # Neighbours share a skeleton node, and the responses are held about three times over.
+    nodes = template.num_nodes if backend == "submesh" else template.num_skeleton / 2
+    needed = 3 * 8 * nodes * cells**2
+    with shared_errors(topology.comm):
+        if needed > machine_memory():
+            raise ValueError(
+                f"layers={layers} gives patches of {cells} cells, each of which needs about "
+                f"{needed / 2**30:.3g} GiB of memory; use fewer layers"
+            )
 
 
 class Batch(NamedTuple):
