@@ -2,7 +2,6 @@
 
 import argparse
 import csv
-import io
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -100,7 +99,7 @@ def write_table(path: Path, rows: Sequence[Row]) -> None:
 def read_table(path: Path, columns: dict[str, Callable[[str], Any]]) -> list[Row]:
     """Read CSV with these columns and their types. Stop with the cause if it is anything else."""
     raw = comm.bcast(path.read_bytes() if comm.rank == 0 else None)
-    reader = csv.reader(io.StringIO(raw.decode("utf-8-sig", errors="replace"), newline=None))
+    reader = csv.reader(line.decode("utf-8-sig") for line in raw.splitlines())
     try:
         lines = (line for line in ([cell.strip() for cell in line] for line in reader) if any(line))
         if (header := next(lines, [])) != list(columns):
@@ -110,7 +109,7 @@ def read_table(path: Path, columns: dict[str, Callable[[str], Any]]) -> list[Row
             for line in lines
         ]
     except (ValueError, csv.Error) as error:
-        message = f"{path}, line {reader.line_num}: {error}. Restore the file, or delete it."
+        message = f"{path}, near line {reader.line_num}: {error}. Restore the file, or delete it."
         raise SystemExit(message if comm.rank == 0 else 1) from None
 
 

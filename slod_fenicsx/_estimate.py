@@ -64,7 +64,11 @@ def localization_errors(
     flux = model.operator.meshes._add_up_blocks(flux)
     far = basis.combine(solve(missed - estimator.cell_means(flux)))
     errors = estimator.near_errors(flux) + estimator.squared_seminorms(far)
-    seminorm = total(model.operator.comm, estimator.squared_seminorms(blocks).sum())
+    sizes = (
+        estimator.squared_seminorms(blocks)
+        + (estimator.slopes * (system.means @ coefficients)) ** 2
+    )
+    seminorm = total(model.operator.comm, sizes.sum())
     return np.sqrt(errors / (seminorm or 1)), flux
 
 

@@ -18,6 +18,10 @@ WAVE_NUMBER = 16
 # SUPG smears across the flow as a diffusion of about this fraction of |b|h would.
 CROSSWIND_SMEARING = 0.03
 
+# Errors are relative to the seminorm, which for a solution that is constant would be zero. So this
+# fraction of its mean over the domain's diameter counts as a gradient too.
+LEAST_SLOPE = 0.1
+
 
 class Estimator:
     """Measures residuals on the skeleton. Collective.
@@ -25,6 +29,7 @@ class Estimator:
     Attributes:
         entities: The coarse entity that holds each skeleton node of each own cell.
         weights: The factor of each such node's squared flux in the squared near error.
+        slopes: Takes a function's mean on each own cell to what it adds to the seminorm.
     """
 
     def __init__(self, operator: Operator) -> None:
@@ -41,6 +46,8 @@ class Estimator:
         holders = template.entity_of_node[: template.num_skeleton]
         self.entities = topology.entities[topology.own][:, holders]
         self.weights: Floats = by_entity[self.entities]
+        diameter = np.linalg.norm(np.ptp(topology.corners, axis=(0, 1)))
+        self.slopes: Floats = LEAST_SLOPE * np.sqrt(topology.volumes[topology.own]) / diameter
 
     def near_errors(self, flux: Floats) -> Floats:
         """Return each own cell's part of the squared near error, given J on its skeleton."""

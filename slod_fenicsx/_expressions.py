@@ -81,7 +81,12 @@ def move_to_fine_mesh(value: Expr, meshes: MeshPair) -> Expr:
         ]
         return node._ufl_expr_reconstruct_(*operands)
 
-    return visit(value)
+    moved = visit(value)
+    if ufl.algorithms.extract_type(moved, classes.Derivative):
+        # FFCx fails on an expression whose derivatives leave nothing that belongs to the mesh.
+        zero = fem.Constant(meshes.fine, np.zeros(moved.ufl_shape))
+        moved += zero * ufl.SpatialCoordinate(meshes.fine)[0]
+    return moved
 
 
 def _capacity(value: Expr) -> int:

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ._boundary import BoundaryData
@@ -10,7 +12,7 @@ from ._parallel import exchange, shared_errors
 from ._patches import cells_of, vertex_patches
 from ._responses import Batch, PatchSolver, local_failures
 from ._settings import Settings
-from ._typing import Floats, Ints
+from ._typing import Bools, Floats, Ints
 
 # The least Tikhonov weight of a piece's source, relative to its patch's largest singular value.
 REGULARIZATION = 1e-10
@@ -33,13 +35,53 @@ class Lift(NamedTuple):
 def compute_lift(
     operator: Operator, data: BoundaryData, settings: Settings, sigma: float
 ) -> Lift | None:
-    """Split the data with the coarse hat functions, and lift each piece on a patch. Collective.
+    """Return a lift of the data, or None if they are zero. Collective.
+
+    With no reaction, a constant lifts its own boundary values exactly. Taking one out first keeps
+    the error from growing with the data's offset, as for a temperature in kelvins.
+    """
+    if operator.mean_reaction.any():
+        return _lift_in_pieces(operator, data, settings, sigma)
+    width = operator.template.num_skeleton
+    robin_of_one = np.zeros_like(data.loads)
+    robin = operator.own_robin.tocoo()
+    np.add.at(robin_of_one, (robin.row, robin.col // width), robin.data)
+    if operator.comm.allreduce(operator.own_fixed.any(), MPI.LOR):
+        offset = _first_ratio(operator, data.values, operator.own_fixed)
+    else:
+        offset = _first_ratio(operator, data.loads, robin_of_one)
+
+    rest = BoundaryData(
+        data.values - offset * operator.own_fixed, data.loads - offset * robin_of_one
+    )
+    lift = _lift_in_pieces(operator, rest, settings, sigma)
+    if offset != 0:
+        lift = lift or _zeros(len(data.values), operator.template.num_nodes, width)
+        lift.values[:] += offset
+    return lift
+
+
+def _first_ratio(operator: Operator, values: Floats, weights: Floats | Bools) -> float:
+    """Return value / weight at one node of large weight, the same on any partition."""
+    nodes = np.arange(len(values)), _first_large(weights)
+    values, weights = operator.gather(values[nodes]), operator.gather(weights[nodes]).astype(float)
+    cell = _first_large(weights)
+    return float(values[cell] / weights[cell])
+
+
+def _first_large(weights: Floats | Bools) -> Ints:
+    """Unlike the largest weight, the first large one is not decided by rounding."""
+    sizes = np.abs(weights)
+    return np.argmax(sizes > 0.4 * sizes.max(axis=-1, keepdims=True), axis=-1)
+
+
+def _lift_in_pieces(
+    operator: Operator, data: BoundaryData, settings: Settings, sigma: float
+) -> Lift | None:
+    """Split the data with the coarse hat functions, and lift each piece on a patch.
 
     The basis must take back whatever source a piece uses to cancel its flux, and leaves a flux of
     about ``sigma`` for each unit of it. So ``sigma`` is the price of the source.
-
-    Returns:
-        The sum of the lifts, or None if the data are zero.
     """
     topology, comm = operator.topology, operator.comm
     width = operator.template.num_skeleton

@@ -55,6 +55,7 @@ class Monitor:
         for cell, entries in basis.by_cell():
             fluxes = basis.fluxes[basis.pieces[entries]]
             errors[basis.functions[entries]] += self._project_fluxes(cell, fluxes)
+        seminorms += system.means.T @ (estimator.slopes[:, None] * signs(topology.num_cells)[own])
         self._sketch = total(self._comm, np.hstack([seminorms, errors])).T
 
     def sketch(self, lift: Lift) -> Floats:

@@ -84,9 +84,10 @@ def test_convergence_of_the_constant_problems(run, problem):
     assert ours < column(rows, "h1_error", **key, method="supg") / 10
 
 
-def test_a_broken_table_stops_a_study(run, folder):
-    (folder / "convergence_constant_2d.csv").write_text("problem,layers\n")
-    with pytest.raises(SystemExit, match=r"convergence_constant_2d\.csv, line 1"):
+@pytest.mark.parametrize(("content", "cause"), [(b"problem,layers", "header"), (b"\xeb", "utf-8")])
+def test_a_broken_table_stops_a_study(run, folder, content, cause):
+    (folder / "convergence_constant_2d.csv").write_bytes(content)
+    with pytest.raises(SystemExit, match=rf"convergence_constant_2d\.csv, near line .*{cause}"):
         run("convergence")
 
 
@@ -161,4 +162,4 @@ def test_hemker(run, gmsh):
 def test_pollutant(run, gmsh):
     results = {row["quantity"]: row["value"] for row in run("pollutant")}
     assert results["sources_tried"] > 5000
-    assert results["distance_from_truth"] < 0.03
+    assert results["distance_from_truth"] < 0.05  # Half the width of the source.

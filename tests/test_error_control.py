@@ -75,6 +75,35 @@ def test_a_tolerance_out_of_reach_gives_the_figure_reached():
 
 
 @pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("arguments", "f"),
+    [
+        ({"boundary": [slod.Dirichlet(side(0, 0), 3)]}, 0),
+        ({"boundary": [slod.Robin(side(0, 0), 0.7, 2.1)]}, 0),
+        ({"boundary": [], "reaction": 2}, 6),
+    ],
+    ids=["dirichlet", "robin", "reaction"],
+)
+def test_a_constant_solution_neither_warns_nor_defeats_a_tolerance(arguments, f):
+    problem = create_problem(create_pair(n=10), **arguments)
+    space = slod.create_space(problem, tolerance=1e-3)
+    assert space.layers <= 3
+    assert space.solve(f).x.array == pytest.approx(3, rel=1e-4)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("create", [slod.Dirichlet, lambda where, u: slod.Robin(where, 1, u)])
+def test_an_offset_in_the_data_costs_no_accuracy(create):
+    meshes, results = create_pair(n=10), []
+    for offset in 0, 293.15:
+        inlet = create(side(0, 0), lambda x, offset=offset: offset + np.sin(3 * x[1]))
+        space = slod.create_space(create_problem(meshes, boundary=[inlet]))
+        results.append([error_of(space), space.estimate_error(1).localization])
+    assert results[0][0] < 1e-2
+    assert results[1] == pytest.approx(results[0], rel=1e-3)
+
+
+@pytest.mark.parallel
 def test_a_poor_solution_warns_and_a_good_one_does_not():
     problem = create_problem(create_pair(n=12), diffusion=1e-6)
     poor, values = slod.create_space(problem, 1), rough_values(problem.meshes)

@@ -15,6 +15,7 @@ from helpers import (
     create_problem,
     dirichlet_dofs,
     distort,
+    integrate,
     relative_error,
     side,
     solve_plainly,
@@ -110,6 +111,18 @@ def test_every_form_of_a_value_gives_the_same_problem():
     for velocity, f in zip(forms, [one, lambda x: 1, np.float32(1), True], strict=True):
         u = create_problem(meshes, diffusion=0.1, velocity=velocity).solve_fine(f)
         assert u.x.array == pytest.approx(expected.x.array, abs=1e-12)
+
+
+@pytest.mark.parametrize("divergence", [0, 2])
+def test_the_conservative_form_conserves(divergence):
+    meshes = create_pair("triangle", 4, 2)
+    (x, y), n = ufl.SpatialCoordinate(meshes.fine), ufl.FacetNormal(meshes.fine)
+    b = ufl.as_vector([1 + x + y, y] if divergence else [1 + y, x])
+    inlet = slod.Robin(lambda x: np.isclose(x[0] * x[1], 0), -ufl.dot(b, n), 1)
+    problem = create_problem(meshes, velocity=b, reaction=ufl.div(b), boundary=[inlet])
+    u = slod.create_space(problem, 4).solve(ufl.div(b))
+    outflow = integrate(ufl.conditional(x * y > 1e-9, u * ufl.dot(b, n), 0) * ufl.ds)
+    assert outflow == pytest.approx(2 + divergence)
 
 
 @pytest.mark.parallel
