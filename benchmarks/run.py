@@ -1,6 +1,6 @@
 """Measure speed and memory against DOLFINx with MUMPS, and against PETSc's Krylov solvers.
 
-It prints Markdown tables and saves the data as JSON. All parts take about half an hour and 12 GiB.
+It prints Markdown tables and saves the data as JSON. All parts take under an hour and 12 GiB.
 Run it on a quiet machine.
 """
 
@@ -12,14 +12,14 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+TARGETS = ["constant_2d", "constant_3d", "rotating_2d"]
 COMPARED = [
-    "constant_2d",
-    "constant_3d",
-    "rotating_2d",
+    *TARGETS,
     "rotating_2d_3_layers",
     "rotating_triangles",
     "rotating_3d",
@@ -37,6 +37,12 @@ def measure(*arguments: object, ranks: int = 1) -> Data:
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     output = subprocess.check_output(list(map(str, command)), env=environment, text=True)
     return json.loads(output.splitlines()[-1])
+
+
+def best_of(repeats: int, jobs: list[Callable[[], Data]]) -> list[Data]:
+    """Run the jobs in turn, several times over, and keep each one's fastest run."""
+    rounds = [[job() for job in jobs] for _ in range(repeats)]
+    return [min(runs, key=lambda run: run["first"]) for runs in zip(*rounds, strict=True)]
 
 
 def print_table(title: str, rows: Iterable[Data]) -> None:
@@ -58,12 +64,13 @@ def break_even(ours: Data, theirs: Data) -> int | str:
     return 1 + max(0, math.ceil((ours["first"] - theirs["first"]) / gain)) if gain > 0 else "never"
 
 
-def compare(cases: list[str]) -> Data:
+def compare(options: argparse.Namespace) -> Data:
     """Measure SLOD, MUMPS and the best Krylov solver on one core."""
     data = {}
-    for case in cases:
+    for case in options.cases:
         with tempfile.TemporaryDirectory() as folder:
-            mumps, ours = measure("mumps", case, folder), measure("slod", case, folder)
+            jobs = [partial(measure, solver, case, folder) for solver in ("mumps", "slod")]
+            mumps, ours = best_of(options.repeats if case in TARGETS else 1, jobs)
             data[case] = ours, mumps, measure("krylov", case, folder, ours["error"])
 
     print_table(
@@ -125,10 +132,11 @@ def compare(cases: list[str]) -> Data:
     return {case: dict(zip(("slod", "mumps", "krylov"), data[case], strict=True)) for case in data}
 
 
-def growth() -> Data:
+def growth(options: argparse.Namespace) -> Data:
     """Measure SLOD alone on larger and larger meshes."""
     with tempfile.TemporaryDirectory() as folder:
-        data = {case: measure("slod", case, folder) for case in GROWING}
+        jobs = [partial(measure, "slod", case, folder) for case in GROWING]
+        data = dict(zip(GROWING, [*best_of(options.repeats, jobs[:-1]), jobs[-1]()], strict=True))
     first = data[GROWING[0]]
     rows = []
     for case, ours in data.items():
@@ -141,11 +149,12 @@ def growth() -> Data:
     return data
 
 
-def parallel(all_ranks: list[int]) -> Data:
+def parallel(options: argparse.Namespace) -> Data:
     """Measure each phase on several numbers of ranks."""
     with tempfile.TemporaryDirectory() as folder:
-        data = {n: measure("slod", "rotating_2d", folder, ranks=n) for n in all_ranks}
-    first, rows = data[all_ranks[0]], {}
+        jobs = [partial(measure, "slod", "rotating_2d", folder, ranks=n) for n in options.ranks]
+        data = dict(zip(options.ranks, best_of(options.repeats, jobs), strict=True))
+    first, rows = data[options.ranks[0]], {}
     for n, ours in data.items():
         column = {f"{phase}, s": seconds for phase, seconds in ours["phases"].items()}
         column |= {"offline, s": ours["offline"], "speed-up": first["offline"] / ours["offline"]}
@@ -158,15 +167,15 @@ def parallel(all_ranks: list[int]) -> Data:
 
 
 if __name__ == "__main__":
-    parts = ["compare", "growth", "parallel"]
+    parts = {"compare": compare, "growth": growth, "parallel": parallel}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--cases", nargs="+", choices=COMPARED, default=COMPARED, help="to compare")
     parser.add_argument("--ranks", nargs="+", type=int, default=[1, 2, 4])
+    parser.add_argument("--repeats", type=int, default=2, help="runs of the main cases")
     parser.add_argument("--output", type=Path, default=Path("results"), help="for the JSON files")
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     for part in options.parts:
-        arguments = {"compare": [options.cases], "growth": [], "parallel": [options.ranks]}[part]
-        results = {"compare": compare, "growth": growth, "parallel": parallel}[part](*arguments)
+        results = parts[part](options)
         (options.output / f"benchmark_{part}.json").write_text(json.dumps(results, indent=1))
