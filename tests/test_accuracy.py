@@ -46,9 +46,9 @@ def test_constant_2d_against_the_published_errors(selection, layers, published, 
     assert absolute_error(example, layers, selection) < factor * published
 
 
-def test_constant_3d_gains_two_digits_with_the_second_layer():
-    example = slod.create_example("constant_3d", 8, 32)
-    assert absolute_error(example, 2, "global") < absolute_error(example, 1, "global") / 100
+def test_constant_3d_against_the_published_error():
+    example = slod.create_example("constant_3d", 16, 32)
+    assert absolute_error(example, 2, "global") < 6.0e-3 / 10
 
 
 @pytest.mark.parametrize(("method", "rate"), [("slod", 2), ("slod_galerkin", 3)])

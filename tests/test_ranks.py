@@ -127,7 +127,8 @@ def test_blas_takes_one_thread(monkeypatch):
     seen, decompose = set(), _candidates.decompose
 
     def spy(derivatives):
-        seen.update(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+        pools = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
+        seen.update(pool["num_threads"] for pool in pools)
         return decompose(derivatives)
 
     monkeypatch.setattr(_candidates, "decompose", spy)
