@@ -13,6 +13,14 @@ from scipy.spatial import Delaunay
 
 import slod_fenicsx as slod
 
+# Velocities in 2D, for the studies of accuracy.
+FLOWS = {
+    "oblique": lambda x, y: (math.cos(0.7), math.sin(0.7)),
+    "along the mesh": lambda x, y: (1, 0),
+    "rotating": lambda x, y: (-y, x),
+    "closed": lambda x, y: (8 * (2 * y - 1) * x * (1 - x), -8 * (2 * x - 1) * y * (1 - y)),
+}
+
 
 class Case(NamedTuple):
     """A flow on a mesh with ``n`` coarse cells along a side."""

@@ -1,10 +1,9 @@
 """Compare estimate_error with the true localization error, over meshes, flows and data.
 
-It prints the range of estimate / truth for each flow and ε, and takes about ten minutes.
+It prints the range of estimate / truth for each flow and ε, and takes a few minutes.
 """
 
 import itertools
-import math
 import warnings
 from collections import defaultdict
 
@@ -16,15 +15,9 @@ from dolfinx import fem
 
 import slod_fenicsx as slod
 
-from _cases import Case
+from _cases import FLOWS, Case
 from run import print_table
 
-FLOWS = {
-    "oblique": lambda x, y: (math.cos(0.7), math.sin(0.7)),
-    "along the mesh": lambda x, y: (1, 0),
-    "rotating": lambda x, y: (-y, x),
-    "closed": lambda x, y: (8 * (2 * y - 1) * x * (1 - x), -8 * (2 * x - 1) * y * (1 - y)),
-}
 DIFFUSIONS = [1, 1e-2, 1e-3, 1e-4, 1e-5]
 MESHES = [Case("", "squares", 16, 4), Case("", "triangles", 9, 3)]
 STEP = slod.Dirichlet(lambda x: True, lambda x: 1.0 * ((x[0] < 1e-9) & (x[1] > 0.3)))
