@@ -1,4 +1,4 @@
-"""Measure the problems on which SLOD is weak, beside an easy one. It takes about a minute.
+"""Measure the problems on which SLOD is weak, beside an easy one. It takes half a minute.
 
 All have 16 × 16 coarse cells, 256 × 256 fine ones, and f = 1.
 """

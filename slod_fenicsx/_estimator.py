@@ -82,10 +82,12 @@ def _facet_weights(operator: Operator) -> Floats:
     normals = np.linalg.inv(slopes @ topology.corners) @ slopes[:, template.facet_vertices].sum(2)
     heights = 1 / np.linalg.norm(normals, axis=1)
     h = heights / template.divisions
+    # On a stretched cell the flux varies as slowly as the facet is long.
+    lengths = np.maximum(heights, _longest_sides(topology.corners[:, template.facet_vertices]))
     diffusion, reaction = operator.harmonic_diffusion[:, None], operator.mean_reaction[:, None]
     rate = np.sqrt(
         (np.einsum("cd,cdf->cf", operator.mean_velocity, normals) * heights) ** 2
-        + (WAVE_NUMBER * diffusion / heights) ** 2
+        + (WAVE_NUMBER * diffusion / lengths) ** 2
         + (operator.mean_speed[:, None] / template.divisions) ** 2
         + 4 * reaction * (diffusion + reaction * h**2)
     )
@@ -94,3 +96,9 @@ def _facet_weights(operator: Operator) -> Floats:
     )
     node_areas = topology.facet_areas / nodes_per_facet
     return 1 / (rate * (diffusion + CROSSWIND_SMEARING * rate * h) * node_areas)
+
+
+def _longest_sides(corners: Floats) -> Floats:
+    """Return facets' diameters, as sides if they are squares, from corners (..., vertices, dim)."""
+    distances = np.linalg.norm(corners[..., None, :] - corners[..., None, :, :], axis=-1)
+    return distances.max(axis=(-2, -1)) / np.sqrt(max(1, corners.shape[-1] - 1))

@@ -42,6 +42,15 @@ def test_estimate_is_within_a_factor_of_five(case, diffusion):
             assert 1 / 5 < space.estimate_error(f).localization / error < 5
 
 
+@may_warn
+@pytest.mark.parametrize("height", [0.1, 0.01])
+def test_estimate_on_stretched_cells(height):
+    problem = create_problem(create_pair(n=16, move=lambda x: x * (1, height)), diffusion=1e-2)
+    for layers in 2, 3:
+        space = slod.create_space(problem, layers)
+        assert 1 / 3 < space.estimate_error(1).localization / error_of(space) < 3
+
+
 @pytest.mark.parallel
 def test_oscillation_and_indicator():
     problem = create_problem(boundary=mixed_boundary())
