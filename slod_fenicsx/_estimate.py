@@ -64,10 +64,8 @@ def localization_errors(
     flux = model.operator.meshes._add_up_blocks(flux)
     far = basis.combine(solve(missed - estimator.cell_means(flux)))
     errors = estimator.near_errors(flux) + estimator.squared_seminorms(far)
-    sizes = (
-        estimator.squared_seminorms(blocks)
-        + (estimator.slopes * (system.means @ coefficients)) ** 2
-    )
+    means = system.means @ coefficients
+    sizes = estimator.squared_seminorms(blocks) + (estimator.slopes * means) ** 2
     seminorm = total(model.operator.comm, sizes.sum())
     return np.sqrt(errors / (seminorm or 1)), flux
 

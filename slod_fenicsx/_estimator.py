@@ -91,10 +91,8 @@ def _facet_weights(operator: Operator) -> Floats:
         + (operator.mean_speed[:, None] / template.divisions) ** 2
         + 4 * reaction * (diffusion + reaction * h**2)
     )
-    nodes_per_facet = template.facet_cells.shape[1] / (
-        2 if template.dim == 3 and template.is_simplex else 1
-    )
-    node_areas = topology.facet_areas / nodes_per_facet
+    fine_facets_per_node = 2 if template.cell_name == "tetrahedron" else 1
+    node_areas = fine_facets_per_node * topology.facet_areas / template.facet_cells.shape[1]
     return 1 / (rate * (diffusion + CROSSWIND_SMEARING * rate * h) * node_areas)
 
 

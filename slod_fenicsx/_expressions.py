@@ -27,13 +27,11 @@ def find_inputs(name: str, value: Expr, meshes: MeshPair) -> list[fem.Constant |
     fine, coarse = meshes.fine.ufl_domain(), meshes.coarse.ufl_domain()
     inputs = []
     for terminal in traverse_unique_terminals(value):
-        if isinstance(terminal, fem.Constant | fem.Function):
+        if has_values := isinstance(terminal, fem.Constant | fem.Function):
             inputs.append(terminal)
-        if np.dtype(getattr(terminal, "dtype", float)) != np.float64 or isinstance(
-            terminal, classes.ComplexValue
-        ):
+        is_double = np.dtype(getattr(terminal, "dtype", float)) == np.float64
+        if not is_double or isinstance(terminal, classes.ComplexValue):
             raise TypeError(f"{name} must hold real float64 values, got {describe(terminal)}")
-        has_values = isinstance(terminal, fem.Constant | fem.Function)
         if isinstance(terminal, classes.FormArgument | classes.Constant) and not has_values:
             raise TypeError(f"{name} holds {describe(terminal)}, which has no values")
         allowed = (fine, coarse) if has_values or isinstance(terminal, SHARED_GEOMETRY) else (fine,)
@@ -130,9 +128,7 @@ def prolong(function: fem.Function, meshes: MeshPair) -> fem.Function:
     size = int(np.prod(function.ufl_shape))
     coarse_values = coarse.x.array.reshape(-1, size)[coarse.function_space.dofmap.list]
     fine_values, fine_dofs = fine.x.array.reshape(-1, size), fine.function_space.dofmap.list
-    hats = (template.hats_at(points) @ template.hats[template.cells]).reshape(
-        -1, template.num_vertices
-    )
+    hats = np.concatenate(template.hats_at(points) @ template.hats[template.cells])
     for cells in groups(topology.own_symmetry):
         turn = template.symmetries[topology.own_symmetry[cells[0]]]
         table = element.basix_element.tabulate(0, hats @ template.points[turn])[0, :, :, 0]

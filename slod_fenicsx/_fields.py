@@ -89,9 +89,8 @@ class Field:
                 values = np.broadcast_to(uniform, shape)[pick]
             elif self._callable is not None:
                 geometry = meshes.fine.geometry
-                x = (meshes._template.hats_at(points) @ geometry.x[geometry.dofmaps[0][cells]])[
-                    pick
-                ]
+                corners = geometry.x[geometry.dofmaps[0][cells]]
+                x = (meshes._template.hats_at(points) @ corners)[pick]
                 values = self._call(x.reshape(-1, 3)).reshape(*x.shape[:-1], *self.shape)
             check_finite(self.name, values)
         return values

@@ -53,9 +53,9 @@ def patch_weights(operator: Operator, patch: Patch, settings: Settings) -> Float
     """Return the weighted rule's weights for a patch, on the own cells. Collective."""
     topology, velocities = operator.topology, operator.mean_velocity
     rule = WeightedRule(topology.midpoints, topology.sides, velocities, settings.p, settings.p_w)
-    return np.bincount(patch.cells, rule.weights(patch), topology.num_cells)[topology.own].astype(
-        float
-    )
+    weights = np.zeros(topology.num_cells)
+    weights[patch.cells] = rule.weights(patch)
+    return weights[topology.own]
 
 
 def match_functions(sources: sparse.csr_array, selection: str) -> tuple[Ints, Floats]:

@@ -58,9 +58,8 @@ def compute_errors(problem: ConvectionDiffusion, u: Value, reference: Value) -> 
     def integrate(integrand: Expr, measure: ufl.Measure) -> float:
         if not ufl.algorithms.expand_derivatives(integrand * measure).integrals():
             return 0.0
-        return abs(
-            float(total(meshes._comm, fem.assemble_scalar(meshes._bind(integrand * measure))))
-        )
+        share = fem.assemble_scalar(meshes._bind(integrand * measure))
+        return abs(float(total(meshes._comm, share)))
 
     l2, h1 = integrate(difference * difference, dx), integrate(ufl.dot(gradient, gradient), dx)
     coefficients = problem._current_operator().coefficients

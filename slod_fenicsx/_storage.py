@@ -22,6 +22,8 @@ from ._typing import Ints
 
 FORMAT, VERSION = "slod_fenicsx.space", 1
 
+SAVED_SETTINGS = ("layers", "selection", "backend", "p", "p_w")
+
 # Bytes in a chunk of a dataset. Each chunk has a checksum, and a rank reads only those it needs.
 CHUNK_BYTES = 2**20
 
@@ -108,8 +110,8 @@ def read_space(path: Any, operator: Operator, coarse_options: Any) -> Contents:
                 for name in ("row", "column", "value")
             )
             matrix = sparse.csr_array((value, (row, column)), shape=(basis.size, basis.size))
-            choices = [header[name] for name in ("layers", "selection", "backend", "p", "p_w")]
-        settings = Settings(*choices, petsc_options=None, coarse_options=coarse_options)  # type: ignore[misc]
+            choices = {name: header[name] for name in SAVED_SETTINGS}
+        settings = Settings(**choices, petsc_options=None, coarse_options=coarse_options)
     projection = Projection(entries["load"], entries["mean"], matrix)
     return Contents(settings, header["sigma"], basis, projection)
 

@@ -95,9 +95,8 @@ class CoarseTopology:
     def sides(self) -> Floats:
         """Each cell's size H: the side of the square or cube that such cells would fill."""
         dim = self.template.dim
-        return (self.volumes * (math.factorial(dim) if self.template.is_simplex else 1)) ** (
-            1 / dim
-        )
+        cells_per_cube = math.factorial(dim) if self.template.is_simplex else 1
+        return (cells_per_cube * self.volumes) ** (1 / dim)
 
     @functools.cached_property
     def facet_areas(self) -> Floats:

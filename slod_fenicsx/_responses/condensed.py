@@ -94,9 +94,8 @@ class CondensedBackend:
                 which = np.array([runs[run] for run in batch])
                 known = np.concatenate([values[which], sources[which, None]], axis=2)
                 factors = [factor[rows[which[:, 0]]] for factor in self._factors]
-                completed[which] = self._cell_plan.expand(factors, known.swapaxes(1, 2)).swapaxes(
-                    1, 2
-                )
+                expanded = self._cell_plan.expand(factors, known.swapaxes(1, 2))
+                completed[which] = expanded.swapaxes(1, 2)
         return completed
 
     def _condense(self, rows: Ints, elements: Floats, num_rows: int) -> None:
