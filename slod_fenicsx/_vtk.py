@@ -52,6 +52,8 @@ def write_vtk(path: str | os.PathLike[str], *functions: fem.Function) -> None:
     # DOLFINx takes the points from the first function that is not cellwise.
     with io.VTKFile(domain.comm, main, "w") as file:
         file.write_function(sorted(fields, key=_is_cellwise))
+    # Its destructor writes the .pvd again, and that must be over before any rank returns.
+    del file
     with shared_errors(domain.comm):
         if pair and domain.comm.rank == 0:
             _write_overlay(overlay, pair)

@@ -1,9 +1,11 @@
 """Files for ParaView, and pictures."""
 
+import time
+
 import numpy as np
 import pytest
 import pyvista
-from dolfinx import fem
+from dolfinx import fem, io
 
 import slod_fenicsx as slod
 
@@ -37,6 +39,21 @@ def test_vtk_files_hold_the_named_fields(cell_type, folder):
     assert np.ravel(grid["u"]) == pytest.approx(grid.points[:, 0] ** 2)
     assert np.ravel(grid["u_2"]) == pytest.approx(1 - grid.points[:, 0] ** 2)
     assert np.array_equal(np.ravel(grid["indicator"]), grid.cell_centers().points[:, 0] > 0.5)
+
+
+def test_no_rank_returns_before_the_last_write(folder, monkeypatch):
+    class SlowFile(io.VTKFile):
+        def __del__(self):
+            """DOLFINx writes the .pvd once more at this point."""
+            if WORLD.rank == 0:
+                time.sleep(0.2)
+                with (folder / "freed").open("a") as log:
+                    log.write("x")
+
+    monkeypatch.setattr(io, "VTKFile", SlowFile)
+    problem = create_problem()
+    slod.write_vtk(folder / "u.pvd", problem.solve_fine(1))
+    assert (folder / "freed").read_text() == "xx"
 
 
 def test_an_unwritable_path_is_named(folder):
