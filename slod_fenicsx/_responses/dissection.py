@@ -146,11 +146,11 @@ class Dissection:
 
 
 def _add(front: Floats, part: _Part, entries: Floats) -> None:
-    count, height, width = front.shape
+    count, _, width = front.shape
     places = (width * part.rows[..., :, None] + part.columns[..., None, :]).ravel()
-    if count > 1:
-        places = (height * width * np.arange(count)[:, None] + places).ravel()
-    np.add.at(front.reshape(-1), places, entries.reshape(-1))
+    # One system at a time, so that the places stay in the cache.
+    for target, values in zip(front.reshape(count, -1), entries.reshape(count, -1), strict=True):
+        np.add.at(target, places, values)
 
 
 def _solve(matrices: Floats, loads: Floats) -> Floats:
