@@ -1,6 +1,7 @@
 """One solver on one case, in a process of its own so that the peak memory is its own too."""
 
 import json
+import os
 import resource
 import statistics
 import sys
@@ -86,9 +87,12 @@ def measure_mumps(case: Case, folder: Path) -> Result:
 def measure_slod(case: Case, folder: Path) -> Result:
     """Build the space and solve. Where MUMPS has left its solution, also find the error."""
     meshes = case.create_meshes()
+    start = os.times().user
     space, offline = timed(lambda: slod.create_space(define(case, meshes), case.layers))
+    user = os.times().user - start
     u, solving = timed(lambda: space.solve(1))
     result = {"offline": offline, "first": offline + solving, "megabytes": peak_megabytes()}
+    result["user"] = user
     result["phases"] = {name: comm.allreduce(s, MPI.MAX) for name, s in space.timings.items()}
     result["unknowns"] = u.function_space.dofmap.index_map.size_global
 

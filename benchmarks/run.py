@@ -143,9 +143,9 @@ def growth(options: argparse.Namespace) -> Data:
         size = ours["unknowns"] / first["unknowns"]
         rows.append({"case": case, "million unknowns": ours["unknowns"] / 1e6})
         rows[-1] |= {"offline, s": ours["offline"], "MB": ours["megabytes"]}
-        for key, label in ("offline", "time"), ("megabytes", "memory"), ("each", "solve"):
-            rows[-1][f"{label} an unknown"] = ours[key] / first[key] / size
-    print_table("Growth; the last three columns are ratios to the first row", rows)
+        labels = {"offline": "time", "user": "user time", "megabytes": "memory", "each": "solve"}
+        rows[-1] |= {label: ours[key] / first[key] / size for key, label in labels.items()}
+    print_table("Growth; the last four columns are for each unknown, over the first row", rows)
     return data
 
 
@@ -172,7 +172,7 @@ if __name__ == "__main__":
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--cases", nargs="+", choices=COMPARED, default=COMPARED, help="to compare")
     parser.add_argument("--ranks", nargs="+", type=int, default=[1, 2, 4])
-    parser.add_argument("--repeats", type=int, default=2, help="runs of the main cases")
+    parser.add_argument("--repeats", type=int, default=4, help="runs of the main cases")
     parser.add_argument("--output", type=Path, default=Path("results"), help="for the JSON files")
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
