@@ -13,7 +13,7 @@ from scipy.spatial import Delaunay
 
 import slod_fenicsx as slod
 
-# Velocities in 2D, for the studies of accuracy.
+# Velocities in 2D.
 FLOWS = {
     "oblique": lambda x, y: (math.cos(0.7), math.sin(0.7)),
     "along the mesh": lambda x, y: (1, 0),
@@ -54,7 +54,7 @@ class Case(NamedTuple):
         x = ufl.SpatialCoordinate(meshes.fine)
         if self.cells == "hexahedra":
             return 2**-5, (math.pi / 4,) * 3 if self.flow == "constant" else (-x[1], x[0], x[2])
-        return 2**-7, (math.cos(0.7), math.sin(0.7)) if self.flow == "constant" else (-x[1], x[0])
+        return 2**-7, FLOWS["oblique" if self.flow == "constant" else self.flow](*x)
 
 
 CASES = {

@@ -128,7 +128,8 @@ def prolong(function: fem.Function, meshes: MeshPair) -> fem.Function:
     size = int(np.prod(function.ufl_shape))
     coarse_values = coarse.x.array.reshape(-1, size)[coarse.function_space.dofmap.list]
     fine_values, fine_dofs = fine.x.array.reshape(-1, size), fine.function_space.dofmap.list
-    hats = np.concatenate(template.hats_at(points) @ template.hats[template.cells])
+    hats = template.hats_at(points) @ template.hats[template.cells]
+    hats = hats.reshape(-1, template.num_vertices)
     for cells in groups(topology.own_symmetry):
         turn = template.symmetries[topology.own_symmetry[cells[0]]]
         table = element.basix_element.tabulate(0, hats @ template.points[turn])[0, :, :, 0]
