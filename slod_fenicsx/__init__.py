@@ -13,11 +13,18 @@ except ModuleNotFoundError as _error:
     ) from _error
 
 from . import plot
-from ._baselines import solve_fem, solve_ideal, solve_supg
-from ._conditions import Dirichlet, Neumann, Robin
-from ._estimate import ErrorEstimate
-from ._examples import create_example
-from ._exceptions import (
+from ._compare.baselines import solve_fem, solve_ideal, solve_supg
+from ._compare.examples import create_example
+from ._compare.norms import Norms, compute_errors, compute_norms
+from ._equation.conditions import Dirichlet, Neumann, Robin
+from ._files.vtk import write_vtk
+from ._meshes.pair import MeshPair, create_mesh_pair
+from ._offline import create_space, load_space
+from ._online.error_estimate import ErrorEstimate
+from ._online.outputs import Outputs
+from ._problem import ConvectionDiffusion
+from ._space import Space
+from ._support.exceptions import (
     LocalizationWarning,
     LocalSolveError,
     SingularBasisError,
@@ -25,13 +32,6 @@ from ._exceptions import (
     StaleSpaceError,
     ToleranceError,
 )
-from ._meshes import MeshPair, create_mesh_pair
-from ._norms import Norms, compute_errors, compute_norms
-from ._offline import create_space, load_space
-from ._outputs import Outputs
-from ._problem import ConvectionDiffusion
-from ._space import Space
-from ._vtk import write_vtk
 
 __version__ = "0.1.0"
 

@@ -3,22 +3,22 @@
 import dataclasses
 import os
 
-from ._candidates import Candidates
-from ._checks import check_number, check_type
-from ._coarse import CoarseSystem, project
-from ._linear import Options
-from ._operator import Operator
-from ._parallel import check_same, shared_errors, single_threaded
-from ._patches import maximal_patches, patches_around
+from ._basis.candidates import Candidates
+from ._basis.settings import Settings
+from ._coarse.system import CoarseSystem, project
+from ._equation.operator import Operator
+from ._files.storage import read_space
+from ._meshes.patches import maximal_patches, patches_around
 from ._problem import ConvectionDiffusion
-from ._progress import Stopwatch, log
 from ._responses import PatchSolver, check_patch_size, find_congruent
 from ._selection.base import Rule
-from ._selection.greedy import GlobalRule
-from ._selection.weighted import WeightedRule
-from ._settings import Settings
+from ._selection.global_rule import GlobalRule
+from ._selection.weighted_rule import WeightedRule
 from ._space import Space
-from ._storage import read_space
+from ._support.checks import check_number, check_type
+from ._support.linear import Options
+from ._support.parallel import check_same, shared_errors, single_threaded
+from ._support.progress import Stopwatch, log
 from ._tolerance import meet_tolerance
 
 

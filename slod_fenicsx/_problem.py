@@ -7,16 +7,16 @@ import ufl
 from dolfinx import fem
 from ufl.classes import Expr
 
-from ._boundary import Boundary
-from ._checks import check_finite, check_option, check_type
-from ._conditions import Condition
-from ._fields import Field
-from ._fine import solve_fine
-from ._forms import Terms, bilinear_form, streamline_term
-from ._meshes import MeshPair
-from ._operator import Operator
-from ._parallel import check_same, shared_errors, single_threaded
-from ._typing import Floats, Value
+from ._equation.boundary_terms import Boundary
+from ._equation.conditions import Condition
+from ._equation.fine_solve import solve_fine
+from ._equation.forms import Terms, bilinear_form, streamline_term
+from ._equation.operator import Operator
+from ._meshes.pair import MeshPair
+from ._support.checks import check_finite, check_option, check_type
+from ._support.parallel import check_same, shared_errors, single_threaded
+from ._support.typing import Floats, Value
+from ._values.user_value import Field
 
 # UFL's estimate of a source's degree can be huge; beyond this one, more points gain nothing.
 HIGHEST_SOURCE_DEGREE = 8

@@ -9,12 +9,8 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from ._basis import Basis
-from ._checks import check_option
-from ._coarse import CoarseSystem
-from ._estimate import ErrorEstimate, estimate_error
-from ._fields import Field
-from ._inspection import (
+from ._basis.functions import Basis
+from ._basis.inspection import (
     Where,
     find_cell,
     find_patch,
@@ -23,13 +19,17 @@ from ._inspection import (
     patch_weights,
     riesz_constant,
 )
-from ._online import Model
-from ._outputs import Outputs, as_cell_values
-from ._parallel import check_same, shared_errors, single_threaded
+from ._basis.settings import Settings
+from ._coarse.system import CoarseSystem
+from ._files.storage import Contents, write_space
+from ._online.error_estimate import ErrorEstimate, estimate_error
+from ._online.model import Model
+from ._online.outputs import Outputs, as_cell_values
 from ._problem import ConvectionDiffusion
-from ._settings import Settings
-from ._storage import Contents, write_space
-from ._typing import Floats, Ints, Value
+from ._support.checks import check_option
+from ._support.parallel import check_same, shared_errors, single_threaded
+from ._support.typing import Floats, Ints, Value
+from ._values.user_value import Field
 
 METHODS = ("slod", "slod_galerkin", "collocation")
 

@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ._estimate import localization_errors
-from ._exceptions import SingularBasisError, ToleranceError
-from ._online import Lifted, Model
-from ._parallel import total
-from ._progress import log
+from ._online.error_estimate import localization_errors
+from ._online.model import Lifted, Model
 from ._space import Space
-from ._typing import Floats
+from ._support.exceptions import SingularBasisError, ToleranceError
+from ._support.parallel import total
+from ._support.progress import log
+from ._support.typing import Floats
 
 # The true error can be this many times the estimate.
 SAFETY_FACTOR = 3

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from dolfinx import fem
 
-from ._checks import as_path, check_type
-from ._drawing import Drawing, gather_views, import_libraries
-from ._inspection import Where
-from ._parallel import shared_errors
+from ._basis.inspection import Where
+from ._files.drawing import Drawing, gather_views, import_libraries
 from ._space import Space
-from ._typing import Floats
+from ._support.checks import as_path, check_type
+from ._support.parallel import shared_errors
+from ._support.typing import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,7 +5,7 @@ import pytest
 import ufl
 
 import slod_fenicsx as slod
-from slod_fenicsx._patches import maximal_patches
+from slod_fenicsx._meshes.patches import maximal_patches
 from slod_fenicsx._responses import PatchSolver, find_congruent
 
 from helpers import (

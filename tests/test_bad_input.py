@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import slod_fenicsx as slod
-from slod_fenicsx._selection.weighted import WeightedRule
+from slod_fenicsx._selection.weighted_rule import WeightedRule
 
 from helpers import WORLD, create_box, create_pair, create_problem, rough_values, side, tag_facets
 

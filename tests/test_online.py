@@ -7,7 +7,9 @@ from dolfinx import fem, jit
 from ffcx.codegeneration import jit as ffcx_jit
 
 import slod_fenicsx as slod
-from slod_fenicsx import _basis, _linear, _meshes
+from slod_fenicsx._basis import functions as _basis
+from slod_fenicsx._meshes import pair as _meshes
+from slod_fenicsx._support import linear as _linear
 
 from helpers import (
     BACKENDS,

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 
 import slod_fenicsx as slod
-from slod_fenicsx import _candidates
+from slod_fenicsx._basis import candidates as _candidates
 
 from helpers import (
     BACKENDS,

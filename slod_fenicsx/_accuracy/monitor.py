@@ -8,14 +8,14 @@ no work on the fine mesh.
 import numpy as np
 from scipy import sparse
 
-from ._basis import Basis
-from ._coarse import CoarseSystem
-from ._estimator import Estimator
-from ._lift import Lift
-from ._operator import Operator
-from ._parallel import total
-from ._template import Template
-from ._typing import Floats
+from .._basis.functions import Basis
+from .._coarse.lift import Lift
+from .._coarse.system import CoarseSystem
+from .._equation.operator import Operator
+from .._meshes.template import Template
+from .._support.parallel import total
+from .._support.typing import Floats
+from .residual_norm import Estimator
 
 # This many projections give a norm to about 15%.
 PROBES = 24

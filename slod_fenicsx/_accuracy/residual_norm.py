@@ -9,8 +9,8 @@ the flow keeps an error for long, as closed streamlines do.
 import numpy as np
 import ufl
 
-from ._operator import Operator
-from ._typing import Floats
+from .._equation.operator import Operator
+from .._support.typing import Floats
 
 # These two are fitted to true errors on several meshes and flows; benchmarks/estimator.py checks.
 # Along a facet a good basis' flux varies like a wave of this many radians for each coarse cell.

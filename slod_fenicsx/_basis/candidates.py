@@ -6,15 +6,15 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ._arrays import groups
-from ._basis import Basis
-from ._operator import Operator
-from ._parallel import exchange, shared_errors
-from ._patches import Patch
-from ._progress import progress_bar
-from ._responses import Batch, PatchSolver, local_failures
-from ._selection.base import Choice, Rule, Sources, decompose
-from ._typing import Floats, Ints
+from .._equation.operator import Operator
+from .._meshes.patches import Patch
+from .._responses import Batch, PatchSolver, local_failures
+from .._selection.base import Choice, Rule, Sources, decompose
+from .._support.arrays import groups
+from .._support.parallel import exchange, shared_errors
+from .._support.progress import progress_bar
+from .._support.typing import Floats, Ints
+from .functions import Basis
 
 
 class _Solved(NamedTuple):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ._typing import Floats, Ints
+from .._support.typing import Floats, Ints
 
 
 @dataclass(frozen=True)

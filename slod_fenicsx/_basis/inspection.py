@@ -7,17 +7,17 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
-from ._checks import as_real_array, check_finite, check_integer, describe
-from ._operator import Operator
-from ._parallel import check_same, shared_errors
-from ._patches import Patch, patches_around
-from ._points import locate
-from ._responses import PatchSolver, local_failures
-from ._selection.base import decompose
-from ._selection.weighted import WeightedRule
-from ._settings import Settings
-from ._topology import CoarseTopology
-from ._typing import Floats, Ints
+from .._equation.operator import Operator
+from .._meshes.patches import Patch, patches_around
+from .._meshes.points import locate
+from .._meshes.topology import CoarseTopology
+from .._responses import PatchSolver, local_failures
+from .._selection.base import decompose
+from .._selection.weighted_rule import WeightedRule
+from .._support.checks import as_real_array, check_finite, check_integer, describe
+from .._support.parallel import check_same, shared_errors
+from .._support.typing import Floats, Ints
+from .settings import Settings
 
 Where = int | Sequence[float] | Floats
 

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from ._checks import check_integer, check_number, check_option
-from ._linear import Options, check_options
-from ._responses import BACKENDS
+from .._responses import BACKENDS
+from .._support.checks import check_integer, check_number, check_option
+from .._support.linear import Options, check_options
 
 SELECTIONS = ("global", "weighted")
 

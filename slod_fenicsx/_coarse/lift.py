@@ -6,13 +6,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ._boundary import BoundaryData
-from ._operator import Operator
-from ._parallel import exchange, shared_errors
-from ._patches import cells_of, vertex_patches
-from ._responses import Batch, PatchSolver, local_failures
-from ._settings import Settings
-from ._typing import Bools, Floats, Ints
+from .._basis.settings import Settings
+from .._equation.boundary_terms import BoundaryData
+from .._equation.operator import Operator
+from .._meshes.patches import cells_of, vertex_patches
+from .._responses import Batch, PatchSolver, local_failures
+from .._support.parallel import exchange, shared_errors
+from .._support.typing import Bools, Floats, Ints
 
 # The least Tikhonov weight of a piece's source, relative to its patch's largest singular value.
 REGULARIZATION = 1e-10

@@ -8,13 +8,13 @@ from mpi4py import MPI
 import numpy as np
 from scipy import linalg, sparse
 
-from ._arrays import BATCH_SIZE
-from ._basis import Basis
-from ._exceptions import SingularBasisError
-from ._linear import Options, Solver, SolverError, create_matrix, direct_options
-from ._operator import Operator
-from ._parallel import concatenate, exchange, shared_errors, total
-from ._typing import Floats
+from .._basis.functions import Basis
+from .._equation.operator import Operator
+from .._support.arrays import BATCH_SIZE
+from .._support.exceptions import SingularBasisError
+from .._support.linear import Options, Solver, SolverError, create_matrix, direct_options
+from .._support.parallel import concatenate, exchange, shared_errors, total
+from .._support.typing import Floats
 
 # The sources count as dependent if a unit combination of them has less than this norm. The
 # Galerkin matrix sees its square, which is then lost in rounding.

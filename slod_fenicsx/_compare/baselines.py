@@ -5,16 +5,16 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
-from ._checks import check_number, check_type
-from ._coarse import CoarseSolver
-from ._exceptions import SLODError
-from ._fields import Field
-from ._forms import Terms, bilinear_form, supg_parameter
-from ._linear import SolverError
-from ._operator import scatter_robin
-from ._parallel import check_same, shared_errors, single_threaded, total
-from ._problem import ConvectionDiffusion
-from ._typing import Value
+from .._coarse.system import CoarseSolver
+from .._equation.forms import Terms, bilinear_form, supg_parameter
+from .._equation.operator import scatter_robin
+from .._problem import ConvectionDiffusion
+from .._support.checks import check_number, check_type
+from .._support.exceptions import SLODError
+from .._support.linear import SolverError
+from .._support.parallel import check_same, shared_errors, single_threaded, total
+from .._support.typing import Value
+from .._values.user_value import Field
 
 
 @single_threaded()

@@ -8,11 +8,11 @@ from mpi4py import MPI
 import ufl
 from dolfinx import mesh
 
-from ._checks import check_integer, check_option
-from ._meshes import create_mesh_pair
-from ._parallel import shared_errors
-from ._problem import ConvectionDiffusion
-from ._typing import Value
+from .._meshes.pair import create_mesh_pair
+from .._problem import ConvectionDiffusion
+from .._support.checks import check_integer, check_option
+from .._support.parallel import shared_errors
+from .._support.typing import Value
 
 # Fine cells along a side, in the paper.
 FINE_CELLS = {"constant_2d": 2**10, "rotating_2d": 2**10, "constant_3d": 2**6}

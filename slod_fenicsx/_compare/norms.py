@@ -8,11 +8,11 @@ import ufl
 from dolfinx import fem
 from ufl.classes import Expr
 
-from ._checks import check_type
-from ._fields import Field
-from ._parallel import total
-from ._problem import ConvectionDiffusion
-from ._typing import Value
+from .._problem import ConvectionDiffusion
+from .._support.checks import check_type
+from .._support.parallel import total
+from .._support.typing import Value
+from .._values.user_value import Field
 
 # A reference that is no degree-1 function is interpolated, or integrated, to these degrees.
 REFERENCE_DEGREE, HIGHEST_DEGREE = 3, 8

@@ -11,14 +11,14 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
-from ._checks import check_finite, describe
-from ._compat import LISTED
-from ._conditions import Condition, Dirichlet, Neumann, Robin
-from ._fields import Field
-from ._meshes import MeshPair
-from ._parallel import check_same, shared_errors
-from ._typing import Bools, Floats, Ints
-from ._watch import Watch
+from .._meshes.pair import MeshPair
+from .._support.checks import check_finite, describe
+from .._support.compat import LISTED
+from .._support.parallel import check_same, shared_errors
+from .._support.typing import Bools, Floats, Ints
+from .._values.user_value import Field
+from .._values.watch import Watch
+from .conditions import Condition, Dirichlet, Neumann, Robin
 
 
 class BoundaryData(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ._typing import Floats, Value
+from .._support.typing import Floats, Value
 
 Where = int | Sequence[int] | Callable[[Floats], Any]
 

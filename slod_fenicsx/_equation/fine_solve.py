@@ -7,12 +7,12 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 
-from ._boundary import BoundaryData
-from ._exceptions import SLODError
-from ._forms import Terms, bilinear_form
-from ._linear import Solver, SolverError, direct_options
-from ._operator import Operator, scatter_robin
-from ._typing import Floats
+from .._support.exceptions import SLODError
+from .._support.linear import Solver, SolverError, direct_options
+from .._support.typing import Floats
+from .boundary_terms import BoundaryData
+from .forms import Terms, bilinear_form
+from .operator import Operator, scatter_robin
 
 
 def assemble_matrix(operator: Operator, terms: Terms) -> PETSc.Mat:

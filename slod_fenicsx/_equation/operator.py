@@ -7,15 +7,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ._arrays import batches, digest_up_to_rounding, number_distinct
-from ._boundary import Boundary
-from ._coefficients import Coefficients, speed_of
-from ._fields import Field
-from ._meshes import MeshPair
-from ._parallel import concatenate, fetch
-from ._typing import Bools, Floats, Ints
-from ._watch import Watch
-from ._workbench import Workbench
+from .._meshes.pair import MeshPair
+from .._support.arrays import batches, digest_up_to_rounding, number_distinct
+from .._support.parallel import concatenate, fetch
+from .._support.typing import Bools, Floats, Ints
+from .._values.user_value import Field
+from .._values.watch import Watch
+from .boundary_terms import Boundary
+from .samples import Coefficients, speed_of
+from .workbench import Workbench
 
 
 class Operator:

@@ -16,13 +16,13 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from ._arrays import batches
-from ._checks import check_finite
-from ._fields import Field
-from ._forms import Terms, supg_parameter
-from ._meshes import MeshPair
-from ._parallel import check_same, shared_errors
-from ._typing import Floats, Ints
+from .._meshes.pair import MeshPair
+from .._support.arrays import batches
+from .._support.checks import check_finite
+from .._support.parallel import check_same, shared_errors
+from .._support.typing import Floats, Ints
+from .._values.user_value import Field
+from .forms import Terms, supg_parameter
 
 # Quadrature is exact for linear coefficients at least, and for cubic ones at most.
 LOWEST_DEGREE, HIGHEST_DEGREE = 3, 5

@@ -8,11 +8,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ._coefficients import Coefficients, fill
-from ._compat import bind, create_mesh_in_place
-from ._forms import bilinear_form, upwinded
-from ._meshes import MeshPair
-from ._typing import Floats, Ints
+from .._meshes.pair import MeshPair
+from .._support.compat import bind, create_mesh_in_place
+from .._support.typing import Floats, Ints
+from .forms import bilinear_form, upwinded
+from .samples import Coefficients, fill
 
 # Fine cells that are assembled at a time.
 BENCH_CELLS = 2**12

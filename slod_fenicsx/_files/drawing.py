@@ -6,8 +6,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx import plot as dolfinx_plot
 
-from ._parallel import shared_errors
-from ._typing import Floats
+from .._support.parallel import shared_errors
+from .._support.typing import Floats
 
 LINEAR_CELLS = {
     "interval": "LINE",

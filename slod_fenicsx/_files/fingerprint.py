@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ._operator import Operator
-from ._typing import Floats
+from .._equation.operator import Operator
+from .._support.typing import Floats
 
 # Two problems are the same if their fingerprints agree to this fraction; the rest is rounding.
 AGREEMENT = 1e-11

@@ -11,14 +11,14 @@ import h5py
 import numpy as np
 from scipy import sparse
 
-from ._basis import Basis
-from ._checks import as_path
-from ._coarse import Projection, add_over_ranks
-from ._fingerprint import check_fingerprint, compute_fingerprint
-from ._operator import Operator
-from ._parallel import shared_errors
-from ._settings import Settings
-from ._typing import Ints
+from .._basis.functions import Basis
+from .._basis.settings import Settings
+from .._coarse.system import Projection, add_over_ranks
+from .._equation.operator import Operator
+from .._support.checks import as_path
+from .._support.parallel import shared_errors
+from .._support.typing import Ints
+from .fingerprint import check_fingerprint, compute_fingerprint
 
 FORMAT, VERSION = "slod_fenicsx.space", 1
 

@@ -8,11 +8,11 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, io, mesh
 
-from ._checks import as_path, check_type, describe
-from ._compat import create_mesh_in_place
-from ._expressions import prolong
-from ._meshes import MeshPair, find_pair
-from ._parallel import shared_errors
+from .._meshes.pair import MeshPair, find_pair
+from .._support.checks import as_path, check_type, describe
+from .._support.compat import create_mesh_in_place
+from .._support.parallel import shared_errors
+from .._values.to_fine_mesh import prolong
 
 
 def write_vtk(path: str | os.PathLike[str], *functions: fem.Function) -> None:

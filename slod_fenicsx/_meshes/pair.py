@@ -12,14 +12,14 @@ import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, la, mesh
 
-from ._arrays import groups
-from ._checks import check_integer, check_type, describe
-from ._compat import Compiler, bind
-from ._parallel import check_same, concatenate, shared_errors
-from ._refine import check_size, dofs_by_cell, refine
-from ._template import Template
-from ._topology import CoarseTopology
-from ._typing import Floats, Ints
+from .._support.arrays import groups
+from .._support.checks import check_integer, check_type, describe
+from .._support.compat import Compiler, bind
+from .._support.parallel import check_same, concatenate, shared_errors
+from .._support.typing import Floats, Ints
+from .refine import check_size, dofs_by_cell, refine
+from .template import Template
+from .topology import CoarseTopology
 
 CELL_NAMES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 

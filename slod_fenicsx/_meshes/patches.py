@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ._parallel import concatenate
-from ._topology import CoarseTopology
-from ._typing import Ints
+from .._support.parallel import concatenate
+from .._support.typing import Ints
+from .topology import CoarseTopology
 
 
 class Patch(NamedTuple):

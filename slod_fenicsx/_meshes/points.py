@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ._arrays import batches
-from ._template import Template
-from ._topology import CoarseTopology
-from ._typing import Floats, Ints
+from .._support.arrays import batches
+from .._support.typing import Floats, Ints
+from .template import Template
+from .topology import CoarseTopology
 
 # A point this far outside a cell, as a fraction of the cell, still counts as inside.
 MARGIN = 1e-9

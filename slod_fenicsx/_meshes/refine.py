@@ -8,10 +8,10 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, mesh
 
-from ._compat import create_mesh_in_place
-from ._parallel import shared_errors
-from ._topology import CoarseTopology
-from ._typing import Ints
+from .._support.compat import create_mesh_in_place
+from .._support.parallel import shared_errors
+from .._support.typing import Ints
+from .topology import CoarseTopology
 
 # DOLFINx's peak memory while it builds a mesh, measured for each vertex of each cell.
 BYTES_PER_CELL_VERTEX = 100

@@ -8,8 +8,8 @@ import basix.ufl
 import numpy as np
 import ufl
 
-from ._arrays import groups, number_distinct
-from ._typing import Floats, Ints
+from .._support.arrays import groups, number_distinct
+from .._support.typing import Floats, Ints
 
 
 class Template:

@@ -8,10 +8,10 @@ import numpy as np
 from dolfinx import mesh
 from scipy import sparse
 
-from ._arrays import number_distinct
-from ._parallel import concatenate
-from ._template import Template, facet_areas
-from ._typing import Floats, Ints
+from .._support.arrays import number_distinct
+from .._support.parallel import concatenate
+from .._support.typing import Floats, Ints
+from .template import Template, facet_areas
 
 # Coordinates closer than this fraction of the domain's size sort as equal.
 SORTING_TOLERANCE = 1e-10

@@ -7,10 +7,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ._fields import Field
-from ._online import Lifted, Model
-from ._parallel import total
-from ._typing import Floats
+from .._support.parallel import total
+from .._support.typing import Floats
+from .._values.user_value import Field
+from .model import Lifted, Model
 
 
 @dataclass(frozen=True)

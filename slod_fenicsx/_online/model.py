@@ -6,20 +6,20 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ._basis import Basis
-from ._boundary import BoundaryData
-from ._checks import check_finite
-from ._coarse import CoarseSystem
-from ._estimator import Estimator
-from ._exceptions import LocalizationWarning, StaleSpaceError
-from ._fields import Field
-from ._lift import Lift, compute_lift
-from ._monitor import Monitor
-from ._parallel import shared_errors
-from ._problem import ConvectionDiffusion
-from ._progress import warn
-from ._settings import Settings
-from ._typing import Floats
+from .._accuracy.monitor import Monitor
+from .._accuracy.residual_norm import Estimator
+from .._basis.functions import Basis
+from .._basis.settings import Settings
+from .._coarse.lift import Lift, compute_lift
+from .._coarse.system import CoarseSystem
+from .._equation.boundary_terms import BoundaryData
+from .._problem import ConvectionDiffusion
+from .._support.checks import check_finite
+from .._support.exceptions import LocalizationWarning, StaleSpaceError
+from .._support.parallel import shared_errors
+from .._support.progress import warn
+from .._support.typing import Floats
+from .._values.user_value import Field
 
 # A solve warns if its estimated relative localization error is above this.
 WARNING_LEVEL = 0.1

@@ -9,13 +9,13 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
-from ._checks import as_real_array, check_finite, describe
-from ._compat import JIT_OPTIONS
-from ._meshes import MeshPair
-from ._online import Lifted, Model
-from ._parallel import check_same, shared_errors, single_threaded, total
-from ._points import interpolation_weights, locate
-from ._typing import Floats
+from .._meshes.pair import MeshPair
+from .._meshes.points import interpolation_weights, locate
+from .._support.checks import as_real_array, check_finite, describe
+from .._support.compat import JIT_OPTIONS
+from .._support.parallel import check_same, shared_errors, single_threaded, total
+from .._support.typing import Floats
+from .model import Lifted, Model
 
 
 class Outputs:

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import groups
-from .._linear import Options
-from .._operator import Operator
-from .._parallel import shared_errors
-from .._patches import Patch, cells_of, count_cells
-from .._refine import machine_memory
-from .._topology import CoarseTopology
-from .._typing import Floats, Ints
+from .._equation.operator import Operator
+from .._meshes.patches import Patch, cells_of, count_cells
+from .._meshes.refine import machine_memory
+from .._meshes.topology import CoarseTopology
+from .._support.arrays import groups
+from .._support.linear import Options
+from .._support.parallel import shared_errors
+from .._support.typing import Floats, Ints
 from .base import Backend, DataSource, Responses, local_failures
 from .condensed import CondensedBackend
 from .layout import Layout, find_congruent, shape_of

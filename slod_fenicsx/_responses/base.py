@@ -6,10 +6,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._boundary import BoundaryData
-from .._exceptions import LocalSolveError
-from .._linear import SolverError
-from .._typing import Floats, Ints
+from .._equation.boundary_terms import BoundaryData
+from .._support.exceptions import LocalSolveError
+from .._support.linear import SolverError
+from .._support.typing import Floats, Ints
 from .layout import Layout
 
 # Gives the boundary data on the cells of some patches, which it takes by their indices.

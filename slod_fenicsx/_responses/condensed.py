@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._arrays import BATCH_SIZE, batches, groups, number_distinct
-from .._boundary import BoundaryData
-from .._operator import Operator
-from .._parallel import fetch, shared_errors, total
-from .._template import Template, facet_areas
-from .._typing import Floats, Ints
+from .._equation.boundary_terms import BoundaryData
+from .._equation.operator import Operator
+from .._meshes.template import Template, facet_areas
+from .._support.arrays import BATCH_SIZE, batches, groups, number_distinct
+from .._support.parallel import fetch, shared_errors, total
+from .._support.typing import Floats, Ints
 from .base import DataSource, Responses, local_failures
 from .dissection import Dissection
 from .layout import Layout

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Bools, Floats, Ints
+from .._support.typing import Bools, Floats, Ints
 
 # Elements that enclose at most this many nodes are merged in one step.
 LEAF_NODES = 64

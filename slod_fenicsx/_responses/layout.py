@@ -4,10 +4,10 @@ from collections import defaultdict
 
 import numpy as np
 
-from .._arrays import digest
-from .._operator import Operator
-from .._patches import Patch
-from .._typing import Bools, Ints
+from .._equation.operator import Operator
+from .._meshes.patches import Patch
+from .._support.arrays import digest
+from .._support.typing import Bools, Ints
 
 
 class Layout:

@@ -9,14 +9,14 @@ import ufl
 from dolfinx import fem, mesh
 from scipy import sparse
 
-from .._boundary import BoundaryData
-from .._coefficients import fill
-from .._compat import LISTED, bind
-from .._forms import upwinded
-from .._linear import PETSC_LU, Options, Solver, create_matrix, direct_options
-from .._operator import Operator, scatter_robin
-from .._refine import dofs_by_cell, refine
-from .._typing import Floats, Ints
+from .._equation.boundary_terms import BoundaryData
+from .._equation.forms import upwinded
+from .._equation.operator import Operator, scatter_robin
+from .._equation.samples import fill
+from .._meshes.refine import dofs_by_cell, refine
+from .._support.compat import LISTED, bind
+from .._support.linear import PETSC_LU, Options, Solver, create_matrix, direct_options
+from .._support.typing import Floats, Ints
 from .base import DataSource, Responses
 from .layout import Layout
 

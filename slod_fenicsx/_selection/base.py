@@ -7,8 +7,8 @@ from mpi4py import MPI
 import numpy as np
 from scipy import linalg
 
-from .._patches import Patch
-from .._typing import Floats, Ints
+from .._meshes.patches import Patch
+from .._support.typing import Floats, Ints
 
 
 class Sources(NamedTuple):

@@ -4,8 +4,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._patches import Patch
-from .._typing import Floats
+from .._meshes.patches import Patch
+from .._support.typing import Floats
 from .base import Choice, Sources, relative_norms
 from .tournament import Tournament
 

@@ -12,9 +12,9 @@ from mpi4py import MPI
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from .._parallel import concatenate, total
-from .._patches import Patch
-from .._typing import Floats, Ints
+from .._meshes.patches import Patch
+from .._support.parallel import concatenate, total
+from .._support.typing import Floats, Ints
 
 # A leaf of the tree has at most this many patches.
 LEAF_PATCHES = 16

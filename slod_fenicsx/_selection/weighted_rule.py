@@ -5,8 +5,8 @@ from mpi4py import MPI
 import numpy as np
 from scipy import linalg
 
-from .._patches import Patch
-from .._typing import Floats, Ints
+from .._meshes.patches import Patch
+from .._support.typing import Floats, Ints
 from .base import Choice, Sources, relative_norms
 
 # The paper takes all eigenvalues below this fraction of the largest as equally good.

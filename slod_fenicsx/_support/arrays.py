@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from ._typing import Floats, Ints
+from .typing import Floats, Ints
 
 # Doubles in one batch: enough to hide Python's overhead, few enough to stay in the cache.
 BATCH_SIZE = 2**19

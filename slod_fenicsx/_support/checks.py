@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ._typing import Floats
+from .typing import Floats
 
 
 def describe(value: object) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import cpp, fem, mesh
 
-from ._typing import Floats, Ints
+from .typing import Floats, Ints
 
 # Communicators that share a cold cache wait for one another's compiler; DOLFINx allows 10 s.
 JIT_OPTIONS = {"timeout": 120}

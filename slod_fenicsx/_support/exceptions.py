@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ._space import Space
+    from .._space import Space
 
 
 class SLODError(RuntimeError):

@@ -10,8 +10,8 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
-from ._checks import describe
-from ._typing import Floats
+from .checks import describe
+from .typing import Floats
 
 Options = Mapping[str, Any]
 

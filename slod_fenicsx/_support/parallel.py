@@ -13,8 +13,8 @@ import numpy.typing as npt
 from scipy import sparse
 from threadpoolctl import ThreadpoolController
 
-from ._checks import describe
-from ._typing import Floats, Ints
+from .checks import describe
+from .typing import Floats, Ints
 
 
 @contextmanager

@@ -31,7 +31,7 @@ def warn(comm: MPI.Comm, warning: Warning) -> None:
     """Warn on every rank, so that filters act alike everywhere, but print on the first alone."""
     quiet = contextlib.redirect_stderr(io.StringIO()) if comm.rank else contextlib.nullcontext()
     with quiet:
-        ours = (str(Path(__file__).parent), str(Path(contextlib.__file__).with_suffix("")))
+        ours = (str(Path(__file__).parents[1]), str(Path(contextlib.__file__).with_suffix("")))
         warnings.warn(warning, stacklevel=2, skip_file_prefixes=ours)
 
 

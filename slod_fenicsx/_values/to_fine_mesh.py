@@ -11,10 +11,10 @@ from ufl import classes
 from ufl.classes import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from ._arrays import groups
-from ._checks import describe
-from ._compat import JIT_OPTIONS
-from ._meshes import MeshPair
+from .._meshes.pair import MeshPair
+from .._support.arrays import groups
+from .._support.checks import describe
+from .._support.compat import JIT_OPTIONS
 
 # Geometry that means the same on both meshes.
 SHARED_GEOMETRY = (classes.SpatialCoordinate, classes.FacetNormal)

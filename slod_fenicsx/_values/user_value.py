@@ -8,12 +8,12 @@ import ufl
 from dolfinx import fem
 from ufl.classes import Expr
 
-from ._checks import as_real_array, check_finite, describe
-from ._compat import JIT_OPTIONS
-from ._expressions import find_inputs, move_to_fine_mesh
-from ._meshes import MeshPair
-from ._parallel import check_same, shared_errors
-from ._typing import Floats, Ints, Value
+from .._meshes.pair import MeshPair
+from .._support.checks import as_real_array, check_finite, describe
+from .._support.compat import JIT_OPTIONS
+from .._support.parallel import check_same, shared_errors
+from .._support.typing import Floats, Ints, Value
+from .to_fine_mesh import find_inputs, move_to_fine_mesh
 
 Shape = tuple[int, ...]
 

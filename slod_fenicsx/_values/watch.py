@@ -7,8 +7,8 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from ._fields import Field
-from ._typing import Ints
+from .._support.typing import Ints
+from .user_value import Field
 
 # How many values of each Function a glance looks at.
 GLANCE = 4096

@@ -1,0 +1,1 @@
+"""From the patches' candidates to a basis."""

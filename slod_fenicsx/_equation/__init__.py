@@ -1,0 +1,1 @@
+"""The equation, frozen into the operator of each coarse cell."""

@@ -1,0 +1,1 @@
+"""Saved spaces, files for ParaView, and pictures."""

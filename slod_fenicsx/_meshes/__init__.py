@@ -1,0 +1,1 @@
+"""The nested meshes, which know no equation."""

@@ -1,0 +1,1 @@
+"""Users' values, converted in one place."""
