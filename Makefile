@@ -22,7 +22,7 @@ test:
 
 lint:
 	@$(call with,lint) && "$$python" -m ruff check && "$$python" -m ruff format --check && \
-		"$$python" -m mypy
+		"$$python" -m mypy && lint-imports --no-cache
 
 benchmark:
 	@$(call with,demos) && "$$python" benchmarks/run.py $(ARGS)

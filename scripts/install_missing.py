@@ -22,7 +22,7 @@ def requirements(extra: str) -> Iterator[str]:
 missing = [
     requirement
     for requirement in [*PROJECT["dependencies"], *requirements(sys.argv[1])]
-    if find_spec(re.split("[<>=]", requirement)[0].replace("-", "_")) is None
+    if find_spec(re.split("[<>=]", requirement)[0].replace("-l", "l").replace("-", "_")) is None
 ]
 if missing:
     print(f"Installing {', '.join(missing)} for {sys.executable}", flush=True)

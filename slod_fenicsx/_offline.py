@@ -4,18 +4,16 @@ import dataclasses
 import os
 
 from ._basis.candidates import Candidates
+from ._basis.rules import create_rule
 from ._basis.settings import Settings
 from ._coarse.system import CoarseSystem, project
-from ._equation.operator import Operator
 from ._files.storage import read_space
 from ._meshes.patches import maximal_patches, patches_around
-from ._problem import ConvectionDiffusion
+from ._online.model import Model
+from ._problem import ConvectionDiffusion, unwrap
 from ._responses import PatchSolver, check_patch_size, find_congruent
-from ._selection.base import Rule
-from ._selection.global_rule import GlobalRule
-from ._selection.weighted_rule import WeightedRule
 from ._space import Space
-from ._support.checks import check_number, check_type
+from ._support.checks import check_number
 from ._support.linear import Options
 from ._support.parallel import check_same, shared_errors, single_threaded
 from ._support.progress import Stopwatch, log
@@ -56,14 +54,14 @@ def create_space(
         SingularBasisError: If the chosen sources do not form a basis.
         ToleranceError: If no number of layers within reach meets the tolerance.
     """
-    check_type("problem", problem, ConvectionDiffusion)
-    comm = problem.meshes._comm
+    meshes = unwrap(problem).meshes
+    comm = meshes.comm
     with shared_errors(comm):
         settings = Settings(layers, selection, backend, p, p_w, petsc_options, coarse_options)
         if tolerance is not None:
             check_number("tolerance", tolerance, 0, strict=True)
     check_same(comm, tolerance=tolerance, **vars(settings))
-    check_patch_size(problem.meshes._topology, settings.layers, settings.backend)
+    check_patch_size(meshes.topology, settings.layers, settings.backend)
     if tolerance is None:
         return _build(problem, settings)
     return meet_tolerance(
@@ -90,8 +88,8 @@ def load_space(
     Raises:
         ValueError: If the file is damaged, has a newer format, or is for another problem.
     """
-    check_type("problem", problem, ConvectionDiffusion)
-    operator = problem._current_operator()
+    equation = unwrap(problem)
+    operator = equation.current_operator()
     check_same(operator.comm, coarse_options=coarse_options)
     timed = Stopwatch(operator.comm)
     with timed("reading"):
@@ -99,13 +97,14 @@ def load_space(
     with timed("factorization"):
         system = CoarseSystem(operator, basis, projection, coarse_options)
     with timed("monitor and lift"):
-        return Space(problem, settings, basis, system, sigma, timed.seconds)
+        return Space(problem, Model(equation, settings, basis, system, sigma), timed.seconds)
 
 
 def _build(problem: ConvectionDiffusion, settings: Settings) -> Space:
-    operator = problem._current_operator()
+    equation = unwrap(problem)
+    operator = equation.current_operator()
     topology, comm, timed = operator.topology, operator.comm, Stopwatch(operator.comm)
-    rule = _create_rule(operator, settings)
+    rule = create_rule(operator, settings)
 
     with timed("patches"):
         if rule.maximal_only:
@@ -136,12 +135,4 @@ def _build(problem: ConvectionDiffusion, settings: Settings) -> Space:
     with timed("factorization"):
         system = CoarseSystem(operator, basis, projection, settings.coarse_options)
     with timed("monitor and lift"):
-        return Space(problem, settings, basis, system, sigma, timed.seconds)
-
-
-def _create_rule(operator: Operator, settings: Settings) -> Rule:
-    topology = operator.topology
-    if settings.selection == "global":
-        return GlobalRule(topology.midpoints, settings.layers)
-    velocities = operator.mean_velocity
-    return WeightedRule(topology.midpoints, topology.sides, velocities, settings.p, settings.p_w)
+        return Space(problem, Model(equation, settings, basis, system, sigma), timed.seconds)

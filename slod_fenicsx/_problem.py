@@ -2,24 +2,21 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.classes import Expr
 
 from ._equation.boundary_terms import Boundary
 from ._equation.conditions import Condition
+from ._equation.equation import Equation
 from ._equation.fine_solve import solve_fine
-from ._equation.forms import Terms, bilinear_form, streamline_term
+from ._equation.forms import bilinear_form
 from ._equation.operator import Operator
+from ._equation.sources import assemble_load
 from ._meshes.pair import MeshPair
-from ._support.checks import check_finite, check_option, check_type
+from ._support.checks import check_option, check_type
 from ._support.parallel import check_same, shared_errors, single_threaded
-from ._support.typing import Floats, Value
+from ._support.typing import Value
 from ._values.user_value import Field
-
-# UFL's estimate of a source's degree can be huge; beyond this one, more points gain nothing.
-HIGHEST_SOURCE_DEGREE = 8
 
 
 class ConvectionDiffusion:
@@ -56,22 +53,21 @@ class ConvectionDiffusion:
         stabilization: str | None = "supg",
     ) -> None:
         check_type("meshes", meshes, MeshPair, " from create_mesh_pair")
-        with shared_errors(meshes._comm):
+        nested = meshes._nested
+        with shared_errors(nested.comm):
             check_option("stabilization", stabilization, ("supg", None))
-        check_same(meshes._comm, stabilization=stabilization)
-        meshes._check_unmoved()
-        dim = meshes._template.dim
-        self.meshes = meshes
-        self._fields = [
-            Field("diffusion", diffusion, meshes, [(), (dim, dim)]),
-            Field("velocity", velocity, meshes, [(dim,)]),
-            Field("reaction", reaction, meshes),
+        check_same(nested.comm, stabilization=stabilization)
+        nested.check_unmoved()
+        dim = nested.template.dim
+        fields = [
+            Field("diffusion", diffusion, nested, [(), (dim, dim)]),
+            Field("velocity", velocity, nested, [(dim,)]),
+            Field("reaction", reaction, nested),
         ]
-        self.function_space: fem.FunctionSpace = meshes._space
-        self._supg = stabilization == "supg"
-        self._boundary = Boundary(meshes, boundary)
-        self._operator = Operator(meshes, self._fields, self._boundary, self._supg)
-        self._boundary.evaluate()  # Bad data should fail here, not after the offline phase.
+        self.meshes = meshes
+        self.function_space: fem.FunctionSpace = nested.blocks.space
+        supg = stabilization == "supg"
+        self._equation = Equation(nested, fields, Boundary(nested, boundary), supg)
 
     @property
     def bilinear_form(self) -> ufl.Form:
@@ -83,38 +79,14 @@ class ConvectionDiffusion:
     def solve_fine(self, f: Value) -> fem.Function:
         """Return the finite element solution on the fine mesh, by a direct solver."""
         operator = self._current_operator()
-        load = self._load(Field("f", f, self.meshes), operator)
-        return solve_fine(operator, load, self._boundary.evaluate())
+        load = assemble_load(operator, Field("f", f, operator.meshes))
+        return solve_fine(operator, load, self._equation.boundary.evaluate())
 
     def _current_operator(self) -> Operator:
-        """Return the operator for the present values of the coefficients."""
-        if self._operator.watch.changed(self.meshes._comm):
-            self._operator = Operator(self.meshes, self._fields, self._boundary, self._supg)
-        return self._operator
+        return self._equation.current_operator()
 
-    def _load(self, source: Field, operator: Operator, terms: Terms | None = None) -> Floats:
-        """Return the blocks of a source's load. As SUPG adds nothing to it, a block sums to ∫ f."""
-        meshes, coefficients = self.meshes, operator.coefficients
-        if terms is None and coefficients.stabilized:
-            terms = coefficients.fine_terms
-        f, dx = self._source(source, operator)
-        v = ufl.TestFunction(meshes._broken_space)
-        form = f * v * dx
-        if terms is not None and terms.tau is not None:
-            form += f * streamline_term(terms, v) * terms.dx
-        load = meshes._assemble_blocks(form)
-        with shared_errors(meshes._comm):
-            check_finite(source.name, load)
-        return load
 
-    def _source(
-        self, source: Field, operator: Operator, *, squared: bool = False
-    ) -> tuple[Expr, ufl.Measure]:
-        """Return a source as UFL, and a measure that suits its load or its square."""
-        coefficients = operator.coefficients
-        f = source.expression(coefficients.element())
-        is_sampled = isinstance(f, fem.Function) and f.ufl_element().is_quadrature
-        wanted = 2 * source.degree if squared else source.degree + 1
-        degree = int(np.clip(wanted, 2, HIGHEST_SOURCE_DEGREE))
-        metadata = {"quadrature_degree": coefficients.degree if is_sampled else degree}
-        return f, ufl.Measure("dx", self.meshes.fine, metadata=metadata)
+def unwrap(problem: ConvectionDiffusion) -> Equation:
+    """Check a user's argument ``problem``, and return its inner object."""
+    check_type("problem", problem, ConvectionDiffusion)
+    return problem._equation

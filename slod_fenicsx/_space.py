@@ -9,7 +9,6 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from ._basis.functions import Basis
 from ._basis.inspection import (
     Where,
     find_cell,
@@ -19,8 +18,6 @@ from ._basis.inspection import (
     patch_weights,
     riesz_constant,
 )
-from ._basis.settings import Settings
-from ._coarse.system import CoarseSystem
 from ._files.storage import Contents, write_space
 from ._online.error_estimate import ErrorEstimate, estimate_error
 from ._online.model import Model
@@ -51,19 +48,13 @@ class Space:
     """
 
     def __init__(
-        self,
-        problem: ConvectionDiffusion,
-        settings: Settings,
-        basis: Basis,
-        system: CoarseSystem,
-        sigma: float,
-        timings: dict[str, float],
+        self, problem: ConvectionDiffusion, model: Model, timings: dict[str, float]
     ) -> None:
-        self.problem, self.dimension, self.sigma, self.timings = problem, basis.size, sigma, timings
+        self.problem, self.timings = problem, timings
+        self.dimension, self.sigma, settings = model.basis.size, model.sigma, model.settings
         self.layers, self.selection = settings.layers, settings.selection
         self.backend = settings.backend
-        self._meshes = problem.meshes
-        self._model = Model(problem, settings, basis, system, sigma)
+        self._model, self._meshes = model, model.operator.meshes
 
     def __repr__(self) -> str:
         return (
@@ -84,7 +75,7 @@ class Space:
         Returns:
             The solution, in ``problem.function_space``.
         """
-        model, comm = self._model, self._meshes._comm
+        model, comm = self._model, self._meshes.comm
         with shared_errors(comm):
             check_option("method", method, METHODS)
         check_same(comm, method=method)
@@ -94,7 +85,7 @@ class Space:
         model.check_error(means[:, None], coefficients)
         if method == "slod_galerkin" and load is not None:
             coefficients = model.solve_load(load)
-        return self._meshes._join(model.blocks(coefficients[:, 0]), "solution")
+        return self._meshes.blocks.join(model.blocks(coefficients[:, 0]), "solution")
 
     @single_threaded()
     def solve_means(self, values: npt.ArrayLike) -> Floats:
@@ -146,18 +137,20 @@ class Space:
 
     def basis_function(self, cell: Where) -> fem.Function:
         """Return the basis function that belongs to a coarse cell, on the fine mesh."""
-        return self._meshes._join(self._model.basis.combine(self._unit(cell)), "basis_function")
+        return self._meshes.blocks.join(
+            self._model.basis.combine(self._unit(cell)), "basis_function"
+        )
 
     def basis_source(self, cell: Where) -> fem.Function:
         """Return that function's source, of unit L² norm, on the coarse mesh."""
         values = self._model.system.sources @ self._unit(cell)
-        return self._meshes._cellwise_function(values, "basis_source")
+        return self._meshes.cellwise_function(values, "basis_source")
 
     def basis_patch(self, cell: Where) -> fem.Function:
         """Return the indicator of that function's patch, on the coarse mesh."""
         basis = self._model.basis
         values = basis.as_matrix(np.ones(len(basis.functions))) @ np.abs(self._unit(cell))
-        return self._meshes._cellwise_function(values, "basis_patch")
+        return self._meshes.cellwise_function(values, "basis_patch")
 
     @single_threaded()
     def patch_eigenvalues(self, cell: Where, layers: int | None = None) -> Floats:
@@ -175,7 +168,7 @@ class Space:
         model = self._model
         patch = find_patch(model.operator.topology, cell, self.layers)
         weights = patch_weights(model.operator, patch, model.settings)
-        return self._meshes._cellwise_function(weights, "weights")
+        return self._meshes.cellwise_function(weights, "weights")
 
     @functools.cached_property
     def riesz_constant(self) -> float:
@@ -188,7 +181,7 @@ class Space:
 
     def _unit(self, cell: Where) -> Floats:
         """Return the coefficients of a cell's function, with its source positive on the cell."""
-        index = find_cell(self._meshes._topology, cell)
+        index = find_cell(self._meshes.topology, cell)
         functions, signs = self._matching
         coefficients = np.zeros(self.dimension)
         coefficients[functions[index]] = signs[index]

@@ -8,7 +8,7 @@ from ffcx.codegeneration import jit as ffcx_jit
 
 import slod_fenicsx as slod
 from slod_fenicsx._basis import functions as _basis
-from slod_fenicsx._meshes import pair as _meshes
+from slod_fenicsx._meshes import blocks as _blocks
 from slod_fenicsx._support import linear as _linear
 
 from helpers import (
@@ -93,8 +93,8 @@ def test_means_and_outputs_do_no_work_on_the_fine_mesh(space, monkeypatch):
     expected = space.solve_means(values), outputs(values)
     for name in "combine", "test":
         forbid(monkeypatch, _basis.Basis, name)
-    for name in "_create_function", "_assemble_blocks":
-        forbid(monkeypatch, _meshes.MeshPair, name)
+    for name in "create_function", "assemble":
+        forbid(monkeypatch, _blocks.Blocks, name)
     assert np.array_equal(space.solve_means(values), expected[0])
     assert np.array_equal(outputs(values), expected[1])
 

@@ -1,5 +1,6 @@
 """Files for ParaView, and pictures."""
 
+import gc
 import time
 
 import numpy as np
@@ -105,3 +106,10 @@ try:
 except ImportError as error:
     print(error)"""
     assert "pip install matplotlib pyvista" in run_python("-c", script)
+
+
+def test_the_overlay_needs_no_living_pair(folder):
+    u = create_problem(create_pair(n=3)).solve_fine(1)
+    gc.collect()
+    slod.write_vtk(folder / "u.pvd", u)
+    assert read(folder / "u_coarse.pvd").n_cells == 9

@@ -6,7 +6,7 @@ import pytest
 import ufl
 
 import slod_fenicsx as slod
-from slod_fenicsx._files import storage as _storage
+from slod_fenicsx._files import hdf5 as _storage
 
 from helpers import (
     BACKENDS,

@@ -61,9 +61,12 @@ class Estimator:
     def squared_seminorms(self, blocks: Floats) -> Floats:
         """Return a fine function's squared H¹ seminorm on each own cell."""
         meshes = self._operator.meshes
-        gradient, v = ufl.grad(meshes._join(blocks, "u")), ufl.TestFunction(meshes._broken_space)
+        gradient, v = (
+            ufl.grad(meshes.blocks.join(blocks, "u")),
+            ufl.TestFunction(meshes.blocks.broken_space),
+        )
         form = ufl.dot(gradient, gradient) * v * ufl.dx(meshes.fine, degree=2)
-        return meshes._assemble_blocks(form).sum(axis=1)
+        return meshes.blocks.assemble(form).sum(axis=1)
 
     def _split(self, values: Floats) -> Floats:
         """Share each node's value equally among its cells."""

@@ -13,10 +13,10 @@ from .._meshes.points import locate
 from .._meshes.topology import CoarseTopology
 from .._responses import PatchSolver, local_failures
 from .._selection.base import decompose
-from .._selection.weighted_rule import WeightedRule
 from .._support.checks import as_real_array, check_finite, check_integer, describe
 from .._support.parallel import check_same, shared_errors
 from .._support.typing import Floats, Ints
+from .rules import create_weighted_rule
 from .settings import Settings
 
 Where = int | Sequence[float] | Floats
@@ -51,8 +51,7 @@ def find_patch(topology: CoarseTopology, where: Where, layers: int) -> Patch:
 
 def patch_weights(operator: Operator, patch: Patch, settings: Settings) -> Floats:
     """Return the weighted rule's weights for a patch, on the own cells. Collective."""
-    topology, velocities = operator.topology, operator.mean_velocity
-    rule = WeightedRule(topology.midpoints, topology.sides, velocities, settings.p, settings.p_w)
+    topology, rule = operator.topology, create_weighted_rule(operator, settings)
     weights = np.zeros(topology.num_cells)
     weights[patch.cells] = rule.weights(patch)
     return weights[topology.own]

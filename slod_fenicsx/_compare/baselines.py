@@ -6,10 +6,12 @@ from dolfinx import fem
 from scipy import sparse
 
 from .._coarse.system import CoarseSolver
+from .._equation.equation import Equation
 from .._equation.forms import Terms, bilinear_form, supg_parameter
 from .._equation.operator import scatter_robin
-from .._problem import ConvectionDiffusion
-from .._support.checks import check_number, check_type
+from .._equation.sources import assemble_load
+from .._problem import ConvectionDiffusion, unwrap
+from .._support.checks import check_number
 from .._support.exceptions import SLODError
 from .._support.linear import SolverError
 from .._support.parallel import check_same, shared_errors, single_threaded, total
@@ -20,9 +22,9 @@ from .._values.user_value import Field
 @single_threaded()
 def solve_fem(problem: ConvectionDiffusion, f: Value) -> fem.Function:
     """Solve with plain degree-1 elements on the coarse mesh. Collective."""
-    check_type("problem", problem, ConvectionDiffusion)
-    terms = problem._current_operator().coefficients.fine_terms
-    return _solve_coarse(problem, f, terms._replace(tau=None), "fem")
+    equation = unwrap(problem)
+    terms = equation.current_operator().coefficients.fine_terms
+    return _solve_coarse(equation, f, terms._replace(tau=None), "fem")
 
 
 @single_threaded()
@@ -35,52 +37,52 @@ def solve_supg(problem: ConvectionDiffusion, f: Value, delta: float | None = Non
         delta: The stabilization parameter; the paper takes H². By default it is
             H/(2|b|) · max(0, 1 − 1/Pe), with Pe = |b|H/(2ε).
     """
-    check_type("problem", problem, ConvectionDiffusion)
-    meshes = problem.meshes
-    with shared_errors(meshes._comm):
+    equation = unwrap(problem)
+    meshes = equation.meshes
+    with shared_errors(meshes.comm):
         if delta is not None:
             check_number("delta", delta, 0)
-    check_same(meshes._comm, delta=delta)
-    terms = problem._current_operator().coefficients.fine_terms
+    check_same(meshes.comm, delta=delta)
+    terms = equation.current_operator().coefficients.fine_terms
     if delta is None:
-        tau = supg_parameter(terms, fem.Constant(meshes.fine, float(meshes._template.divisions)))
+        tau = supg_parameter(terms, fem.Constant(meshes.fine, float(meshes.template.divisions)))
     else:
         tau = fem.Constant(meshes.fine, float(delta))
-    return _solve_coarse(problem, f, terms._replace(tau=tau), "supg")
+    return _solve_coarse(equation, f, terms._replace(tau=tau), "supg")
 
 
 def solve_ideal(problem: ConvectionDiffusion, f: Value) -> fem.Function:
     """Solve on the fine mesh with the source's coarse cell means: SLOD's limit. Collective."""
-    check_type("problem", problem, ConvectionDiffusion)
-    meshes, topology = problem.meshes, problem.meshes._topology
-    load = problem._load(Field("f", f, meshes), problem._current_operator())
+    operator = unwrap(problem).current_operator()
+    meshes, topology = operator.meshes, operator.topology
+    load = assemble_load(operator, Field("f", f, meshes))
     means = load.sum(axis=1) / topology.volumes[topology.own]
-    u = problem.solve_fine(meshes._cellwise_function(means, "f"))
+    u = problem.solve_fine(meshes.cellwise_function(means, "f"))
     u.name = "ideal"
     return u
 
 
-def _solve_coarse(problem: ConvectionDiffusion, f: Value, terms: Terms, name: str) -> fem.Function:
+def _solve_coarse(equation: Equation, f: Value, terms: Terms, name: str) -> fem.Function:
     """Restrict the fine forms to the coarse hat functions, so rough data are integrated well."""
-    meshes, operator = problem.meshes, problem._current_operator()
-    topology, template, comm = meshes._topology, meshes._template, meshes._comm
+    meshes, operator = equation.meshes, equation.current_operator()
+    topology, template, comm = meshes.topology, meshes.template, meshes.comm
     vertices, count = topology.vertices[topology.own], int(topology.vertices.max()) + 1
     width, corners = template.num_skeleton, slice(template.num_vertices)
 
-    cells, nodes = np.divmod(meshes._entry_of_dof, template.num_nodes)
+    cells, nodes = np.divmod(meshes.blocks.entry_of_dof, template.num_nodes)
     starts = template.num_vertices * np.arange(len(cells) + 1)
     hats = sparse.csr_array(
         (template.hats[nodes].ravel(), vertices[cells].ravel(), starts), shape=(len(cells), count)
     )
-    u, v = ufl.TrialFunction(meshes._space), ufl.TestFunction(meshes._space)
-    assembled = fem.assemble_matrix(meshes._bind(bilinear_form(terms, u, v)))
+    u, v = ufl.TrialFunction(meshes.blocks.space), ufl.TestFunction(meshes.blocks.space)
+    assembled = fem.assemble_matrix(meshes.bind(bilinear_form(terms, u, v)))
     # This rank's share. The last columns are for other ranks' shares, and stay empty.
     fine_matrix = assembled.to_scipy(ghosted=True)[:, : len(cells)]
-    robin = scatter_robin(operator.own_robin, meshes._dofs[:, :width], len(cells))
+    robin = scatter_robin(operator.own_robin, meshes.blocks.dofs[:, :width], len(cells))
     matrix = sparse.csr_array(hats.T @ ((robin + fine_matrix) @ hats))
 
-    data = problem._boundary.evaluate()
-    load = problem._load(Field("f", f, meshes), operator, terms)
+    data = equation.boundary.evaluate()
+    load = assemble_load(operator, Field("f", f, meshes), terms)
     load[:, :width] += data.loads
     solution, is_free = np.zeros(count), np.ones(count, bool)
     solution[topology.vertices] = operator.gather(data.values[:, corners])
@@ -94,4 +96,4 @@ def _solve_coarse(problem: ConvectionDiffusion, f: Value, terms: Terms, name: st
             solution[is_free] = solver.solve(total(comm, shares)[is_free, None])[:, 0]
         except SolverError as error:
             raise SLODError(f"the coarse {name.upper()} system is singular: {error}") from None
-    return meshes._join(solution[vertices] @ template.hats.T, name)
+    return meshes.blocks.join(solution[vertices] @ template.hats.T, name)

@@ -8,8 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl.classes import Expr
 
-from .._problem import ConvectionDiffusion
-from .._support.checks import check_type
+from .._problem import ConvectionDiffusion, unwrap
 from .._support.parallel import total
 from .._support.typing import Value
 from .._values.user_value import Field
@@ -39,16 +38,17 @@ def compute_norms(problem: ConvectionDiffusion, u: Value) -> Norms:
 
 def compute_errors(problem: ConvectionDiffusion, u: Value, reference: Value) -> Norms:
     """Return the norms of u − reference, such as a fine solution or a closed form. Collective."""
-    check_type("problem", problem, ConvectionDiffusion)
-    meshes = problem.meshes
-    element = meshes._element("DG", REFERENCE_DEGREE)
+    equation = unwrap(problem)
+    meshes = equation.meshes
+    element = meshes.template.element("DG", REFERENCE_DEGREE)
     first, second = Field("u", u, meshes), Field("reference", reference, meshes)
     difference = first.expression(element) - second.expression(element)
     if all(
-        isinstance(v, fem.Function) and v.function_space == meshes._space for v in (u, reference)
+        isinstance(v, fem.Function) and v.function_space == meshes.blocks.space
+        for v in (u, reference)
     ):
         # Subtracting the values first keeps the digits of a tiny error.
-        difference = meshes._nodal_function()
+        difference = meshes.blocks.create_function()
         difference.x.array[:] = u.x.array - reference.x.array
 
     degree = 2 * ufl.algorithms.estimate_total_polynomial_degree(difference)
@@ -58,11 +58,11 @@ def compute_errors(problem: ConvectionDiffusion, u: Value, reference: Value) -> 
     def integrate(integrand: Expr, measure: ufl.Measure) -> float:
         if not ufl.algorithms.expand_derivatives(integrand * measure).integrals():
             return 0.0
-        share = fem.assemble_scalar(meshes._bind(integrand * measure))
-        return abs(float(total(meshes._comm, share)))
+        share = fem.assemble_scalar(meshes.bind(integrand * measure))
+        return abs(float(total(meshes.comm, share)))
 
     l2, h1 = integrate(difference * difference, dx), integrate(ufl.dot(gradient, gradient), dx)
-    coefficients = problem._current_operator().coefficients
+    coefficients = equation.current_operator().coefficients
     if "diffusion" in coefficients.uniform and not coefficients.shapes["diffusion"]:
         energy = float(coefficients.uniform["diffusion"]) * h1
     else:

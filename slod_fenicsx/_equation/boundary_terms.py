@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
-from .._meshes.pair import MeshPair
+from .._meshes.nested import NestedMeshes
 from .._support.checks import check_finite, describe
 from .._support.compat import LISTED
 from .._support.parallel import check_same, shared_errors
@@ -50,12 +50,12 @@ class Boundary:
         operator_fields: The Robin coefficients.
     """
 
-    def __init__(self, meshes: MeshPair, conditions: Sequence[Condition] | None) -> None:
+    def __init__(self, meshes: NestedMeshes, conditions: Sequence[Condition] | None) -> None:
         self._meshes = meshes
         self._find_exterior_facets()
-        with shared_errors(meshes._comm):
+        with shared_errors(meshes.comm):
             conditions = _as_list(conditions)
-        check_same(meshes._comm, boundary=[type(each).__name__ for each in conditions])
+        check_same(meshes.comm, boundary=[type(each).__name__ for each in conditions])
         self._parts = [self._locate(f"boundary[{i}]", each) for i, each in enumerate(conditions)]
         self._check_overlaps()
         self.operator_fields = [part.coefficient for part in self._parts if part.coefficient]
@@ -64,11 +64,11 @@ class Boundary:
         for part in self._of_kind(Dirichlet):
             touched[self._cells[part.facets, None], self._nodes[part.facets]] = 1
         # A cell may touch a Dirichlet facet with a vertex alone, even from another rank.
-        self.fixed: Bools = meshes._add_up_blocks(touched) > 0
+        self.fixed: Bools = meshes.blocks.add_up(touched) > 0
 
     def evaluate(self) -> BoundaryData:
         """Return the current data on the own cells."""
-        meshes, template = self._meshes, self._meshes._template
+        meshes, template = self._meshes, self._meshes.template
         values, loads = self._zeros(), self._zeros()
         for part in self._parts:
             if self._is_zero(part.data):
@@ -78,10 +78,10 @@ class Boundary:
                 average, covered = self._nodal_average(part)
                 values[covered] = average[covered]
             else:
-                v = ufl.TestFunction(meshes._broken_space)
+                v = ufl.TestFunction(meshes.blocks.broken_space)
                 form = self._on_facets(part, part.data) * v * ufl.ds(LISTED, domain=meshes.fine)
-                load = meshes._assemble_blocks(form, self._pairs[part.facets])
-                with shared_errors(meshes._comm):
+                load = meshes.blocks.assemble(form, self._pairs[part.facets])
+                with shared_errors(meshes.comm):
                     check_finite(part.data.name, load)
                 loads += load[:, : template.num_skeleton]
         return BoundaryData(values, loads)
@@ -93,22 +93,22 @@ class Boundary:
 
     def robin_matrices(self) -> sparse.csr_array:
         """Return each own cell's Robin term on its skeleton nodes, flattened to a row."""
-        meshes, template = self._meshes, self._meshes._template
+        meshes, template = self._meshes, self._meshes.template
         width = template.num_skeleton
-        matrices = sparse.csr_array((len(meshes._children), width**2))
+        matrices = sparse.csr_array((len(meshes.children), width**2))
         for part in self._of_kind(Robin):
             assert part.coefficient is not None
-            space = meshes._broken_space
+            space = meshes.blocks.broken_space
             u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
             form = (
                 self._on_facets(part, part.coefficient) * u * v * ufl.ds(LISTED, domain=meshes.fine)
             )
-            entries = fem.assemble_matrix(meshes._bind(form, self._pairs[part.facets]))
+            entries = fem.assemble_matrix(meshes.bind(form, self._pairs[part.facets]))
             entries = entries.to_scipy().tocoo()
-            with shared_errors(meshes._comm):
+            with shared_errors(meshes.comm):
                 check_finite(part.coefficient.name, entries.data)
-            place = np.empty(meshes._children.size * template.num_vertices, np.int64)
-            place[space.dofmap.list[meshes._children].ravel()] = np.arange(len(place))
+            place = np.empty(meshes.children.size * template.num_vertices, np.int64)
+            place[space.dofmap.list[meshes.children].ravel()] = np.arange(len(place))
             cells, rows = np.divmod(place[entries.row], template.cells.size)
             rows = template.cells.ravel()[rows]
             columns = template.cells.ravel()[place[entries.col] % template.cells.size]
@@ -119,11 +119,11 @@ class Boundary:
 
     def _find_exterior_facets(self) -> None:
         """List the fine boundary facets of this rank, without DOLFINx building all facets."""
-        topology, template = self._meshes._topology, self._meshes._template
+        topology, template = self._meshes.topology, self._meshes.template
         entities = topology.facets[topology.own]
         cells, facets = np.nonzero(topology.valence[entities] == 1)
         count = template.facet_cells.shape[1]
-        children = self._meshes._children[cells[:, None], template.facet_cells[facets]]
+        children = self._meshes.children[cells[:, None], template.facet_cells[facets]]
         self._cells = cells.repeat(count)
         self._entities = entities[cells, facets].repeat(count)
         self._pairs = np.column_stack([children.ravel(), template.facet_sides[facets].ravel()])
@@ -131,7 +131,7 @@ class Boundary:
 
     def _locate(self, name: str, condition: Condition) -> _Part:
         meshes, where = self._meshes, condition.where
-        with shared_errors(meshes._comm):
+        with shared_errors(meshes.comm):
             matches = (
                 self._by_function(name, where) if callable(where) else self._by_tag(name, where)
             )
@@ -148,7 +148,7 @@ class Boundary:
 
     def _corners(self) -> Floats:
         """Return the vertices of the boundary facets, shape (facets, vertices, 3)."""
-        geometry, template = self._meshes.fine.geometry, self._meshes._template
+        geometry, template = self._meshes.fine.geometry, self._meshes.template
         cells, sides = self._pairs.T
         return geometry.x[geometry.dofmaps[0][cells[:, None], template.facet_vertices[sides]]]
 
@@ -173,9 +173,9 @@ class Boundary:
             raise TypeError(
                 f"{name}.where must be a facet tag or a function of x, got {describe(where)}"
             )
-        if self._meshes._facet_tags is None:
+        if self._meshes.tags.coarse_facets is None:
             raise ValueError(f"{name}.where is tag {where}, but create_mesh_pair got no facet_tags")
-        entities, values = self._meshes._facet_tags
+        entities, values = self._meshes.tags.coarse_facets
         for tag in tags:
             if tag not in values:
                 raise ValueError(
@@ -186,10 +186,10 @@ class Boundary:
 
     def _check_overlaps(self) -> None:
         taken_by = np.full(len(self._cells), -1)
-        with shared_errors(self._meshes._comm):
+        with shared_errors(self._meshes.comm):
             for number, part in enumerate(self._parts):
                 if len(shared := part.facets[taken_by[part.facets] >= 0]):
-                    x = self._corners()[shared[0], :, : self._meshes._template.dim].mean(axis=0)
+                    x = self._corners()[shared[0], :, : self._meshes.template.dim].mean(axis=0)
                     raise ValueError(
                         f"boundary[{taken_by[shared[0]]}] and boundary[{number}] overlap "
                         f"on the facet at x = {x.tolist()}; a facet takes one condition"
@@ -198,7 +198,7 @@ class Boundary:
 
     def _nodal_average(self, part: _Part) -> tuple[Floats, Bools]:
         """Return a Dirichlet value at the skeleton nodes, and the nodes that it covers."""
-        template = self._meshes._template
+        template = self._meshes.template
         cells, sides = self._pairs[part.facets].T
         needed = template.facet_vertices[sides]
         samples = part.data.sample(template.points[: template.num_vertices], cells, only=needed)
@@ -206,23 +206,23 @@ class Boundary:
         nodes = (self._cells[part.facets, None], self._nodes[part.facets])
         np.add.at(sums, nodes, samples)
         np.add.at(counts, nodes, 1)
-        sums, counts = map(self._meshes._add_up_blocks, (sums, counts))
+        sums, counts = map(self._meshes.blocks.add_up, (sums, counts))
         return sums / np.maximum(counts, 1), counts > 0
 
     def _on_facets(self, part: _Part, field: Field) -> ufl.classes.Expr:
-        return field.expression(self._meshes._element("DG", 1), self._pairs[part.facets, 0])
+        return field.expression(self._meshes.template.element("DG", 1), self._pairs[part.facets, 0])
 
     def _is_zero(self, field: Field) -> bool:
         return not self._any(np.ones(1) if field.uniform is None else field.uniform)
 
     def _any(self, values: Floats | Bools) -> bool:
-        return self._meshes._comm.allreduce(bool(values.any()), MPI.LOR)
+        return self._meshes.comm.allreduce(bool(values.any()), MPI.LOR)
 
     def _of_kind(self, kind: type) -> list[_Part]:
         return [part for part in self._parts if isinstance(part.condition, kind)]
 
     def _zeros(self) -> Floats:
-        return np.zeros((len(self._meshes._children), self._meshes._template.num_skeleton))
+        return np.zeros((len(self._meshes.children), self._meshes.template.num_skeleton))
 
 
 def _as_list(conditions: Any) -> list[Condition]:

@@ -18,9 +18,11 @@ from .operator import Operator, scatter_robin
 def assemble_matrix(operator: Operator, terms: Terms) -> PETSc.Mat:
     """Return the distributed matrix, with the Robin terms but before the Dirichlet conditions."""
     meshes, width = operator.meshes, operator.template.num_skeleton
-    u, v = ufl.TrialFunction(meshes._space), ufl.TestFunction(meshes._space)
-    matrix = petsc.assemble_matrix(meshes._bind(bilinear_form(terms, u, v)))
-    extra = scatter_robin(operator.own_robin, meshes._dofs[:, :width], len(meshes._entry_of_dof))
+    u, v = ufl.TrialFunction(meshes.blocks.space), ufl.TestFunction(meshes.blocks.space)
+    matrix = petsc.assemble_matrix(meshes.bind(bilinear_form(terms, u, v)))
+    extra = scatter_robin(
+        operator.own_robin, meshes.blocks.dofs[:, :width], len(meshes.blocks.entry_of_dof)
+    )
     csr = (extra.indptr.astype(PETSc.IntType), extra.indices.astype(PETSc.IntType), extra.data)
     matrix.setValuesLocalCSR(*csr, addv=True)
     matrix.assemble()
@@ -30,12 +32,12 @@ def assemble_matrix(operator: Operator, terms: Terms) -> PETSc.Mat:
 def solve_fine(operator: Operator, load: Floats, data: BoundaryData) -> fem.Function:
     """Solve the fine system for the blocks of a load. Collective."""
     meshes, width = operator.meshes, operator.template.num_skeleton
-    index_map = meshes._space.dofmap.index_map
+    index_map = meshes.blocks.space.dofmap.index_map
     owned = index_map.size_local
     load = load.copy()
     load[:, :width] += data.loads
-    right, u = meshes._add_up(load), meshes._nodal_function("reference")
-    fixed = meshes._dofs[:, :width][operator.own_fixed]
+    right, u = meshes.blocks.join_shares(load), meshes.blocks.create_function("reference")
+    fixed = meshes.blocks.dofs[:, :width][operator.own_fixed]
     u.x.array[fixed] = data.values[operator.own_fixed]
 
     matrix = assemble_matrix(operator, operator.coefficients.fine_terms)

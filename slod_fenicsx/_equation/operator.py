@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .._meshes.pair import MeshPair
+from .._meshes.nested import NestedMeshes
 from .._support.arrays import batches, digest_up_to_rounding, number_distinct
 from .._support.parallel import concatenate, fetch
 from .._support.typing import Bools, Floats, Ints
@@ -31,12 +31,12 @@ class Operator:
     """
 
     def __init__(
-        self, meshes: MeshPair, fields: list[Field], boundary: Boundary, supg: bool
+        self, meshes: NestedMeshes, fields: list[Field], boundary: Boundary, supg: bool
     ) -> None:
         self.meshes = meshes
-        self.comm = meshes._comm
-        self.topology = meshes._topology
-        self.template = meshes._template
+        self.comm = meshes.comm
+        self.topology = meshes.topology
+        self.template = meshes.template
         self.watch = Watch([*fields, *boundary.operator_fields])
         self.coefficients = Coefficients(meshes, fields, supg)
         self.own_fixed = boundary.fixed

@@ -16,7 +16,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from .._meshes.pair import MeshPair
+from .._meshes.nested import NestedMeshes
 from .._support.arrays import batches
 from .._support.checks import check_finite
 from .._support.parallel import check_same, shared_errors
@@ -37,32 +37,32 @@ class Coefficients:
         stabilized: Whether the SUPG term may be non-zero anywhere.
     """
 
-    def __init__(self, meshes: MeshPair, fields: list[Field], supg: bool) -> None:
+    def __init__(self, meshes: NestedMeshes, fields: list[Field], supg: bool) -> None:
         self._meshes = meshes
         self.shapes = {field.name: field.shape for field in fields}
         wanted = 2 + max(field.degree for field in fields)
         self.degree = int(np.clip(wanted, LOWEST_DEGREE, HIGHEST_DEGREE))
-        points, weights = basix.make_quadrature(meshes._template.cell_type, self.degree)
+        points, weights = basix.make_quadrature(meshes.template.cell_type, self.degree)
         self._weights = np.asarray(weights) / np.sum(weights)
 
         self.uniform: dict[str, Floats] = {}
         self.sampled: dict[str, Floats] = {}
         for field in fields:
             if (value := field.uniform) is None:
-                self.sampled[field.name] = field.sample(np.asarray(points), meshes._children)
+                self.sampled[field.name] = field.sample(np.asarray(points), meshes.children)
                 continue
-            with shared_errors(meshes._comm):
+            with shared_errors(meshes.comm):
                 check_finite(field.name, value)
-            check_same(meshes._comm, **{field.name: value.tolist()})
+            check_same(meshes.comm, **{field.name: value.tolist()})
             self.uniform[field.name] = value
 
         self._check_diffusion(next(field for field in fields if field.name == "diffusion"))
-        self.stabilized = supg and meshes._comm.allreduce(self._may_be_unresolved(), MPI.LOR)
+        self.stabilized = supg and meshes.comm.allreduce(self._may_be_unresolved(), MPI.LOR)
 
     def element(self, shape: tuple[int, ...] = ()) -> Any:
         """Return the element whose dofs are the values at the quadrature points."""
         return basix.ufl.quadrature_element(
-            self._meshes._template.cell_name, value_shape=shape, degree=self.degree
+            self._meshes.template.cell_name, value_shape=shape, degree=self.degree
         )
 
     def create_functions(self, domain: mesh.Mesh) -> dict[str, fem.Function]:
@@ -84,15 +84,15 @@ class Coefficients:
         """The coefficients on the whole fine mesh."""
         meshes, functions = self._meshes, {}
         for name, values in self.sampled.items():
-            functions[name] = meshes._create_function(meshes.fine, self.element(self.shapes[name]))
-            fill(functions[name], meshes._children, values)
+            functions[name] = meshes.create_function(meshes.fine, self.element(self.shapes[name]))
+            fill(functions[name], meshes.children, values)
         return self.terms(meshes.fine, functions)
 
     def values(self, name: str) -> Floats:
         """Return a coefficient at all quadrature points, shaped as in ``sampled``."""
         if name in self.sampled:
             return self.sampled[name]
-        shape = (*self._meshes._children.shape, len(self._weights), *self.shapes[name])
+        shape = (*self._meshes.children.shape, len(self._weights), *self.shapes[name])
         return np.broadcast_to(self.uniform[name], shape)
 
     def cell_means(self, name: str, measure: Callable[[Floats], Floats]) -> Floats:
@@ -108,7 +108,7 @@ class Coefficients:
     def _reduce(
         self, name: str, measure: Callable[[Floats], Floats], reduce: Callable[[Floats], Floats]
     ) -> Floats:
-        count = len(self._meshes._children)
+        count = len(self._meshes.children)
         if name in self.uniform:
             shape = (1, 1, len(self._weights), *self.shapes[name])
             return reduce(measure(np.broadcast_to(self.uniform[name], shape))).repeat(count)
@@ -125,12 +125,12 @@ class Coefficients:
         meshes, least = self._meshes, self._least_diffusion
         if field.name in self.sampled:
             # Quadrature points alone would miss a nodal value that is barely negative.
-            vertices = meshes._template.points[: meshes._template.num_vertices]
-            at_vertices = self.smallest_diffusion(field.sample(vertices, meshes._children))
+            vertices = meshes.template.points[: meshes.template.num_vertices]
+            at_vertices = self.smallest_diffusion(field.sample(vertices, meshes.children))
             least = np.minimum(least, at_vertices.min(axis=(1, 2)))
-        with shared_errors(meshes._comm):
+        with shared_errors(meshes.comm):
             if (least <= 0).any():
-                place = meshes._topology.midpoints[meshes._topology.own[least.argmin()]]
+                place = meshes.topology.midpoints[meshes.topology.own[least.argmin()]]
                 wanted, got = ("", "") if not field.shape else (" definite", "the eigenvalue ")
                 where = f" near x = {place.round(6).tolist()}" if field.name in self.sampled else ""
                 raise ValueError(
@@ -140,7 +140,7 @@ class Coefficients:
 
     def _may_be_unresolved(self) -> bool:
         """Bound the Péclet number of the fine cells, to spare resolved problems the SUPG terms."""
-        topology, template = self._meshes._topology, self._meshes._template
+        topology, template = self._meshes.topology, self._meshes.template
         jacobians = template.slopes_at(template.points[: template.num_vertices])
         lengths = np.linalg.norm(jacobians @ topology.corners[topology.own, None], 2, axis=(2, 3))
         # The inner cells of a cut tetrahedron are up to twice as long as the outer ones.

@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._meshes.pair import MeshPair
+from .._meshes.nested import NestedMeshes
 from .._support.compat import bind, create_mesh_in_place
 from .._support.typing import Floats, Ints
 from .forms import bilinear_form, upwinded
@@ -31,10 +31,10 @@ class Workbench:
         bilinear: The compiled bilinear form, which other meshes may bind too.
     """
 
-    def __init__(self, meshes: MeshPair, coefficients: Coefficients) -> None:
+    def __init__(self, meshes: NestedMeshes, coefficients: Coefficients) -> None:
         self._meshes, self._coefficients = meshes, coefficients
-        template = meshes._template
-        self._size = size = int(np.clip(meshes._children.size, 1, BENCH_CELLS))
+        template = meshes.template
+        self._size = size = int(np.clip(meshes.children.size, 1, BENCH_CELLS))
         corners = np.tile(template.points[: template.num_vertices], (size, 1))
         loose = np.arange(len(corners)).reshape(size, -1)
         self._mesh = create_mesh_in_place(MPI.COMM_SELF, loose, corners, template.create_domain())
@@ -44,10 +44,10 @@ class Workbench:
         self.terms = terms = coefficients.terms(self._mesh, self.functions)
 
         u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
-        self.bilinear = meshes._compile(bilinear_form(terms, u, v))
+        self.bilinear = meshes.compile(bilinear_form(terms, u, v))
         self._a = bind(self.bilinear, self._mesh)
-        self._load = bind(meshes._compile(upwinded(terms, v) * terms.dx), self._mesh)
-        self._volume = bind(meshes._compile(v * terms.dx), self._mesh)
+        self._load = bind(meshes.compile(upwinded(terms, v) * terms.dx), self._mesh)
+        self._volume = bind(meshes.compile(v * terms.dx), self._mesh)
         self._matrix = fem.create_matrix(self._a)
         dofs = self.space.dofmap.list
         place_in_row = dofs.argsort(axis=1).argsort(axis=1)
@@ -62,7 +62,7 @@ class Workbench:
         Returns:
             An array of shape (cells, template cells, vertices, vertices + 1).
         """
-        count, width = self._meshes._template.cells.shape
+        count, width = self._meshes.template.cells.shape
         result = np.empty((len(cells) * count, width, width + 1))
         for rows in self._lay_out(cells):
             used = rows.stop - rows.start
@@ -74,7 +74,7 @@ class Workbench:
 
     def integrals(self, cells: Ints) -> tuple[Floats, Floats]:
         """Return the blocks of a unit source's load, and those of ∫ v dx."""
-        template = self._meshes._template
+        template = self._meshes.template
         forms = [self._load, self._volume] if self._coefficients.stabilized else [self._volume]
         shares = np.empty((len(forms), len(cells) * len(template.cells), template.num_vertices))
         for rows in self._lay_out(cells):
@@ -91,7 +91,7 @@ class Workbench:
 
     def _lay_out(self, cells: Ints) -> Iterator[slice]:
         """Give the bench the geometry and coefficients of the cells' children, a part at a time."""
-        topology, template = self._meshes._topology, self._meshes._template
+        topology, template = self._meshes.topology, self._meshes.template
         corners = topology.node_coordinates(topology.own[cells]).take(template.cells, axis=1)
         corners = corners.reshape(-1, template.num_vertices, template.dim)
         samples = {

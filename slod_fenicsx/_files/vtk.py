@@ -8,7 +8,8 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, io, mesh
 
-from .._meshes.pair import MeshPair, find_pair
+from .._meshes.nested import NestedMeshes
+from .._meshes.refine import FineMesh
 from .._support.checks import as_path, check_type, describe
 from .._support.compat import create_mesh_in_place
 from .._support.parallel import shared_errors
@@ -30,7 +31,7 @@ def write_vtk(path: str | os.PathLike[str], *functions: fem.Function) -> None:
     for function in functions:
         check_type("each of functions", function, fem.Function)
     domains = [function.function_space.mesh for function in functions]
-    pair = next(filter(None, map(find_pair, domains)), None)
+    pair = next((NestedMeshes(each) for each in domains if isinstance(each, FineMesh)), None)
     domain = pair.fine if pair else domains[0]
     with shared_errors(domain.comm):
         for function, other in zip(functions, domains, strict=True):
@@ -75,14 +76,16 @@ def _is_cellwise(function: fem.Function) -> bool:
     return function.function_space.ufl_element().embedded_superdegree == 0
 
 
-def _as_field(function: fem.Function, domain: mesh.Mesh, pair: MeshPair | None) -> fem.Function:
+def _as_field(function: fem.Function, domain: mesh.Mesh, pair: NestedMeshes | None) -> fem.Function:
     """Return a copy on ``domain`` that is cellwise or of degree 1, as all in one file must be."""
     if pair and function.function_space.mesh is pair.coarse:
         function = prolong(function, pair)
-    if pair is None or _is_cellwise(function) or function.function_space == pair._space:
+    if pair is None or _is_cellwise(function) or function.function_space == pair.blocks.space:
         field = function.copy()
     else:
-        field = pair._create_function(domain, pair._element("Lagrange", 1, function.ufl_shape))
+        field = pair.create_function(
+            domain, pair.template.element("Lagrange", 1, function.ufl_shape)
+        )
         field.interpolate(function)
     field.x.scatter_forward()
     return field
@@ -96,11 +99,11 @@ def _distinct(names: list[str]) -> list[str]:
     return distinct
 
 
-def _write_overlay(path: Path, pair: MeshPair) -> None:
+def _write_overlay(path: Path, pair: NestedMeshes) -> None:
     """Write the coarse mesh from one rank, which spares it the ghost cells."""
-    topology = pair._topology
-    points = np.empty((topology.vertices.max() + 1, pair._template.dim))
+    topology = pair.topology
+    points = np.empty((topology.vertices.max() + 1, pair.template.dim))
     points[topology.vertices] = topology.corners
-    domain = pair._template.create_domain()
+    domain = pair.template.create_domain()
     with io.VTKFile(MPI.COMM_SELF, path, "w") as file:
         file.write_mesh(create_mesh_in_place(MPI.COMM_SELF, topology.vertices, points, domain))

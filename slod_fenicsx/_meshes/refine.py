@@ -20,6 +20,19 @@ BYTES_PER_CELL_VERTEX = 100
 MAX_LOCAL_INDEX = 2**31 - 1
 
 
+class FineMesh(mesh.Mesh):
+    """A refinement that knows its origin, so that any function on it leads there. Collective.
+
+    Attributes:
+        children: Its cells within each own coarse one, shape (own cells, template cells).
+    """
+
+    def __init__(self, coarse: mesh.Mesh, topology: CoarseTopology) -> None:
+        plain, self.children = refine(topology, topology.own, topology.comm)
+        super().__init__(plain._cpp_object, plain.ufl_domain())
+        self.coarse, self.coarse_topology = coarse, topology
+
+
 def refine(topology: CoarseTopology, cells: Ints, comm: MPI.Comm) -> tuple[mesh.Mesh, Ints]:
     """Refine the coarse ``cells`` that each rank of ``comm`` names, leaving them on that rank.
 

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from typing import Any
 
 import basix
 import basix.ufl
@@ -85,6 +86,10 @@ class Template:
     def create_domain(self) -> ufl.Mesh:
         """Return a new UFL domain of straight cells of this type."""
         return ufl.Mesh(basix.ufl.element("Lagrange", self.cell_name, 1, shape=(self.dim,)))
+
+    def element(self, family: str, degree: int, shape: tuple[int, ...] = ()) -> Any:
+        """Return a UFL element on cells of this type."""
+        return basix.ufl.element(family, self.cell_name, degree, shape=shape or None)
 
     def node_positions(self, vertices: Ints) -> Ints:
         """Number the nodes within each entity so that neighbouring cells agree.

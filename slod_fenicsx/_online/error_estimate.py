@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from .._equation.sources import as_integrand
 from .._support.parallel import total
 from .._support.typing import Floats
 from .._values.user_value import Field
@@ -37,7 +38,7 @@ def estimate_error(model: Model, source: Field) -> ErrorEstimate:
     return ErrorEstimate(
         localization=math.sqrt(total(model.operator.comm, parts @ parts)),
         oscillation=0.0 if load is None else _oscillation(model, source, means),
-        indicator=model.operator.meshes._cellwise_function(parts, "indicator"),
+        indicator=model.operator.meshes.cellwise_function(parts, "indicator"),
     )
 
 
@@ -61,7 +62,7 @@ def localization_errors(
         blocks += lifted.lift.values
         flux += lifted.lift.flux
         missed -= lifted.lift.source
-    flux = model.operator.meshes._add_up_blocks(flux)
+    flux = model.operator.meshes.blocks.add_up(flux)
     far = basis.combine(solve(missed - estimator.cell_means(flux)))
     errors = estimator.near_errors(flux) + estimator.squared_seminorms(far)
     means = system.means @ coefficients
@@ -72,10 +73,10 @@ def localization_errors(
 
 def _oscillation(model: Model, source: Field, means: Floats) -> float:
     meshes = model.operator.meshes
-    f, dx = model.problem._source(source, model.operator, squared=True)
-    mean = meshes._create_function(meshes.fine, meshes._element("DG", 0))
-    mean.x.array[mean.function_space.dofmap.list[meshes._children, 0]] = means[:, None]
-    rest = fem.assemble_scalar(meshes._bind(ufl.inner(f - mean, f - mean) * dx))
-    volumes = meshes._topology.volumes[meshes._topology.own]
-    rest, projected = total(meshes._comm, [rest, volumes @ means**2])
+    f, dx = as_integrand(model.operator, source, squared=True)
+    mean = meshes.create_function(meshes.fine, meshes.template.element("DG", 0))
+    mean.x.array[mean.function_space.dofmap.list[meshes.children, 0]] = means[:, None]
+    rest = fem.assemble_scalar(meshes.bind(ufl.inner(f - mean, f - mean) * dx))
+    volumes = meshes.topology.volumes[meshes.topology.own]
+    rest, projected = total(meshes.comm, [rest, volumes @ means**2])
     return math.sqrt(rest / (rest + projected)) if rest > 0 else 0.0

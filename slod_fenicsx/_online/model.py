@@ -13,7 +13,8 @@ from .._basis.settings import Settings
 from .._coarse.lift import Lift, compute_lift
 from .._coarse.system import CoarseSystem
 from .._equation.boundary_terms import BoundaryData
-from .._problem import ConvectionDiffusion
+from .._equation.equation import Equation
+from .._equation.sources import assemble_load
 from .._support.checks import check_finite
 from .._support.exceptions import LocalizationWarning, StaleSpaceError
 from .._support.parallel import shared_errors
@@ -50,15 +51,15 @@ class Model:
 
     def __init__(
         self,
-        problem: ConvectionDiffusion,
+        equation: Equation,
         settings: Settings,
         basis: Basis,
         system: CoarseSystem,
         sigma: float,
     ) -> None:
-        self.problem, self.settings, self.basis, self.system = problem, settings, basis, system
+        self.equation, self.settings, self.basis, self.system = equation, settings, basis, system
         self.sigma = sigma
-        self.operator = problem._current_operator()
+        self.operator = equation.current_operator()
         self.estimator = Estimator(self.operator)
         self.monitor = Monitor(self.operator, self.estimator, basis, system)
         self.lifted: Lifted | None = None
@@ -86,7 +87,7 @@ class Model:
                 check_finite(source.name, means)
             return means, None
         topology = self.operator.topology
-        load = self.problem._load(source, self.operator)
+        load = assemble_load(self.operator, source)
         return load.sum(axis=1) / topology.volumes[topology.own], load
 
     def solve_cellwise(self, values: Floats, *, collocate: bool = False) -> Floats:
@@ -124,7 +125,7 @@ class Model:
         return self.system.solve_galerkin(shares - self.lifted.load if self.lifted else shares)
 
     def _update_lift(self) -> None:
-        boundary, operator = self.problem._boundary, self.operator
+        boundary, operator = self.equation.boundary, self.operator
         data = boundary.evaluate()
         differs = self._data is None or not all(map(np.array_equal, data, self._data))
         if operator.comm.allreduce(differs, MPI.LOR):

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
-from .._meshes.pair import MeshPair
+from .._meshes.nested import NestedMeshes
 from .._meshes.points import interpolation_weights, locate
 from .._support.checks import as_real_array, check_finite, describe
 from .._support.compat import JIT_OPTIONS
@@ -28,17 +28,17 @@ class Outputs:
         self, model: Model, points: npt.ArrayLike | None, functionals: Sequence[Any]
     ) -> None:
         self._model, meshes = model, model.operator.meshes
-        with shared_errors(meshes._comm):
+        with shared_errors(meshes.comm):
             points = _as_points(meshes, points)
             forms = _as_forms(meshes, functionals)
             if len(points) + len(forms) == 0:
                 raise ValueError("prepare_outputs needs points or functionals, and got neither")
             rows = [_point_rows(meshes, points)]
-        check_same(meshes._comm, points=points.tolist(), functionals=len(forms))
+        check_same(meshes.comm, points=points.tolist(), functionals=len(forms))
         rows += [_form_row(meshes, form) for form in forms]
         self._rows = sparse.vstack(rows, format="csr")
 
-        shape = meshes._dofs.shape
+        shape = meshes.blocks.dofs.shape
         tested = [
             model.basis.test(self._rows[[i]].toarray().reshape(shape)) for i in range(len(self))
         ]
@@ -68,28 +68,28 @@ class Outputs:
             if lifted is not None:
                 direct = self._rows @ lifted.lift.values.reshape(-1, 1)
                 self._offsets = direct - self._adjoint.T @ lifted.load
-        outputs = total(meshes._comm, self._gains @ columns + self._offsets)
+        outputs = total(meshes.comm, self._gains @ columns + self._offsets)
         return outputs.reshape(len(self), *np.shape(values)[1:])
 
 
-def as_cell_values(meshes: MeshPair, values: npt.ArrayLike) -> Floats:
+def as_cell_values(meshes: NestedMeshes, values: npt.ArrayLike) -> Floats:
     """Check the values of cellwise sources, and return them as columns. Collective."""
-    count = len(meshes._children)
-    with shared_errors(meshes._comm):
+    count = len(meshes.children)
+    with shared_errors(meshes.comm):
         array = as_real_array("values", values)
         if array.ndim not in (1, 2) or len(array) != count:
             raise ValueError(
                 f"values must have shape ({count},) or ({count}, k), with a row for each coarse "
-                f"cell that rank {meshes._comm.rank} owns, got shape {array.shape}"
+                f"cell that rank {meshes.comm.rank} owns, got shape {array.shape}"
             )
         check_finite("values", array)
     columns = array if array.ndim == 2 else array[:, None]
-    check_same(meshes._comm, **{"the number of columns of values": columns.shape[1]})
+    check_same(meshes.comm, **{"the number of columns of values": columns.shape[1]})
     return columns
 
 
-def _as_points(meshes: MeshPair, points: npt.ArrayLike | None) -> Floats:
-    dim = meshes._template.dim
+def _as_points(meshes: NestedMeshes, points: npt.ArrayLike | None) -> Floats:
+    dim = meshes.template.dim
     array = as_real_array("points", [] if points is None else points)
     check_finite("points", array)
     if array.size == 0 or (dim == 1 and array.ndim < 2):
@@ -97,7 +97,7 @@ def _as_points(meshes: MeshPair, points: npt.ArrayLike | None) -> Floats:
     return np.atleast_2d(array)
 
 
-def _as_forms(meshes: MeshPair, functionals: Any) -> list[ufl.Form]:
+def _as_forms(meshes: NestedMeshes, functionals: Any) -> list[ufl.Form]:
     forms = list(functionals) if isinstance(functionals, list | tuple) else [functionals]
     for form in forms:
         if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
@@ -105,11 +105,11 @@ def _as_forms(meshes: MeshPair, functionals: Any) -> list[ufl.Form]:
                 "functionals must be linear UFL forms, such as v * ufl.dx with "
                 f"v = ufl.TestFunction(problem.function_space), got {describe(str(form))}"
             )
-        if form.arguments()[0].ufl_function_space() != meshes._space:
+        if form.arguments()[0].ufl_function_space() != meshes.blocks.space:
             raise ValueError(
                 f"functionals must act on problem.function_space, got {describe(str(form))}"
             )
-        if meshes._comm.size > 1 and any(map(_needs_ghost_cells, form.integrals())):
+        if meshes.comm.size > 1 and any(map(_needs_ghost_cells, form.integrals())):
             raise ValueError(
                 "on several ranks functionals must hold no dS, and in 1D no ds without a tag, as "
                 f"the fine mesh has no ghost cells; got {describe(str(form))}"
@@ -124,22 +124,22 @@ def _needs_ghost_cells(integral: ufl.Integral) -> bool:
     return kind == "interior_facet" or (is_1d and is_whole_boundary)
 
 
-def _point_rows(meshes: MeshPair, points: Floats) -> sparse.csr_array:
+def _point_rows(meshes: NestedMeshes, points: Floats) -> sparse.csr_array:
     """Return the rows that take this rank's flattened blocks to its share of the point values."""
-    topology, template = meshes._topology, meshes._template
+    topology, template = meshes.topology, meshes.template
     cells, reference = locate(topology, "points", points)
-    mine = np.flatnonzero(topology.owner[cells] == meshes._comm.rank)
+    mine = np.flatnonzero(topology.owner[cells] == meshes.comm.rank)
     nodes, weights = interpolation_weights(template, reference[mine])
     columns = template.num_nodes * topology.position[cells[mine], None] + nodes
     places = (mine.repeat(template.num_vertices), columns.ravel())
-    return sparse.csr_array((weights.ravel(), places), shape=(len(points), meshes._dofs.size))
+    return sparse.csr_array((weights.ravel(), places), shape=(len(points), meshes.blocks.dofs.size))
 
 
-def _form_row(meshes: MeshPair, form: ufl.Form) -> sparse.csr_array:
+def _form_row(meshes: NestedMeshes, form: ufl.Form) -> sparse.csr_array:
     """Return that row for a form. Its share at ghost dofs stays here, where their values are."""
     vector = fem.assemble_vector(fem.form(form, jit_options=JIT_OPTIONS)).array
-    with shared_errors(meshes._comm):
+    with shared_errors(meshes.comm):
         check_finite("functionals", vector)
     dofs = np.flatnonzero(vector)
-    places = (np.zeros_like(dofs), meshes._entry_of_dof[dofs])
-    return sparse.csr_array((vector[dofs], places), shape=(1, meshes._dofs.size))
+    places = (np.zeros_like(dofs), meshes.blocks.entry_of_dof[dofs])
+    return sparse.csr_array((vector[dofs], places), shape=(1, meshes.blocks.dofs.size))

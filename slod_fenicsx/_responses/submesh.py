@@ -42,7 +42,7 @@ class SubmeshBackend:
         }
         self._robin = operator.fetch(needed, operator.own_robin)
 
-        bench, compile_form = operator.workbench, operator.meshes._compile
+        bench, compile_form = operator.workbench, operator.meshes.compile
         domain = bench.space.mesh
         v, cellwise = ufl.TestFunction(bench.space), fem.functionspace(domain, ("DG", 0))
         source = ufl.TrialFunction(cellwise)

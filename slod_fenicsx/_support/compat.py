@@ -34,6 +34,22 @@ def create_mesh_in_place(
     )
 
 
+class FunctionFactory:
+    """Makes zero functions as copies, which take none of MPI's scarce communicators."""
+
+    def __init__(self) -> None:
+        self._zeros: dict[tuple[int, Any], fem.Function] = {}
+
+    def __call__(self, domain: mesh.Mesh, element: Any, name: str = "f") -> fem.Function:
+        """Return a zero function. Collective."""
+        key = (id(domain), element)
+        if key not in self._zeros:
+            self._zeros[key] = fem.Function(fem.functionspace(domain, element))
+        function = self._zeros[key].copy()
+        function.name = name
+        return function
+
+
 class Compiler:
     """Compiles each kind of form once, whichever functions and constants it holds."""
 

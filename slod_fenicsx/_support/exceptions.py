@@ -1,11 +1,6 @@
 """The ways in which the method can fail on valid input."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from .._space import Space
+from typing import Any
 
 
 class SLODError(RuntimeError):
@@ -29,11 +24,11 @@ class ToleranceError(SLODError):
 
     Attributes:
         reached: The smallest estimated error.
-        space: The space that reached it, ready for use.
+        space: The `Space` that reached it, ready for use.
     """
 
     reached: float
-    space: Space
+    space: Any
 
 
 class LocalizationWarning(UserWarning):

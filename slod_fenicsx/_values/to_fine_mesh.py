@@ -11,7 +11,7 @@ from ufl import classes
 from ufl.classes import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from .._meshes.pair import MeshPair
+from .._meshes.nested import NestedMeshes
 from .._support.arrays import groups
 from .._support.checks import describe
 from .._support.compat import JIT_OPTIONS
@@ -20,7 +20,7 @@ from .._support.compat import JIT_OPTIONS
 SHARED_GEOMETRY = (classes.SpatialCoordinate, classes.FacetNormal)
 
 
-def find_inputs(name: str, value: Expr, meshes: MeshPair) -> list[fem.Constant | fem.Function]:
+def find_inputs(name: str, value: Expr, meshes: NestedMeshes) -> list[fem.Constant | fem.Function]:
     """Return an expression's Constants and Functions, and refuse what we cannot evaluate."""
     if value.ufl_free_indices:
         raise ValueError(f"{name} must have no free indices, got {describe(str(value))}")
@@ -43,7 +43,7 @@ def find_inputs(name: str, value: Expr, meshes: MeshPair) -> list[fem.Constant |
     return inputs
 
 
-def move_to_fine_mesh(value: Expr, meshes: MeshPair) -> Expr:
+def move_to_fine_mesh(value: Expr, meshes: NestedMeshes) -> Expr:
     """Rewrite an expression for the fine mesh, with the current values of its inputs.
 
     All numbers move into one Constant, so expressions that differ only in them compile once.
@@ -112,13 +112,13 @@ def _as_tensor(values: Any, number: Callable[[float], Expr]) -> Expr:
     return ufl.as_tensor([_as_tensor(row, number) for row in values])
 
 
-def prolong(function: fem.Function, meshes: MeshPair) -> fem.Function:
+def prolong(function: fem.Function, meshes: NestedMeshes) -> fem.Function:
     """Return a function of the coarse mesh as a discontinuous one of the fine mesh. Collective."""
-    template, topology = meshes._template, meshes._topology
+    template, topology = meshes.template, meshes.topology
     original = function.function_space.ufl_element()
-    element = meshes._element("DG", original.embedded_superdegree, function.ufl_shape)
-    coarse = meshes._create_function(meshes.coarse, element)
-    fine = meshes._create_function(meshes.fine, element, function.name)
+    element = meshes.template.element("DG", original.embedded_superdegree, function.ufl_shape)
+    coarse = meshes.create_function(meshes.coarse, element)
+    fine = meshes.create_function(meshes.fine, element, function.name)
     points = fine.function_space.element.interpolation_points
     if original.is_mixed or original.is_symmetric:
         coarse.interpolate(fem.Expression(function, points, jit_options=JIT_OPTIONS))
@@ -133,6 +133,6 @@ def prolong(function: fem.Function, meshes: MeshPair) -> fem.Function:
     for cells in groups(topology.own_symmetry):
         turn = template.symmetries[topology.own_symmetry[cells[0]]]
         table = element.basix_element.tabulate(0, hats @ template.points[turn])[0, :, :, 0]
-        dofs = fine_dofs[meshes._children[cells]].reshape(len(cells), -1)
+        dofs = fine_dofs[meshes.children[cells]].reshape(len(cells), -1)
         fine_values[dofs] = table @ coarse_values[cells]
     return fine

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl.classes import Expr
 
-from .._meshes.pair import MeshPair
+from .._meshes.nested import NestedMeshes
 from .._support.checks import as_real_array, check_finite, describe
 from .._support.compat import JIT_OPTIONS
 from .._support.parallel import check_same, shared_errors
@@ -31,7 +31,7 @@ class Field:
     """
 
     def __init__(
-        self, name: str, value: Value, meshes: MeshPair, shapes: Collection[Shape] = ((),)
+        self, name: str, value: Value, meshes: NestedMeshes, shapes: Collection[Shape] = ((),)
     ) -> None:
         self.name = name
         self._meshes = meshes
@@ -41,11 +41,11 @@ class Field:
         self.inputs: list[fem.Constant | fem.Function] = []
         if isinstance(value, Mapping):
             value = _from_cell_tags(name, value, meshes)
-        with shared_errors(meshes._comm):
+        with shared_errors(meshes.comm):
             self._classify(value)
             self._match_shape(value, shapes)
         kind = "a function of x" if self._callable else type(self._symbolic).__name__
-        check_same(meshes._comm, **{name: (self._numbers is None and kind, self.shape)})
+        check_same(meshes.comm, **{name: (self._numbers is None and kind, self.shape)})
 
     @property
     def uniform(self) -> Floats | None:
@@ -57,7 +57,7 @@ class Field:
     @property
     def cellwise(self) -> Floats | None:
         """A scalar's values on the own coarse cells if it is constant on each by its type."""
-        count = len(self._meshes._children)
+        count = len(self._meshes.children)
         if (uniform := self.uniform) is not None:
             return np.full(count, uniform)
         if isinstance(self._symbolic, fem.Function):
@@ -84,13 +84,13 @@ class Field:
         if self._symbolic is not None and self.uniform is None:
             evaluator = self._evaluator(points)
             values = evaluator.eval(meshes.fine, cells.ravel()).reshape(shape)[pick]
-        with shared_errors(meshes._comm):
+        with shared_errors(meshes.comm):
             if (uniform := self.uniform) is not None:
                 values = np.broadcast_to(uniform, shape)[pick]
             elif self._callable is not None:
                 geometry = meshes.fine.geometry
                 corners = geometry.x[geometry.dofmaps[0][cells]]
-                x = (meshes._template.hats_at(points) @ corners)[pick]
+                x = (meshes.template.hats_at(points) @ corners)[pick]
                 values = self._call(x.reshape(-1, 3)).reshape(*x.shape[:-1], *self.shape)
             check_finite(self.name, values)
         return values
@@ -105,8 +105,8 @@ class Field:
             return fem.Constant(meshes.fine, uniform)
         if self._symbolic is not None:
             return move_to_fine_mesh(self._symbolic, meshes)
-        cells = meshes._children.ravel() if cells is None else cells
-        function = meshes._create_function(meshes.fine, element)
+        cells = meshes.children.ravel() if cells is None else cells
+        function = meshes.create_function(meshes.fine, element)
         space = function.function_space
         values = self.sample(space.element.interpolation_points, cells)
         function.x.array.reshape(-1, *self.shape)[space.dofmap.list[cells]] = values
@@ -118,7 +118,7 @@ class Field:
             raise ValueError(
                 f"{self.name} holds a FacetNormal, which only Neumann and Robin data may"
             )
-        return fem.Expression(expression, points, self._meshes._comm, jit_options=JIT_OPTIONS)
+        return fem.Expression(expression, points, self._meshes.comm, jit_options=JIT_OPTIONS)
 
     def _classify(self, value: Value) -> None:
         if isinstance(value, tuple | list) and _holds_ufl(value):
@@ -134,7 +134,7 @@ class Field:
         if callable(value):
             self._callable = value
             probe = np.zeros((PROBE_POINTS, 3))
-            probe[:, : self._meshes._template.dim] = self._meshes._topology.midpoints[0]
+            probe[:, : self._meshes.template.dim] = self._meshes.topology.midpoints[0]
             self.shape = self._call(probe).shape[1:]
         else:
             self._numbers = as_real_array(self.name, value).copy()
@@ -158,7 +158,7 @@ class Field:
                 return
         wanted = " or ".join(f"of shape {shape}" if shape else "a scalar" for shape in shapes)
         raise ValueError(
-            f"{self.name} must be {wanted} on this {self._meshes._template.dim}D mesh, "
+            f"{self.name} must be {wanted} on this {self._meshes.template.dim}D mesh, "
             f"got shape {self.shape}: {describe(value)}"
         )
 
@@ -197,16 +197,16 @@ def _holds_ufl(value: Any) -> bool:
     return isinstance(value, Expr)
 
 
-def _from_cell_tags(name: str, values: Mapping[int, Any], meshes: MeshPair) -> fem.Function:
+def _from_cell_tags(name: str, values: Mapping[int, Any], meshes: NestedMeshes) -> fem.Function:
     """Turn a value for each cell tag into a cellwise function on the coarse mesh."""
-    tags, count = meshes._cell_tags, len(meshes._children)
-    with shared_errors(meshes._comm):
+    tags, count = meshes.tags.coarse_cells, len(meshes.children)
+    with shared_errors(meshes.comm):
         if tags is None:
             raise ValueError(f"{name} is given by cell tag, but create_mesh_pair got no cell_tags")
         table = as_real_array(name, list(values.values()))
-    present = sorted(set().union(*meshes._comm.allgather(set(tags.values.tolist()))))
+    present = sorted(set().union(*meshes.comm.allgather(set(tags.values.tolist()))))
     rows = np.full(count, -1)
-    with shared_errors(meshes._comm):
+    with shared_errors(meshes.comm):
         if set(values) != set(present):
             raise ValueError(f"{name} has values for tags {list(values)}; the mesh has {present}")
         for row, tag in enumerate(values):
@@ -214,7 +214,9 @@ def _from_cell_tags(name: str, values: Mapping[int, Any], meshes: MeshPair) -> f
             rows[cells[cells < count]] = row
         if (rows < 0).any():
             raise ValueError(f"{name} is given by cell tag, but some cells have no tag")
-    function = meshes._create_function(meshes.coarse, meshes._element("DG", 0, table.shape[1:]))
+    function = meshes.create_function(
+        meshes.coarse, meshes.template.element("DG", 0, table.shape[1:])
+    )
     dofs = function.function_space.dofmap.list[:count, 0]
     function.x.array.reshape(-1, *table.shape[1:])[dofs] = table[rows]
     return function

@@ -1,0 +1,83 @@
+"""The translator between blocks and DOLFINx's functions and forms."""
+
+import functools
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from .._support.compat import Compiler, FunctionFactory, bind
+from .._support.typing import Floats, Ints
+from .refine import FineMesh, dofs_by_cell
+
+
+class Blocks:
+    """Translates for one fine mesh. All calls are collective.
+
+    Inside the package a fine function is a set of *blocks*: an array of shape (own coarse cells,
+    template nodes) with its values on each cell. A load is a set of blocks too, which hold each
+    cell's share of the integrals.
+    """
+
+    def __init__(self, fine: FineMesh, create: FunctionFactory, compile_form: Compiler) -> None:
+        self._fine, self._create, self._compile = fine, create, compile_form
+        self._template = fine.coarse_topology.template
+
+    def create_function(self, name: str = "f") -> fem.Function:
+        """Return a zero function of `space`."""
+        return self._create(self._fine, self._template.element("Lagrange", 1), name)
+
+    @functools.cached_property
+    def space(self) -> fem.FunctionSpace:
+        """The degree-1 space on the fine mesh."""
+        return self.create_function().function_space
+
+    @functools.cached_property
+    def broken_space(self) -> fem.FunctionSpace:
+        """The discontinuous twin of the fine space, in which loads stay apart cell by cell."""
+        return fem.functionspace(self._fine, self._template.element("DG", 1))
+
+    @functools.cached_property
+    def _broken_load(self) -> fem.Function:
+        return fem.Function(self.broken_space)
+
+    @functools.cached_property
+    def dofs(self) -> Ints:
+        """The local dof of each entry of the blocks."""
+        return dofs_by_cell(self._fine.coarse_topology, self.space, self._fine.children)
+
+    @functools.cached_property
+    def entry_of_dof(self) -> Ints:
+        """One entry of the flattened blocks for each local dof."""
+        index_map = self.space.dofmap.index_map
+        entries = np.empty(index_map.size_local + index_map.num_ghosts, np.intp)
+        entries[self.dofs.ravel()] = np.arange(self.dofs.size)
+        return entries
+
+    def join(self, blocks: Floats, name: str) -> fem.Function:
+        """Return the fine function with these blocks."""
+        function = self.create_function(name)
+        np.take(blocks, self.entry_of_dof, out=function.x.array, mode="clip")
+        function.x.scatter_forward()
+        return function
+
+    def join_shares(self, shares: Floats) -> fem.Function:
+        """Sum the cells' shares at each node. They may cover just the skeleton nodes."""
+        function = self.create_function()
+        dofs = self.dofs[:, : shares.shape[1]]
+        function.x.array[:] = np.bincount(dofs.ravel(), shares.ravel(), len(function.x.array))
+        function.x.scatter_reverse(la.InsertMode.add)
+        function.x.scatter_forward()
+        return function
+
+    def add_up(self, shares: Floats) -> Floats:
+        """Do the same, and return the sums in the shape of the shares."""
+        return self.join_shares(shares).x.array[self.dofs[:, : shares.shape[1]]]
+
+    def assemble(self, form: ufl.Form, facets: Ints | None = None) -> Floats:
+        """Assemble a linear form on the broken space to the blocks of a load."""
+        vector = self._broken_load.x.array
+        vector[:] = 0
+        fem.assemble_vector(vector, bind(self._compile(form), self._fine, facets=facets))
+        dofs = self.broken_space.dofmap.list[self._fine.children]
+        return self._template.sum_to_nodes(vector[dofs])

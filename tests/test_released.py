@@ -1,0 +1,82 @@
+"""Programs keep working: each released name stays, with its parameters and their defaults."""
+
+import inspect
+import operator
+
+import pytest
+
+import slod_fenicsx as slod
+
+from helpers import WORLD, create_pair, create_problem
+
+CALLS = {
+    "ConvectionDiffusion": "meshes, *, diffusion, velocity, reaction=0, boundary=None, "
+    "stabilization='supg'",
+    "ConvectionDiffusion.solve_fine": "self, f",
+    "Dirichlet": "where, value",
+    "ErrorEstimate": "localization, oscillation, indicator",
+    "MeshPair": "coarse, refinements, cell_tags, facet_tags",
+    "Neumann": "where, flux",
+    "Norms": "l2, h1, epsilon",
+    "Outputs.__call__": "self, values",
+    "Robin": "where, coefficient, value",
+    "Space.basis_function": "self, cell",
+    "Space.basis_patch": "self, cell",
+    "Space.basis_source": "self, cell",
+    "Space.estimate_error": "self, f",
+    "Space.patch_eigenvalues": "self, cell, layers=None",
+    "Space.patch_weights": "self, cell",
+    "Space.prepare_outputs": "self, *, points=None, functionals=()",
+    "Space.save": "self, path",
+    "Space.solve": "self, f, method='slod_galerkin'",
+    "Space.solve_means": "self, values",
+    "compute_errors": "problem, u, reference",
+    "compute_norms": "problem, u",
+    "create_example": "name, coarse_cells=16, fine_cells=None, *, comm=WORLD",
+    "create_mesh_pair": "coarse, refinements, *, cell_tags=None, facet_tags=None",
+    "create_space": "problem, layers=2, *, tolerance=None, selection='global', "
+    "backend='auto', p=1.5, p_w=2, petsc_options=None, "
+    "coarse_options=None",
+    "load_space": "path, problem, *, coarse_options=None",
+    "plot.basis_function": "space, cell, path=None",
+    "plot.convergence": "panels, path=None, *, xlabel='H', ylabel='error', xscale='log', "
+    "styles=None",
+    "plot.field": "u, path=None, **options",
+    "plot.fields": "functions, path=None, *, limits=None, through=None, log=False, "
+    "cmap='viridis', columns=None",
+    "solve_fem": "problem, f",
+    "solve_ideal": "problem, f",
+    "solve_supg": "problem, f, delta=None",
+    "write_vtk": "path, *functions",
+}
+MEMBERS = {
+    "meshes": "coarse fine refinements parent_cells cell_tags facet_tags",
+    "problem": "meshes function_space bilinear_form",
+    "space": "problem dimension layers selection backend timings sigma riesz_constant",
+    "estimate": "localization oscillation indicator",
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_released_call_means_the_same(name):
+    old = inspect.signature(eval(f"lambda {CALLS[name]}: 0", {"WORLD": WORLD})).parameters
+    new = inspect.signature(operator.attrgetter(name)(slod)).parameters
+    assert name.split(".")[0] in slod.__all__
+    for place, each in enumerate(old.values()):
+        assert (new[each.name].kind, new[each.name].default) == (each.kind, each.default)
+        assert each.kind > each.VAR_POSITIONAL or list(new)[place] == each.name
+    assert all(new[added].default is not inspect.Parameter.empty for added in new.keys() - old)
+
+
+def test_released_members_stay():
+    space = slod.create_space(create_problem(create_pair(n=3)))
+    owners = [space.problem.meshes, space.problem, space, space.estimate_error(1)]
+    for owner, names in zip(owners, MEMBERS.values(), strict=True):
+        assert [name for name in names.split() if not hasattr(owner, name)] == []
+
+
+def test_released_exceptions_keep_their_bases():
+    errors = slod.LocalSolveError, slod.SingularBasisError, slod.StaleSpaceError
+    assert all(issubclass(each, slod.SLODError) for each in (*errors, slod.ToleranceError))
+    assert issubclass(slod.SLODError, RuntimeError)
+    assert issubclass(slod.LocalizationWarning, UserWarning)
