@@ -3,8 +3,6 @@
 import functools
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 from scipy import linalg, sparse
 
@@ -12,9 +10,10 @@ from .._basis.functions import Basis
 from .._equation.operator import Operator
 from .._support.arrays import BATCH_SIZE
 from .._support.exceptions import SingularBasisError
-from .._support.linear import Options, Solver, SolverError, create_matrix, direct_options
-from .._support.parallel import concatenate, exchange, shared_errors, total
+from .._support.linear import Options, SolverError
+from .._support.parallel import total
 from .._support.typing import Floats
+from .solver import CoarseSolver
 
 # The sources count as dependent if a unit combination of them has less than this norm. The
 # Galerkin matrix sees its square, which is then lost in rounding.
@@ -92,41 +91,6 @@ class _BlockSum:
         while len(self._sums) > 1 and self._sums[-2].nnz < 2 * self._sums[-1].nnz:
             self._sums.append(self._sums.pop() + self._sums.pop())
         self._indices, self._blocks, self._pending = [], [], 0
-
-
-def add_over_ranks(comm: MPI.Comm, share: sparse.csr_array) -> tuple[slice, sparse.csr_array]:
-    """Sum the ranks' matrices, and return this rank's range of rows with those rows. Collective."""
-    bounds = np.linspace(0, share.shape[0], comm.size + 1).astype(int)
-    parts = exchange(comm, [share[bounds[r] : bounds[r + 1]] for r in range(comm.size)])
-    return slice(bounds[comm.rank], bounds[comm.rank + 1]), sum(parts[1:], parts[0])
-
-
-class CoarseSolver:
-    """Solves with the sum of the ranks' matrices, for vectors that every rank holds. Collective.
-
-    With no options each rank factors a copy. A parallel factorization adds in the order in which
-    messages arrive, so its results would not repeat exactly. With options, one KSP spans the ranks.
-    """
-
-    def __init__(self, comm: MPI.Comm, share: sparse.csr_array, options: Options | None) -> None:
-        self._comm, self._is_spread = comm, options is not None
-        self._rows, rows = add_over_ranks(comm, share)
-        if not self._is_spread and comm.size > 1:
-            rows = sparse.vstack(comm.allgather(rows), format="csr")
-        matrix = create_matrix(comm if self._is_spread else MPI.COMM_SELF, rows)
-        self._solver = Solver(matrix, {**direct_options(), **(options or {})}, "slod_coarse_")
-
-    def solve(self, loads: Floats, *, transpose: bool = False) -> Floats:
-        """Solve for each column of the loads."""
-        comm = self._comm
-        if self._is_spread:
-            return concatenate(comm, self._solver.solve(loads[self._rows], transpose=transpose))
-        if comm.size == 1 or loads.shape[1] < comm.size:
-            return self._solver.solve(loads, transpose=transpose)
-        with shared_errors(comm):
-            own_columns = np.array_split(loads, comm.size, axis=1)[comm.rank]
-            solutions = self._solver.solve(own_columns, transpose=transpose)
-        return concatenate(comm, solutions.T).T
 
 
 class CoarseSystem:

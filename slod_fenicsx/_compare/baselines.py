@@ -5,7 +5,7 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
-from .._coarse.system import CoarseSolver
+from .._coarse.solver import CoarseSolver
 from .._equation.equation import Equation
 from .._equation.forms import Terms, bilinear_form, supg_parameter
 from .._equation.operator import scatter_robin

@@ -8,7 +8,8 @@ from scipy import sparse
 
 from .._basis.functions import Basis
 from .._basis.settings import Settings
-from .._coarse.system import Projection, add_over_ranks
+from .._coarse.solver import add_over_ranks
+from .._coarse.system import Projection
 from .._equation.operator import Operator
 from .._support.checks import as_path
 from .._support.parallel import shared_errors

@@ -8,8 +8,9 @@ from dolfinx import default_scalar_type, mesh
 from .._support.checks import check_integer, check_type, describe
 from .._support.parallel import check_same, shared_errors
 from .._support.typing import Ints
+from .limits import check_size
 from .nested import NestedMeshes
-from .refine import FineMesh, check_size
+from .refine import FineMesh
 from .template import Template
 from .topology import CoarseTopology
 

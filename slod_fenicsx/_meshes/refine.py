@@ -1,23 +1,13 @@
 """Fine meshes, made by copying the template into coarse cells."""
 
-import os
-from pathlib import Path
-
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem, mesh
 
 from .._support.compat import create_mesh_in_place
-from .._support.parallel import shared_errors
 from .._support.typing import Ints
 from .topology import CoarseTopology
-
-# DOLFINx's peak memory while it builds a mesh, measured for each vertex of each cell.
-BYTES_PER_CELL_VERTEX = 100
-
-# DOLFINx indexes a rank's connectivity with 32-bit integers.
-MAX_LOCAL_INDEX = 2**31 - 1
 
 
 class FineMesh(mesh.Mesh):
@@ -69,32 +59,3 @@ def dofs_by_cell(topology: CoarseTopology, space: fem.FunctionSpace, children: I
     dofs = np.empty((len(children), topology.template.num_nodes), np.int32)
     dofs[:, topology.template.cells] = space.dofmap.list[children]
     return dofs
-
-
-def check_size(coarse: mesh.Mesh, refinements: int) -> None:
-    """Refuse a refinement that cannot fit in the memory of the machines. Collective."""
-    dim = coarse.topology.dim
-    cell_map = coarse.topology.index_map(dim)
-    # The cap keeps the estimate a float; it is far beyond any machine.
-    growth = 2.0 ** min(dim * int(refinements), 900)
-    vertices = cell_map.size_local * growth * coarse.geometry.dofmaps[0].shape[1]
-    ranks = coarse.comm.allgather((MPI.Get_processor_name(), vertices))
-    needed = BYTES_PER_CELL_VERTEX * sum(n for host, n in ranks if host == MPI.Get_processor_name())
-    summary = f"refinements={refinements} gives {cell_map.size_global * growth:.3g} fine cells"
-    with shared_errors(coarse.comm):
-        if needed > machine_memory():
-            raise ValueError(
-                f"{summary}, which need about {needed / 2**30:.3g} GiB of memory on a machine "
-                f"that has {machine_memory() / 2**30:.3g} GiB; use fewer refinements"
-            )
-        if vertices > MAX_LOCAL_INDEX:
-            raise ValueError(f"{summary}, more than DOLFINx can index on so few ranks")
-
-
-def machine_memory() -> int:
-    """Return the bytes of memory that this machine, or the container on it, offers."""
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    container_limit = Path("/sys/fs/cgroup/memory.max")
-    if container_limit.exists() and (limit := container_limit.read_text().strip()).isdigit():
-        return min(memory, int(limit))
-    return memory

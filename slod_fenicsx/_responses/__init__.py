@@ -7,10 +7,10 @@ import numpy as np
 
 from .._equation.operator import Operator
 from .._meshes.patches import Patch, cells_of, count_cells
-from .._meshes.refine import machine_memory
 from .._meshes.topology import CoarseTopology
 from .._support.arrays import groups
 from .._support.linear import Options
+from .._support.memory import machine_memory
 from .._support.parallel import shared_errors
 from .._support.typing import Floats, Ints
 from .base import Backend, DataSource, Responses, local_failures

@@ -107,8 +107,10 @@ class SubmeshBackend:
         if len(loads) == 0:
             return loads
         is_small = len(loads) <= SMALL_PATCH[self._operator.template.dim]
-        options = {**(PETSC_LU if is_small else direct_options()), **(self._options or {})}
-        with Solver(create_matrix(MPI.COMM_SELF, matrix), options, "slod_patch_") as solver:
+        defaults = PETSC_LU if is_small else direct_options()
+        with Solver(
+            create_matrix(MPI.COMM_SELF, matrix), defaults, "slod_patch_", self._options
+        ) as solver:
             return solver.solve(loads)
 
 

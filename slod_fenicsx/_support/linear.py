@@ -60,10 +60,13 @@ def create_matrix(comm: MPI.Comm, rows: sparse.csr_array) -> PETSc.Mat:
 class Solver:
     """A KSP that owns its matrix and solves for many right-hand sides. Collective.
 
-    Options in PETSc's database under ``prefix`` win over ``options``.
+    Options in PETSc's database under ``prefix`` win over the user's ``options``, and these over ours.
     """
 
-    def __init__(self, matrix: PETSc.Mat, options: Options, prefix: str) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, defaults: Options, prefix: str, options: Options | None = None
+    ) -> None:
+        options = {**defaults, **(options or {})}
         self._matrix = matrix
         self._ksp = PETSc.KSP().create(matrix.comm)
         self._ksp.setOperators(matrix)
