@@ -8,10 +8,11 @@ dependencies:
   - petsc4py
   - mpich
   - c-compiler
-  - h5py>=3.10
-  - numpy>=1.26
-  - scipy>=1.13
-  - threadpoolctl>=3.2
+  - cffi>=1.16
+  - h5py>=3.11
+  - numpy>=2.0
+  - scipy>=1.15
+  - threadpoolctl>=3.5
   - tqdm>=4.60
   # For the pictures, the demos and the tests.
   - matplotlib-base>=3.8
