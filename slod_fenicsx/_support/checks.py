@@ -58,7 +58,12 @@ def check_finite(name: str, values: Floats) -> None:
 
 
 def as_real_array(name: str, value: Any) -> Floats:
-    """Convert to an array of doubles, refusing strings, complex numbers and ragged lists."""
+    """Convert to an array of doubles, refusing strings, complex numbers, gaps and ragged lists."""
+    if _has_masked_entries(value):
+        raise ValueError(
+            f"{name} must have no masked entries, got {describe(value)}; say what they stand for "
+            "with numpy.ma.filled"
+        )
     message = f"{name} must hold real numbers, got "
     try:
         array = np.asarray(value)
@@ -67,6 +72,13 @@ def as_real_array(name: str, value: Any) -> Floats:
     if array.dtype.kind not in "biuf":
         raise TypeError(message + describe(value))
     return array.astype(np.float64, copy=False)
+
+
+def _has_masked_entries(value: Any) -> bool:
+    """NumPy drops a mask when it converts, and the fill values would pass for data."""
+    if isinstance(value, list | tuple):
+        return any(_has_masked_entries(each) for each in value if not isinstance(each, float))
+    return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))
 
 
 def as_path(name: str, value: Any) -> Path:
