@@ -8,10 +8,11 @@ from mpi4py import MPI
 import ufl
 from dolfinx import mesh
 
+from .._meshes.limits import check_fine_cells
 from .._meshes.pair import create_mesh_pair
 from .._problem import ConvectionDiffusion
 from .._support.checks import check_integer, check_option
-from .._support.parallel import shared_errors
+from .._support.parallel import check_same, shared_errors
 from .._support.typing import Value
 
 # Fine cells along a side, in the paper.
@@ -46,13 +47,15 @@ def create_example(
         check_integer("coarse_cells", coarse_cells)
         check_integer("fine_cells", fine_cells)
         refinements = int(fine_cells // coarse_cells).bit_length() - 1
-        if refinements < 1 or coarse_cells << refinements != fine_cells:
+        if refinements < 1 or int(coarse_cells) << refinements != fine_cells:
             raise ValueError(
                 f"fine_cells must be coarse_cells={coarse_cells} times 2, 4, 8 or a higher power "
                 f"of two, got {fine_cells}"
             )
 
-    n = coarse_cells
+    check_same(comm, name=name, coarse_cells=coarse_cells, fine_cells=fine_cells)
+    n, dim = coarse_cells, 3 if name == "constant_3d" else 2
+    check_fine_cells(comm, f"fine_cells={fine_cells}", int(fine_cells) ** dim // comm.size, 2**dim)
     if name == "constant_3d":
         coarse = mesh.create_unit_cube(comm, n, n, n, mesh.CellType.hexahedron)
         meshes = create_mesh_pair(coarse, refinements)

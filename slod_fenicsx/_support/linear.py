@@ -60,7 +60,7 @@ def create_matrix(comm: MPI.Comm, rows: sparse.csr_array) -> PETSc.Mat:
 class Solver:
     """A KSP that owns its matrix and solves for many right-hand sides. Collective.
 
-    Options in PETSc's database under ``prefix`` win over the user's ``options``, and these over ours.
+    Options in PETSc's database under ``prefix`` win over ``options``, and these over ours.
     """
 
     def __init__(
