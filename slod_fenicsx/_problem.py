@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
@@ -9,11 +10,11 @@ from ._equation.boundary_terms import Boundary
 from ._equation.conditions import Condition
 from ._equation.equation import Equation
 from ._equation.fine_solve import solve_fine
-from ._equation.forms import bilinear_form
+from ._equation.forms import Scheme, bilinear_form
 from ._equation.operator import Operator
 from ._equation.sources import assemble_load
 from ._meshes.pair import MeshPair
-from ._support.checks import check_option, check_type
+from ._support.checks import check_option, check_type, describe
 from ._support.parallel import check_same, shared_errors, single_threaded
 from ._support.typing import Value
 from ._values.user_value import Field
@@ -23,8 +24,8 @@ class ConvectionDiffusion:
     """The problem −div(κ∇u) + b·∇u + c u = f, with degree-1 elements on the fine mesh.
 
     A coefficient may be a number, a tuple, a ``fem.Constant``, a ``fem.Function`` on either mesh,
-    a UFL expression, a NumPy function of x, or a dict from cell tags to numbers. All calls are
-    collective.
+    a UFL expression, a NumPy function of x, or a dict from cell tags to any of these. All calls
+    are collective.
 
     Args:
         meshes: The coarse and the fine mesh.
@@ -35,6 +36,8 @@ class ConvectionDiffusion:
             have κ∂ₙu = 0.
         stabilization: ``"supg"`` stabilizes the fine cells that do not resolve the diffusion;
             None does not.
+        conservative: Whether the convection is div(bu) in place of b·∇u. Mass then balances even
+            if b·n jumps between cells. The conditions keep their meaning.
 
     Attributes:
         meshes: The coarse and the fine mesh.
@@ -51,12 +54,15 @@ class ConvectionDiffusion:
         reaction: Value = 0,
         boundary: Sequence[Condition] | None = None,
         stabilization: str | None = "supg",
+        conservative: bool = False,
     ) -> None:
         check_type("meshes", meshes, MeshPair, " from create_mesh_pair")
         nested = meshes._nested
         with shared_errors(nested.comm):
             check_option("stabilization", stabilization, ("supg", None))
-        check_same(nested.comm, stabilization=stabilization)
+            if not isinstance(conservative, bool | np.bool_):
+                raise TypeError(f"conservative must be True or False, got {describe(conservative)}")
+        check_same(nested.comm, stabilization=stabilization, conservative=bool(conservative))
         nested.check_unmoved()
         dim = nested.template.dim
         fields = [
@@ -66,8 +72,8 @@ class ConvectionDiffusion:
         ]
         self.meshes = meshes
         self.function_space: fem.FunctionSpace = nested.blocks.space
-        supg = stabilization == "supg"
-        self._equation = Equation(nested, fields, Boundary(nested, boundary), supg)
+        scheme = Scheme(supg=stabilization == "supg", conservative=bool(conservative))
+        self._equation = Equation(nested, fields, Boundary(nested, boundary), scheme)
 
     @property
     def bilinear_form(self) -> ufl.Form:

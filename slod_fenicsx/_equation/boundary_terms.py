@@ -91,22 +91,28 @@ class Boundary:
         cells = {id(self._meshes.fine): self._pairs[:, 0], id(self._meshes.coarse): self._cells}
         return Watch([part.data for part in self._parts], cells)
 
-    def robin_matrices(self) -> sparse.csr_array:
-        """Return each own cell's Robin term on its skeleton nodes, flattened to a row."""
+    def robin_matrices(self, velocity: Field | None) -> sparse.csr_array:
+        """Return each own cell's facet terms on its skeleton nodes, flattened to a row."""
         meshes, template = self._meshes, self._meshes.template
         width = template.num_skeleton
         matrices = sparse.csr_array((len(meshes.children), width**2))
-        for part in self._of_kind(Robin):
-            assert part.coefficient is not None
+        terms = [
+            (part.coefficient.name, self._on_facets(part, part.coefficient), part.facets)
+            for part in self._parts
+            if part.coefficient
+        ]
+        if velocity is not None:
+            b = velocity.expression(template.element("DG", 2, velocity.shape), self._pairs[:, 0])
+            outflow = ufl.dot(b, ufl.FacetNormal(meshes.fine))
+            terms.append((velocity.name, outflow, np.arange(len(self._pairs))))
+        for name, factor, facets in terms:
             space = meshes.blocks.broken_space
             u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-            form = (
-                self._on_facets(part, part.coefficient) * u * v * ufl.ds(LISTED, domain=meshes.fine)
-            )
-            entries = fem.assemble_matrix(meshes.bind(form, self._pairs[part.facets]))
+            form = factor * u * v * ufl.ds(LISTED, domain=meshes.fine)
+            entries = fem.assemble_matrix(meshes.bind(form, self._pairs[facets]))
             entries = entries.to_scipy().tocoo()
             with shared_errors(meshes.comm):
-                check_finite(part.coefficient.name, entries.data)
+                check_finite(name, entries.data)
             place = np.empty(meshes.children.size * template.num_vertices, np.int64)
             place[space.dofmap.list[meshes.children].ravel()] = np.arange(len(place))
             cells, rows = np.divmod(place[entries.row], template.cells.size)

@@ -6,12 +6,25 @@ import ufl
 from ufl.classes import Expr
 
 
+class Scheme(NamedTuple):
+    """How the convection is discretized.
+
+    Attributes:
+        supg: Whether to stabilize the fine cells that do not resolve the diffusion.
+        conservative: Whether the convection is div(bu), and not b·∇u.
+    """
+
+    supg: bool
+    conservative: bool
+
+
 class Terms(NamedTuple):
     """The coefficients on one mesh, as UFL.
 
     Attributes:
         tau: The SUPG parameter, or None for the plain Galerkin method.
         dx: The measure whose quadrature points hold the coefficients.
+        divergence: The velocity's within each cell if the form is conservative, else None.
     """
 
     diffusion: Expr
@@ -19,13 +32,22 @@ class Terms(NamedTuple):
     reaction: Expr
     tau: Expr | None
     dx: ufl.Measure
+    divergence: Expr | None = None
 
 
 def bilinear_form(terms: Terms, u: Expr, v: Expr) -> ufl.Form:
-    """Return a(u, v), without the Robin terms."""
+    """Return the cell integrals of a(u, v).
+
+    The conservative form moves the derivative of bu to v, which leaves (b·n)uv on the boundary.
+    """
     transport = ufl.dot(terms.velocity, ufl.grad(u)) + terms.reaction * u
     diffusive = ufl.dot(terms.diffusion * ufl.grad(u), ufl.grad(v))
-    return (diffusive + transport * upwinded(terms, v)) * terms.dx
+    if terms.divergence is None:
+        return (diffusive + transport * upwinded(terms, v)) * terms.dx
+    integrand = diffusive + u * (terms.reaction * v - ufl.dot(terms.velocity, ufl.grad(v)))
+    if terms.tau is not None:
+        integrand += (transport + terms.divergence * u) * streamline_term(terms, v)
+    return integrand * terms.dx
 
 
 def upwinded(terms: Terms, v: Expr) -> Expr:

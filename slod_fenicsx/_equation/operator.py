@@ -14,6 +14,7 @@ from .._support.typing import Bools, Floats, Ints
 from .._values.user_value import Field
 from .._values.watch import Watch
 from .boundary_terms import Boundary
+from .forms import Scheme
 from .samples import Coefficients, speed_of
 from .workbench import Workbench
 
@@ -26,21 +27,25 @@ class Operator:
 
     Attributes:
         own_fixed: The own cells' skeleton nodes that have a Dirichlet value.
-        own_robin: The own cells' Robin matrices on the skeleton nodes, one flattened to a row.
+        own_robin: The own cells' facet terms on the skeleton nodes, one matrix flattened to a row:
+            the Robin terms, and the conservative form's (b·n)uv.
+        conservative: Whether the convection is div(bu).
         watch: Tells when a coefficient has changed since.
     """
 
     def __init__(
-        self, meshes: NestedMeshes, fields: list[Field], boundary: Boundary, supg: bool
+        self, meshes: NestedMeshes, fields: list[Field], boundary: Boundary, scheme: Scheme
     ) -> None:
         self.meshes = meshes
         self.comm = meshes.comm
         self.topology = meshes.topology
         self.template = meshes.template
         self.watch = Watch([*fields, *boundary.operator_fields])
-        self.coefficients = Coefficients(meshes, fields, supg)
+        self.coefficients = Coefficients(meshes, fields, scheme)
         self.own_fixed = boundary.fixed
-        self.own_robin = boundary.robin_matrices()
+        self.conservative = scheme.conservative
+        velocity = next(field for field in fields if field.name == "velocity")
+        self.own_robin = boundary.robin_matrices(velocity if scheme.conservative else None)
         self._check_uniqueness()
 
     def gather(self, own_values: Floats | Ints | Bools) -> np.ndarray:
@@ -92,6 +97,15 @@ class Operator:
             loads[rows], weights[rows] = workbench.integrals(first[rows])
         weights /= self.topology.volumes[own[first], None]
         return loads[numbers], weights[numbers]
+
+    @functools.cached_property
+    def load_of_one(self) -> Floats | None:
+        """The skeleton blocks of A·1 at the free nodes if it lies on facets alone, else None."""
+        if self.conservative or self.mean_reaction.any():
+            return None
+        robin, load = self.own_robin.tocoo(), np.zeros(self.own_fixed.shape)
+        np.add.at(load, (robin.row, robin.col // self.template.num_skeleton), robin.data)
+        return load
 
     @functools.cached_property
     def harmonic_diffusion(self) -> Floats:

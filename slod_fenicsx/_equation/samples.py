@@ -22,7 +22,7 @@ from .._support.checks import check_finite
 from .._support.parallel import check_same, shared_errors
 from .._support.typing import Floats, Ints
 from .._values.user_value import Field
-from .forms import Terms, supg_parameter
+from .forms import Scheme, Terms, supg_parameter
 
 # Quadrature is exact for linear coefficients at least, and for cubic ones at most.
 LOWEST_DEGREE, HIGHEST_DEGREE = 3, 5
@@ -37,14 +37,16 @@ class Coefficients:
         stabilized: Whether the SUPG term may be non-zero anywhere.
     """
 
-    def __init__(self, meshes: NestedMeshes, fields: list[Field], supg: bool) -> None:
+    def __init__(self, meshes: NestedMeshes, fields: list[Field], scheme: Scheme) -> None:
         self._meshes = meshes
-        self.shapes = {field.name: field.shape for field in fields}
         wanted = 2 + max(field.degree for field in fields)
         self.degree = int(np.clip(wanted, LOWEST_DEGREE, HIGHEST_DEGREE))
         points, weights = basix.make_quadrature(meshes.template.cell_type, self.degree)
         self._weights = np.asarray(weights) / np.sum(weights)
 
+        if scheme.conservative:
+            fields = [*fields, _divergence(meshes, fields)]
+        self.shapes = {field.name: field.shape for field in fields}
         self.uniform: dict[str, Floats] = {}
         self.sampled: dict[str, Floats] = {}
         for field in fields:
@@ -57,7 +59,7 @@ class Coefficients:
             self.uniform[field.name] = value
 
         self._check_diffusion(next(field for field in fields if field.name == "diffusion"))
-        self.stabilized = supg and meshes.comm.allreduce(self._may_be_unresolved(), MPI.LOR)
+        self.stabilized = scheme.supg and meshes.comm.allreduce(self._may_be_unresolved(), MPI.LOR)
 
     def element(self, shape: tuple[int, ...] = ()) -> Any:
         """Return the element whose dofs are the values at the quadrature points."""
@@ -147,6 +149,16 @@ class Coefficients:
         h = lengths.max(axis=1) * (2 if template.is_simplex else 1) / template.divisions
         speed = self._reduce("velocity", speed_of, lambda values: values.max(axis=(1, 2)))
         return bool((speed * h > 2 * self._least_diffusion).any())
+
+
+def _divergence(meshes: NestedMeshes, fields: list[Field]) -> Field:
+    """Return the velocity's divergence within the fine cells, which SUPG's residual holds."""
+    velocity = next(field for field in fields if field.name == "velocity")
+    # Nodes inside the cells keep a jump along their facets out of the derivative.
+    element = basix.ufl.element(
+        "DG", meshes.template.cell_name, 2, basix.LagrangeVariant.gl_centroid, shape=velocity.shape
+    )
+    return Field("divergence", ufl.div(velocity.expression(element)), meshes)
 
 
 def speed_of(velocity: Floats) -> Floats:
