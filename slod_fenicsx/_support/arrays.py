@@ -37,15 +37,34 @@ def number_distinct(labels: npt.NDArray[Any]) -> tuple[Ints, Ints]:
 
 def digest(*arrays: npt.NDArray[Any]) -> int:
     """Hash arrays to a 64-bit integer that is the same in every process."""
-    state = hashlib.blake2b(digest_size=8)
+    # Processors compute this hash in hardware.
+    state = hashlib.sha1(usedforsecurity=False)
     for array in arrays:
         state.update(array.tobytes())
-    return int.from_bytes(state.digest(), signed=True)
+    return int.from_bytes(state.digest()[:8], signed=True)
 
 
 def digest_up_to_rounding(values: Floats) -> int:
-    """Hash an array so that arrays which differ by rounding nearly always collide."""
+    """Hash an array so that arrays which differ by rounding nearly always collide.
+
+    Each row has a scale of its own, so a penalty in one hides nothing in another. A row is a fine
+    cell's samples, which its element matrix adds up, or a point; in a flat array it is one number.
+    Each column of a tensor has its own scale too.
+    """
+    if len(values) == 1:
+        values = values.ravel()
+    if values.ndim == 1:
+        places = np.flatnonzero(values != 0)
+        return digest(_round_columns(values[None, places]), places)
+    # NumPy is much quicker at a maximum over the first axis than over a short last one.
+    transposed = values.reshape(len(values), -1).T.copy()
+    scales = len(values) * (values.shape[3] if values.ndim > 3 else 1)
+    return digest(_round_columns(transposed.reshape(-1, scales)))
+
+
+def _round_columns(values: Floats) -> Floats:
+    """Add to each column, in place, a number so large that only its significant bits survive."""
     # The odd factor keeps powers of two, which are common, away from a jump of the exponent.
-    _, exponent = np.frexp(1.2345 * np.abs(values).max(initial=0))
-    steps = np.rint(np.ldexp(values, SIGNIFICANT_BITS - exponent))
-    return digest(steps.astype(np.int64), np.array(exponent))
+    _, exponents = np.frexp(1.2345 * np.abs(values).max(axis=0))
+    values += np.ldexp(1.5 * 2.0 ** (np.finfo(float).nmant - SIGNIFICANT_BITS), exponents)
+    return values
