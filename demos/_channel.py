@@ -18,7 +18,7 @@ def create_channel(
     discs: Sequence[tuple[float, float, float]],
     size: float,
 ) -> gmsh_io.MeshData:
-    """Mesh a rectangle less some discs (x, y, radius) with triangles, and tag its boundary."""
+    """Mesh a rectangle less some discs (x, y, radius) with curved triangles, and tag its sides."""
     gmsh.initialize(interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
     if comm.rank == 0:
@@ -40,6 +40,7 @@ def create_channel(
         gmsh.option.setNumber("Mesh.MeshSizeMax", size)
         gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", 12)
         gmsh.model.mesh.generate(2)
+        gmsh.model.mesh.setOrder(2)
     data = gmsh_io.model_to_mesh(gmsh.model, comm, rank=0, gdim=2)
     gmsh.finalize()
     return data

@@ -18,6 +18,7 @@ from dolfinx.fem.petsc import LinearProblem
 from scipy.spatial import Delaunay
 
 import slod_fenicsx as slod
+from slod_fenicsx._meshes.template import Template
 
 ROOT = Path(__file__).parents[1]
 WORLD = MPI.COMM_WORLD
@@ -60,6 +61,23 @@ def create_unstructured(n, seed=0, comm=WORLD):
     points = np.mgrid[0 : n + 1, 0 : n + 1].reshape(2, -1).T / n
     points += (points % 1 > 0) * random.uniform(-0.3, 0.3, points.shape) / n
     return create_triangles(points, random.permuted(Delaunay(points).simplices, axis=1), comm)
+
+
+def create_curved(cell_type, n, degree, move, comm=WORLD):
+    """Map the unit box's cells by ``move``, to this degree and each turned at random."""
+    box, random = create_box(cell_type, n, MPI.COMM_SELF), np.random.default_rng(0)
+    dim, template = box.topology.dim, Template(cell_type, 1)
+    corners = box.geometry.x[box.geometry.dofmaps[0], :dim]
+    turns = random.choice(template.symmetries, len(corners))
+    corners = np.take_along_axis(corners, turns[..., None], axis=1)
+    variant = basix.LagrangeVariant.equispaced
+    element = basix.ufl.element("Lagrange", cell_type, degree, variant, shape=(dim,))
+    nodes = template.hats_at(element.basix_element.points) @ corners
+    points = move(np.rint(nodes * n * degree).reshape(-1, dim) / (n * degree))
+    _, first, cells = np.unique(points.round(9) + 0, True, True, axis=0)
+    keep = slice(None if comm.rank == 0 else 0)
+    cells = cells.reshape(len(corners), -1).astype(np.int64)
+    return mesh.create_mesh(comm, cells[keep], ufl.Mesh(element), points[first][keep])
 
 
 def swirl(meshes):

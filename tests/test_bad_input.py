@@ -9,7 +9,16 @@ from dolfinx import fem, mesh
 import slod_fenicsx as slod
 from slod_fenicsx._selection.weighted_rule import WeightedRule
 
-from helpers import WORLD, create_box, create_pair, create_problem, rough_values, side, tag_facets
+from helpers import (
+    WORLD,
+    create_box,
+    create_pair,
+    create_problem,
+    integrate,
+    rough_values,
+    side,
+    tag_facets,
+)
 
 pytestmark = pytest.mark.parallel
 BAD = (ValueError, TypeError)
@@ -143,11 +152,22 @@ def test_create_mesh_pair(meshes):
         slod.create_mesh_pair(coarse, 1, cell_tags=tag_facets(coarse, {1: side(0, 0)}))
 
 
-def test_moved_meshes():
-    meshes = create_pair(n=3)
-    meshes.fine.geometry.x[: WORLD.rank == 0] += 0.01
+@pytest.mark.parametrize("which", ["coarse", "fine"])
+def test_moved_meshes(which):
+    meshes = create_pair(n=3, refinements=4)
+    problem, x = create_problem(meshes), getattr(meshes, which).geometry.x
+    original = x.copy()
+    one_point = original.copy()
+    one_point[1 : 1 + (WORLD.rank == 0), 0] += 1e-12
+    for moved in one_point, original[:, [1, 0, 2]], -original:
+        x[:] = moved
+        for call in lambda: create_problem(meshes), lambda: problem.solve_fine(1):
+            with pytest.raises(ValueError, match="points of meshes have moved"):
+                call()
     with pytest.raises(ValueError, match="points of meshes have moved"):
-        create_problem(meshes)
+        meshes._nested.check_unmoved(glance=True)
+    x[:] = original
+    assert integrate(problem.solve_fine(1) * ufl.dx) > 0
 
 
 def test_patches_that_cannot_fit(space, monkeypatch):
@@ -157,13 +177,33 @@ def test_patches_that_cannot_fit(space, monkeypatch):
         slod.create_space(space.problem, 500)
 
 
-def test_curved_cells():
-    points = np.array([[0, 0], [1, 0], [0, 1], [0.6, 0.6], [0, 0.5], [0.5, 0]])
-    element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)))
+def create_cells(points, cells, degree=1):
+    element = basix.ufl.element("Lagrange", "triangle", degree, shape=(points.shape[1],))
     keep = slice(None if WORLD.rank == 0 else 0)
-    curved = mesh.create_mesh(WORLD, np.arange(6)[None][keep], element, points[keep])
-    with pytest.raises(ValueError, match="curved ones of degree 2"):
-        slod.create_mesh_pair(curved, 1)
+    return mesh.create_mesh(WORLD, np.array(cells)[keep], ufl.Mesh(element), points[keep].copy())
+
+
+def test_a_curved_cell_that_folds_over():
+    points = np.array([[0, 0], [1, 0], [0, 1], [0.05, 0.05], [0, 0.5], [0.5, 0]])
+    with pytest.raises(ValueError, match="curved cell that folds over at"):
+        slod.create_mesh_pair(create_cells(points, [range(6)], 2), 2)
+
+
+@pytest.mark.parametrize(
+    ("axes", "message"),
+    [
+        ([0, 2, 1], "manifolds are not supported; read a flat Gmsh mesh with gdim=2"),
+        ([0, 1, 2], r"along x and z, so swap its coordinates.*points\[:, \[0, 2\]\]"),
+        ([1, 0, 2], r"along y and z, so swap its coordinates.*points\[:, \[1, 2\]\]"),
+        ([0, 2, 2], "if it is flat, rotate it"),
+        ([0, 1], r"the same y.*swap its coordinates.*points\[:, \[0, 2\]\]"),
+        ([1, 0], r"the same x.*swap its coordinates.*points\[:, \[1, 2\]\]"),
+    ],
+)
+def test_flat_meshes_in_space(axes, message):
+    points = np.array([[0, 5, 0], [1, 5, 0], [0, 5, 1], [1, 5, 1]], float)
+    with pytest.raises(ValueError, match=message):
+        slod.create_mesh_pair(create_cells(points[:, axes], [[0, 1, 2], [1, 2, 3]]), 1)
 
 
 @pytest.mark.filterwarnings("ignore:overflow")

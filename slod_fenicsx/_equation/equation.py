@@ -20,6 +20,7 @@ class Equation:
 
     def current_operator(self) -> Operator:
         """Return the operator for the present values of the coefficients."""
+        self.meshes.check_unmoved()
         if self._operator.watch.changed(self.meshes.comm):
             self._operator = Operator(self.meshes, self._fields, self.boundary, self._scheme)
         return self._operator

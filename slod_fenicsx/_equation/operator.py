@@ -66,9 +66,9 @@ class Operator:
     @functools.cached_property
     def classes(self) -> Ints:
         """A number for each cell, shared by translated copies with equal coefficients."""
-        corners = self.topology.corners[self.topology.own]
-        data = [corners - corners[:, :1], *self.coefficients.sampled.values()]
-        digests = np.zeros((len(corners), len(data) + 1), np.int64)
+        own = self.topology.own
+        data = [self.topology.shapes(own), *self.coefficients.sampled.values()]
+        digests = np.zeros((len(own), len(data) + 1), np.int64)
         for column, values in enumerate(data):
             digests[:, column] = [digest_up_to_rounding(each) for each in values]
         for cell in np.flatnonzero(np.diff(self.own_robin.indptr)):

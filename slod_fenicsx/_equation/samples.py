@@ -145,8 +145,9 @@ class Coefficients:
         topology, template = self._meshes.topology, self._meshes.template
         jacobians = template.slopes_at(template.points[: template.num_vertices])
         lengths = np.linalg.norm(jacobians @ topology.corners[topology.own, None], 2, axis=(2, 3))
+        longest = lengths.max(axis=1) + topology.curvature.stretches(topology.own)
         # The inner cells of a cut tetrahedron are up to twice as long as the outer ones.
-        h = lengths.max(axis=1) * (2 if template.is_simplex else 1) / template.divisions
+        h = longest * (2 if template.is_simplex else 1) / template.divisions
         speed = self._reduce("velocity", speed_of, lambda values: values.max(axis=(1, 2)))
         return bool((speed * h > 2 * self._least_diffusion).any())
 

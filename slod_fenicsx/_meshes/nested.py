@@ -1,9 +1,8 @@
 """The two meshes, as the inner code sees them."""
 
-import zlib
-
 from mpi4py import MPI
 
+import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
@@ -12,6 +11,13 @@ from .._support.typing import Floats, Ints
 from .blocks import Blocks
 from .refine import FineMesh
 from .tags import Tags
+
+# How many points of each mesh a glance looks at.
+GLANCE_POINTS = 256
+
+# Coordinates go in turn into this many sums of their bits, which takes one pass through memory.
+# As it is a prime, the rows of a grid do not line up, and opposite moves do not cancel.
+CHECKSUMS = 2039
 
 
 class NestedMeshes:
@@ -36,14 +42,17 @@ class NestedMeshes:
         self.compile, self.create_function = Compiler(self.comm), FunctionFactory()
         self.blocks = Blocks(fine, self.create_function, self.compile)
         self.tags = Tags(fine, cell_tags, facet_tags)
-        self._first_checksum = self._checksum()
+        self._first_marks = {glance: self._marks(glance) for glance in (False, True)}
 
-    def check_unmoved(self) -> None:
-        """Refuse meshes whose points have moved, as they would no longer be nested."""
-        if self.comm.allreduce(self._checksum() != self._first_checksum, MPI.LOR):
+    def check_unmoved(self, *, glance: bool = False) -> None:
+        """Refuse meshes whose points have moved, as all that we hold of them would be stale.
+
+        A glance looks at a sample of the points, so its cost does not grow with the meshes.
+        """
+        if self.comm.allreduce(self._marks(glance) != self._first_marks[glance], MPI.LOR):
             raise ValueError(
                 "the points of meshes have moved since create_mesh_pair; move those of the coarse "
-                "mesh first, and then create the pair"
+                "mesh first, and then create the pair and the problem"
             )
 
     def cellwise_function(self, values: Floats, name: str) -> fem.Function:
@@ -57,5 +66,15 @@ class NestedMeshes:
         """Compile a form on the fine mesh; ``facets`` are those of ``ds(LISTED)``."""
         return bind(self.compile(form), self.fine, facets=facets)
 
-    def _checksum(self) -> int:
-        return zlib.crc32(self.coarse.geometry.x, zlib.crc32(self.fine.geometry.x))
+    def _marks(self, glance: bool) -> list[bytes]:
+        """Return a sample of the coordinates and, unless at a glance, checksums of them all."""
+        marks = []
+        for domain in self.coarse, self.fine:
+            x = domain.geometry.x
+            marks.append(x[:: 1 + len(x) // GLANCE_POINTS].tobytes())
+            if not glance:
+                bits = x.reshape(-1).view(np.uint64)
+                whole = len(bits) - len(bits) % CHECKSUMS
+                sums = bits[:whole].reshape(-1, CHECKSUMS).sum(axis=0)
+                marks += [sums.tobytes(), bits[whole:].tobytes()]
+        return marks

@@ -6,13 +6,13 @@ import numpy as np
 from dolfinx import default_scalar_type, mesh
 
 from .._support.checks import check_integer, check_type, describe
-from .._support.parallel import check_same, shared_errors
-from .._support.typing import Ints
+from .._support.parallel import check_same, concatenate, shared_errors
+from .._support.typing import Floats, Ints
 from .limits import check_size
 from .nested import NestedMeshes
 from .refine import FineMesh
 from .template import Template
-from .topology import CoarseTopology
+from .topology import SORTING_TOLERANCE, CoarseTopology
 
 CELL_NAMES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
@@ -61,7 +61,8 @@ def create_mesh_pair(
     """Refine a mesh uniformly, and keep both. Collective.
 
     Args:
-        coarse: A mesh of straight intervals, triangles, quadrilaterals, tetrahedra or hexahedra.
+        coarse: A mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra. Curved
+            cells place the fine nodes by their maps; the fine cells are straight.
         refinements: How often to halve every edge; at least once.
         cell_tags: Tags on the coarse cells, to carry over to the fine mesh.
         facet_tags: Tags on the coarse facets, to carry over to the fine mesh.
@@ -72,6 +73,7 @@ def create_mesh_pair(
         _check_mesh(coarse)
         _check_tags("cell_tags", cell_tags, coarse, coarse.topology.dim)
         _check_tags("facet_tags", facet_tags, coarse, coarse.topology.dim - 1)
+    _check_dimension(coarse)
     check_same(
         coarse.comm,
         refinements=refinements,
@@ -83,20 +85,10 @@ def create_mesh_pair(
 
 
 def _check_mesh(coarse: mesh.Mesh) -> None:
-    geometry, dim = coarse.geometry, coarse.topology.dim
+    geometry = coarse.geometry
     if len(geometry.cmaps) != 1 or coarse.topology.cell_name() not in CELL_NAMES:
         found = ", ".join(each.name for each in coarse.topology._cpp_object.cell_types)
         raise ValueError(f"coarse must have one cell type of {', '.join(CELL_NAMES)}, got {found}")
-    if geometry.cmaps[0].degree != 1:
-        raise ValueError(
-            f"coarse must have straight cells, got curved ones of degree {geometry.cmaps[0].degree}"
-            "; generate the mesh with order 1"
-        )
-    if geometry.dim != dim:
-        raise ValueError(
-            f"coarse has {dim}D cells in {geometry.dim}D space, and manifolds are not supported; "
-            f"read a flat Gmsh mesh with gdim={dim}"
-        )
     if geometry.x.dtype != np.float64 or np.dtype(default_scalar_type) != np.float64:
         raise ValueError(
             f"coarse must have float64 coordinates in a real float64 build of DOLFINx, got "
@@ -104,9 +96,53 @@ def _check_mesh(coarse: mesh.Mesh) -> None:
         )
 
 
+def _check_dimension(coarse: mesh.Mesh) -> None:
+    """Refuse a mesh in a space of more dimensions, and say how to flatten it. Collective."""
+    dim, x = coarse.topology.dim, coarse.geometry.x
+    if coarse.geometry.dim == dim:
+        return
+    ends = concatenate(coarse.comm, np.array([x.min(axis=0), x.max(axis=0)]) if len(x) else x)
+    axes = _spanned_axes(ends)
+    if axes == list(range(dim)):
+        advice = f"read a flat Gmsh mesh with gdim={dim}"
+    elif len(axes) == dim:
+        advice = f"it extends along {' and '.join('xyz'[i] for i in axes)}, so {_swap_advice(axes)}"
+    else:
+        advice = f"if it is flat, rotate it onto the {('x axis', 'xy plane')[dim - 1]}"
+    raise ValueError(
+        f"coarse has {dim}D cells in {coarse.geometry.dim}D space, and manifolds are not "
+        f"supported; {advice}"
+    )
+
+
+def _spanned_axes(points: Floats) -> list[int]:
+    extents = np.ptp(points, axis=0)
+    return [i for i, extent in enumerate(extents) if extent > SORTING_TOLERANCE * extents.max()]
+
+
+def _swap_advice(axes: list[int]) -> str:
+    rows = np.eye(3, 4, dtype=int)[axes + [i for i in range(3) if i not in axes]]
+    return (
+        f"swap its coordinates: create it from points[:, {axes}], or call "
+        f"gmsh.model.mesh.affineTransform({rows.ravel().tolist()}) and read it with "
+        f"gdim={len(axes)}"
+    )
+
+
 def _check_volumes(topology: CoarseTopology) -> None:
-    flat = ~(topology.volumes > 0)
-    if flat.any():
+    axes = _spanned_axes(topology.corners.reshape(-1, topology.template.dim))
+    if topology.template.dim == 2 and len(axes) == 1:
+        raise ValueError(
+            f"coarse has cells of no volume, as all its points have the same {'yx'[axes[0]]}. "
+            f"If gdim=2 dropped its z, {_swap_advice([*axes, 2])}"
+        )
+    if topology.is_folded.any():
+        raise ValueError(
+            f"coarse has a curved cell that folds over at "
+            f"{topology.midpoints[topology.is_folded][0].tolist()}; make the cells smaller there, "
+            "or set Gmsh's option Mesh.HighOrderOptimize"
+        )
+    if (flat := ~(topology.volumes > 0)).any():
         raise ValueError(
             f"coarse has a cell of no volume at {topology.midpoints[flat][0].tolist()}"
         )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._support.arrays import batches
+from .._support.arrays import batches, groups
 from .._support.typing import Floats, Ints
 from .template import Template
 from .topology import CoarseTopology
@@ -11,15 +11,29 @@ from .topology import CoarseTopology
 MARGIN = 1e-9
 
 # Newton's method is exact in one step on straight cells, and takes a few on distorted ones.
-NEWTON_STEPS = 12
+NEWTON_STEPS, NEWTON_TOLERANCE = 12, 1e-12
 
 
 def locate(topology: CoarseTopology, name: str, points: Floats) -> tuple[Ints, Floats]:
-    """Return the first coarse cell that holds each point, and the point's reference coordinates."""
-    dim = topology.template.dim
+    """Return the first coarse cell that holds each point, and the point's reference coordinates.
+
+    A curved cell is the union of its straight fine cells, and takes its coordinates from them.
+    """
+    template, is_curved = topology.template, topology.curvature.is_curved
+    dim = template.dim
     if points.ndim != 2 or points.shape[1] not in (dim, 3) or points[:, dim:].any():
         raise ValueError(f"{name} must have {dim} coordinates a point, got shape {points.shape}")
-    cells, reference = _search(topology.template, topology.corners, points[:, :dim])
+    which, cells = _candidates(*topology.bounding_boxes, points[:, :dim], MARGIN)
+    x, straight = points[which, :dim], ~is_curved[cells]
+    reference = np.empty_like(x)
+    reference[straight] = _pull_back(template, topology.corners[cells[straight]], x[straight])
+    for rows in groups(cells[~straight]):
+        rows = np.flatnonzero(~straight)[rows]
+        nodes = topology.node_coordinates(cells[rows[:1]])[0]
+        fine, within = _search(template, nodes, x[rows], MARGIN * template.divisions)
+        places = template.hats_at(within)[:, None] @ template.points[template.cells[fine]]
+        reference[rows] = np.where(fine[:, None] < 0, np.nan, places[:, 0])
+    cells, reference = _first_inside(template, len(points), which, cells, reference, 2 * MARGIN)
     if (cells < 0).any():
         raise ValueError(f"{name} must lie in the domain, got {points[cells < 0][0].tolist()}")
     return cells, reference
@@ -27,27 +41,52 @@ def locate(topology: CoarseTopology, name: str, points: Floats) -> tuple[Ints, F
 
 def interpolation_weights(template: Template, reference: Floats) -> tuple[Ints, Floats]:
     """Return the nodes around each reference point, and their weights there."""
-    cells, within = _search(template, template.points[template.cells], reference, 1e-4)
+    cells, within = _search(template, template.points, reference, 1e-4)
     return template.cells[cells], template.hats_at(within)
 
 
 def _search(
-    template: Template, corners: Floats, points: Floats, margin: float = MARGIN
+    template: Template, nodes: Floats, points: Floats, margin: float
 ) -> tuple[Ints, Floats]:
-    """Find points among cells of the template's type; the cell is -1 for one that is in none."""
-    low, high = corners.min(axis=1), corners.max(axis=1)
+    """Find points among the template's cells, given its nodes' places; -1 is for none."""
+    corners = nodes[template.cells.T]
+    which, cells = _candidates(corners.min(axis=0), corners.max(axis=0), points, margin)
+    reference = _pull_back(template, nodes[template.cells[cells]], points[which])
+    return _first_inside(template, len(points), which, cells, reference, margin)
+
+
+def _candidates(low: Floats, high: Floats, points: Floats, margin: float) -> tuple[Ints, Ints]:
+    """Return the pairs of a point and a box that holds it, by rising point and then box."""
     low, high = low - margin * (high - low), high + margin * (high - low)
-    found, reference = np.full(len(points), -1), np.zeros_like(points)
-    for batch in batches(np.arange(len(points)), len(corners)):
-        x = points[batch, None]
-        which, cells = np.nonzero(((low <= x) & (x <= high)).all(axis=2))
-        guess = np.tile(template.midpoint, (len(cells), 1))
-        local, targets = corners[cells] - low[cells, None], points[batch[which]] - low[cells]
-        for _ in range(NEWTON_STEPS if len(cells) else 0):
-            misses = targets - (template.hats_at(guess)[:, None] @ local)[:, 0]
-            jacobians = template.slopes_at(guess) @ local
-            guess = np.clip(guess + (misses[:, None] @ np.linalg.pinv(jacobians))[:, 0], -0.5, 1.5)
-        inside = np.flatnonzero((template.hats_at(guess) >= -margin).all(axis=1))
-        first = inside[np.unique(which[inside], return_index=True)[1]]
-        found[batch[which[first]]], reference[batch[which[first]]] = cells[first], guess[first]
-    return found, reference
+    pairs = [np.empty((2, 0), np.intp)]
+    for batch in batches(np.arange(len(points)), len(low)):
+        x = points[batch].T[:, :, None]
+        which, cells = np.nonzero(((low.T[:, None] <= x) & (x <= high.T[:, None])).all(axis=0))
+        pairs.append(np.array([batch[which], cells]))
+    which, cells = np.hstack(pairs)
+    return which, cells
+
+
+def _pull_back(template: Template, corners: Floats, points: Floats) -> Floats:
+    """Return each point's reference coordinates in its cell, or some outside if it is outside."""
+    guess = np.tile(template.midpoint, (len(points), 1))
+    local, targets = corners - corners[:, :1], points - corners[:, 0]
+    for _ in range(NEWTON_STEPS if len(points) else 0):
+        misses = targets - (template.hats_at(guess)[:, None] @ local)[:, 0]
+        jacobians = template.slopes_at(guess) @ local
+        last = guess
+        guess = np.clip(guess + (misses[:, None] @ np.linalg.pinv(jacobians))[:, 0], -0.5, 1.5)
+        if np.abs(guess - last).max() < NEWTON_TOLERANCE:
+            break
+    return guess
+
+
+def _first_inside(
+    template: Template, count: int, which: Ints, cells: Ints, reference: Floats, margin: float
+) -> tuple[Ints, Floats]:
+    """Return for each of ``count`` points the first candidate that holds it, or -1."""
+    inside = np.flatnonzero((template.hats_at(reference) >= -margin).all(axis=1))
+    first = inside[np.unique(which[inside], return_index=True)[1]]
+    found, coordinates = np.full(count, -1), np.zeros((count, template.dim))
+    found[which[first]], coordinates[which[first]] = cells[first], reference[first]
+    return found, coordinates

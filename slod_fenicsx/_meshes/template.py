@@ -37,6 +37,7 @@ class Template:
         self.cell_name = cell_name
         self.cell_type = basix.CellType[cell_name]
         self.divisions = divisions
+        self._linear = basix.create_element(basix.ElementFamily.P, self.cell_type, 1)
         topology = basix.topology(self.cell_type)
         self.dim = len(topology) - 1
         self.num_vertices = len(topology[0])
@@ -75,8 +76,11 @@ class Template:
 
     def slopes_at(self, points: Floats) -> Floats:
         """Return the hat functions' gradients, shape (points, dim, vertices)."""
-        element = basix.create_element(basix.ElementFamily.P, self.cell_type, 1)
-        return np.asarray(element.tabulate(1, points))[1:, :, :, 0].transpose(1, 0, 2)
+        return np.asarray(self._linear.tabulate(1, points))[1:, :, :, 0].transpose(1, 0, 2)
+
+    def unturn(self, points: Floats, symmetry: int) -> Floats:
+        """Return the reference points that DOLFINx has for those of a turned cell."""
+        return self.hats_at(points) @ self.points[self.symmetries[symmetry]]
 
     @property
     def midpoint(self) -> Floats:

@@ -8,9 +8,10 @@ import numpy as np
 from dolfinx import mesh
 from scipy import sparse
 
-from .._support.arrays import number_distinct
-from .._support.parallel import concatenate
-from .._support.typing import Floats, Ints
+from .._support.arrays import batches, number_distinct
+from .._support.parallel import concatenate, total
+from .._support.typing import Bools, Floats, Ints
+from .curvature import Curvature
 from .template import Template, facet_areas
 
 # Coordinates closer than this fraction of the domain's size sort as equal.
@@ -33,6 +34,9 @@ class CoarseTopology:
         position: Each cell's place in its owner's ``own``.
         by_dolfinx_index: The cell for each of DOLFINx's global cell indices.
         own_symmetry: For each own cell, the template symmetry that turned it.
+        curvature: What cells of a higher degree add to the straight ones through ``corners``.
+        volumes: Each cell's volume, which is that of its fine cells.
+        is_folded: Which curved cells have fine cells that are turned inside out.
     """
 
     def __init__(self, coarse: mesh.Mesh, template: Template) -> None:
@@ -40,7 +44,7 @@ class CoarseTopology:
         self.template = template
         geometry = coarse.geometry
         num_own = coarse.topology.index_map(template.dim).size_local
-        nodes = geometry.dofmaps[0][:num_own]
+        nodes = geometry.dofmaps[0][:num_own, : template.num_vertices]
         labels = concatenate(comm, geometry.index_map().local_to_global(nodes.ravel()))
         corners = concatenate(comm, geometry.x[nodes, : template.dim])
         counts = np.array(comm.allgather(num_own))
@@ -67,6 +71,9 @@ class CoarseTopology:
         self.entities = _number_entities(self.vertices, template)
         self.valence = np.bincount(self.entities.ravel())
         self.midpoints: Floats = self.corners.mean(axis=1)
+        self.curvature = Curvature(coarse, template, self.own_symmetry, order)
+        self._moves = self.curvature.weights_at(template.points)
+        self.volumes, self.is_folded = self._measure()
 
     @functools.cached_property
     def neighbours(self) -> sparse.csr_array:
@@ -85,11 +92,10 @@ class CoarseTopology:
         return sparse.csr_array((1 / self.valence[entities], (entities, cells)))
 
     @functools.cached_property
-    def volumes(self) -> Floats:
-        """Each cell's volume."""
-        points, weights = basix.make_quadrature(self.template.cell_type, 2)
-        jacobians = self.template.slopes_at(np.asarray(points)) @ self.corners[:, None]
-        return np.abs(np.linalg.det(jacobians)) @ weights
+    def bounding_boxes(self) -> tuple[Floats, Floats]:
+        """The lowest and the highest corner of a box around each cell's fine nodes."""
+        reach = np.abs(self._moves).max(axis=0) @ np.abs(self.curvature.bulges)
+        return self.corners.min(axis=1) - reach, self.corners.max(axis=1) + reach
 
     @property
     def sides(self) -> Floats:
@@ -100,7 +106,7 @@ class CoarseTopology:
 
     @functools.cached_property
     def facet_areas(self) -> Floats:
-        """The area of each cell's facets, shape (cells, facets)."""
+        """The area of each cell's facets, taken as straight, shape (cells, facets)."""
         return facet_areas(self.corners[:, self.template.facet_vertices])
 
     @property
@@ -110,13 +116,50 @@ class CoarseTopology:
 
     def node_coordinates(self, cells: Ints) -> Floats:
         """Return the fine nodes of some cells, shape (cells, nodes, dim)."""
-        return self.template.hats @ self.corners[cells]
+        nodes = self.template.hats @ self.corners[cells]
+        if (curved := self.curvature.is_curved[cells]).any():
+            nodes[curved] += self._moves @ self.curvature.bulges[cells][curved]
+        return nodes
+
+    def shapes(self, cells: Ints) -> Floats:
+        """Return what fixes the cells' fine nodes up to a translation, shape (cells, n, dim)."""
+        corners = self.corners[cells]
+        return np.hstack([corners - corners[:, :1], self.curvature.bulges[cells]])
+
+    def inner_point(self, cell: int) -> Floats:
+        """Return a point that lies in a cell, as the midpoint of a curved one need not."""
+        template = self.template
+        offsets = template.points[template.cells].mean(axis=1) - template.midpoint
+        middle = template.cells[np.abs(offsets).sum(axis=1).argmin()]
+        return self.node_coordinates(np.array([cell]))[0, middle].mean(axis=0)
 
     def number_skeleton(self, cells: Ints, entity_starts: Ints) -> Ints:
         """Number the cells' skeleton nodes, given the first number of each of their entities."""
         template = self.template
         holders = template.entity_of_node[: template.num_skeleton]
         return entity_starts[:, holders] + template.node_positions(self.vertices[cells])
+
+    def _measure(self) -> tuple[Floats, Bools]:
+        """Return the cells' volumes, and which of them are folded."""
+        template, is_curved = self.template, self.curvature.is_curved
+        points, weights = basix.make_quadrature(template.cell_type, 0 if template.is_simplex else 2)
+        slopes = template.slopes_at(np.asarray(points))
+
+        def determinants(corners: Floats) -> Floats:
+            return np.linalg.det(slopes @ (corners - corners[..., :1, :])[..., None, :, :])
+
+        volumes = np.abs(determinants(self.corners)) @ weights
+        is_folded = np.zeros(self.num_cells, bool)
+        if is_curved.any():
+            own = np.zeros((2, self.num_cells))
+            signs = np.sign(determinants(template.points[template.cells]))
+            for cells in batches(self.own[is_curved[self.own]], signs.size * template.dim**2):
+                shares = signs * determinants(self.node_coordinates(cells)[:, template.cells])
+                own[0, cells] = (np.abs(shares) @ weights).sum(axis=1)
+                own[1, cells] = np.ptp(np.sign(shares), axis=(1, 2))
+            measured = total(self.comm, own)
+            volumes[is_curved], is_folded = measured[0, is_curved], measured[1] > 0
+        return volumes, is_folded
 
 
 def _rank_by_position(points: Floats) -> Ints:
