@@ -15,6 +15,8 @@ class Equation:
     ) -> None:
         self.meshes, self.boundary = meshes, boundary
         self._fields, self._scheme = fields, scheme
+        for field in (*fields, *boundary.operator_fields):
+            field.freeze()
         self._operator = Operator(meshes, fields, boundary, scheme)
         boundary.evaluate()  # Bad data should fail here, not after the offline phase.
 

@@ -41,6 +41,8 @@ class Coefficients:
         self._meshes = meshes
         wanted = 2 + max(field.degree for field in fields)
         self.degree = int(np.clip(wanted, LOWEST_DEGREE, HIGHEST_DEGREE))
+        if (given := max(field.rule_degree for field in fields)) > 1:
+            self.degree = given  # A quadrature function has no values but those at its points.
         points, weights = basix.make_quadrature(meshes.template.cell_type, self.degree)
         self._weights = np.asarray(weights) / np.sum(weights)
 
@@ -58,7 +60,7 @@ class Coefficients:
             check_same(meshes.comm, **{field.name: value.tolist()})
             self.uniform[field.name] = value
 
-        self._check_diffusion(next(field for field in fields if field.name == "diffusion"))
+        self._check_diffusion(np.asarray(points))
         self.stabilized = scheme.supg and meshes.comm.allreduce(self._may_be_unresolved(), MPI.LOR)
 
     def element(self, shape: tuple[int, ...] = ()) -> Any:
@@ -123,22 +125,22 @@ class Coefficients:
     def _least_diffusion(self) -> Floats:
         return self._reduce("diffusion", self.smallest_diffusion, lambda v: v.min(axis=(1, 2)))
 
-    def _check_diffusion(self, field: Field) -> None:
+    def _check_diffusion(self, points: Floats) -> None:
+        """Judge it where the forms evaluate it; it may vanish on an axis or at a wall."""
         meshes, least = self._meshes, self._least_diffusion
-        if field.name in self.sampled:
-            # Quadrature points alone would miss a nodal value that is barely negative.
-            vertices = meshes.template.points[: meshes.template.num_vertices]
-            at_vertices = self.smallest_diffusion(field.sample(vertices, meshes.children))
-            least = np.minimum(least, at_vertices.min(axis=(1, 2)))
         with shared_errors(meshes.comm):
-            if (least <= 0).any():
-                place = meshes.topology.midpoints[meshes.topology.own[least.argmin()]]
-                wanted, got = ("", "") if not field.shape else (" definite", "the eigenvalue ")
-                where = f" near x = {place.round(6).tolist()}" if field.name in self.sampled else ""
-                raise ValueError(
-                    f"diffusion must be positive{wanted} everywhere, "
-                    f"got {got}{least.min():g}{where}"
-                )
+            if (least > 0).all():
+                return
+            wanted, got = (" definite", "the eigenvalue ") if self.shapes["diffusion"] else ("", "")
+            where = ""
+            if "diffusion" in self.sampled:
+                values = self.smallest_diffusion(self.sampled["diffusion"][least.argmin()])
+                child, point = np.unravel_index(values.argmin(), values.shape)
+                x = meshes.place(meshes.children[least.argmin(), child], points[point])
+                where = f" near x = {x}"
+            raise ValueError(
+                f"diffusion must be positive{wanted} everywhere, got {got}{least.min():g}{where}"
+            )
 
     def _may_be_unresolved(self) -> bool:
         """Bound the Péclet number of the fine cells, to spare resolved problems the SUPG terms."""

@@ -1,5 +1,7 @@
 """The two meshes, as the inner code sees them."""
 
+import functools
+
 from mpi4py import MPI
 
 import numpy as np
@@ -42,7 +44,25 @@ class NestedMeshes:
         self.compile, self.create_function = Compiler(self.comm), FunctionFactory()
         self.blocks = Blocks(fine, self.create_function, self.compile)
         self.tags = Tags(fine, cell_tags, facet_tags)
+        self._indicators: dict[int, fem.Function] = {}
         self._first_marks = {glance: self._marks(glance) for glance in (False, True)}
+
+    @functools.cached_property
+    def parents(self) -> Ints:
+        """The own coarse cell that holds each fine cell. Not collective."""
+        parents = np.empty(self.children.size, np.int32)
+        parents[self.children] = np.arange(len(self.children))[:, None]
+        return parents
+
+    def coordinates(self, cells: Ints, points: Floats) -> Floats:
+        """Map reference points into fine cells; shape (*cells.shape, points, 3). Not collective."""
+        geometry = self.fine.geometry
+        return self.template.hats_at(points) @ geometry.x[geometry.dofmaps[0][cells]]
+
+    def place(self, cell: Ints, point: Floats) -> list[float]:
+        """Return a reference point of a fine cell as a message shows it. Not collective."""
+        x = self.coordinates(cell, point[None])[0, : self.template.dim]
+        return [float(f"{each:.9g}") for each in x]
 
     def check_unmoved(self, *, glance: bool = False) -> None:
         """Refuse meshes whose points have moved, as all that we hold of them would be stale.
@@ -61,6 +81,13 @@ class NestedMeshes:
         function.x.array[function.function_space.dofmap.list[: len(values), 0]] = values
         function.x.scatter_forward()
         return function
+
+    def indicator(self, tag: int) -> fem.Function:
+        """Return the coarse function that is 1 on the cells with a tag; always the same object."""
+        if tag not in self._indicators:
+            values = (self.tags.of_own_cells == tag).astype(float)
+            self._indicators[tag] = self.cellwise_function(values, f"tag_{tag}")
+        return self._indicators[tag]
 
     def bind(self, form: ufl.Form, facets: Ints | None = None) -> fem.Form:
         """Compile a form on the fine mesh; ``facets`` are those of ``ds(LISTED)``."""

@@ -45,10 +45,7 @@ class MeshPair:
     @functools.cached_property
     def parent_cells(self) -> Ints:
         """The local index of the coarse cell that holds each of this rank's fine cells."""
-        children = self._nested.children
-        parents = np.empty(children.size, np.int32)
-        parents[children] = np.arange(len(children))[:, None]
-        return parents
+        return self._nested.parents.copy()
 
 
 def create_mesh_pair(

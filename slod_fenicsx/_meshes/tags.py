@@ -15,6 +15,9 @@ class Tags:
     Attributes:
         coarse_cells: The cell tags as given.
         coarse_facets: The tagged facets of the whole coarse mesh as entities, and their tags.
+        of_own_cells: The tag of each own coarse cell that has one.
+        first_cells: For each cell tag, in rising order, the first cell that has it.
+        cover_all_cells: Whether every cell has a tag.
         fine_cells: The cell tags on the fine mesh.
         fine_facets: The facet tags on the fine mesh.
     """
@@ -27,7 +30,18 @@ class Tags:
     ) -> None:
         self.coarse_cells = cell_tags
         self.coarse_facets = self.fine_cells = self.fine_facets = None
+        topology = fine.coarse_topology
+        self.of_own_cells = np.zeros(len(topology.own), np.int64)
+        self.first_cells: dict[int, int] = {}
+        self.cover_all_cells = False
         if cell_tags is not None:
+            own = cell_tags.indices < len(topology.own)
+            self.of_own_cells[cell_tags.indices[own]] = cell_tags.values[own]
+            cells = concatenate(topology.comm, topology.own[cell_tags.indices[own]])
+            values = concatenate(topology.comm, cell_tags.values[own])[np.argsort(cells)]
+            present, first = np.unique(values, return_index=True)
+            self.first_cells = dict(zip(present.tolist(), np.sort(cells)[first], strict=True))
+            self.cover_all_cells = len(np.unique(cells)) == topology.num_cells
             self.fine_cells = _refine_cell_tags(fine, cell_tags)
         if facet_tags is not None:
             self.coarse_facets = _gather_facet_tags(fine, facet_tags)

@@ -123,8 +123,9 @@ class CoarseTopology:
 
     def shapes(self, cells: Ints) -> Floats:
         """Return what fixes the cells' fine nodes up to a translation, shape (cells, n, dim)."""
-        corners = self.corners[cells]
-        return np.hstack([corners - corners[:, :1], self.curvature.bulges[cells]])
+        corners = self.corners[cells] - self.corners[cells, :1]
+        straight = self.template.hats_at(self.curvature.points) @ corners
+        return np.hstack([corners, straight + self.curvature.bulges[cells]])
 
     def inner_point(self, cell: int) -> Floats:
         """Return a point that lies in a cell, as the midpoint of a curved one need not."""

@@ -4,6 +4,8 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
+import basix
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -12,12 +14,20 @@ from ufl.classes import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._meshes.nested import NestedMeshes
+from .._meshes.template import Template
 from .._support.arrays import groups
 from .._support.checks import describe
 from .._support.compat import JIT_OPTIONS
+from .._support.typing import Floats
+from .quadrature import fit_polynomials, is_given_at, points_of
 
 # Geometry that means the same on both meshes.
 SHARED_GEOMETRY = (classes.SpatialCoordinate, classes.FacetNormal)
+
+TRANSFER = (
+    "move it to a Function on meshes.fine with Function.interpolate_nonmatching and "
+    "fem.create_interpolation_data"
+)
 
 
 def find_inputs(name: str, value: Expr, meshes: NestedMeshes) -> list[fem.Constant | fem.Function]:
@@ -36,17 +46,19 @@ def find_inputs(name: str, value: Expr, meshes: NestedMeshes) -> list[fem.Consta
             raise TypeError(f"{name} holds {describe(terminal)}, which has no values")
         allowed = (fine, coarse) if has_values or isinstance(terminal, SHARED_GEOMETRY) else (fine,)
         if any(domain not in allowed for domain in ufl.domain.extract_domains(terminal)):
+            advice = TRANSFER if isinstance(terminal, fem.Function) else "define it on meshes.fine"
             raise ValueError(
                 f"{name} holds the {type(terminal).__name__} {describe(str(terminal))} of another "
-                "mesh; define it on meshes.fine, or interpolate it there"
+                f"mesh; {advice}"
             )
     return inputs
 
 
-def move_to_fine_mesh(value: Expr, meshes: NestedMeshes) -> Expr:
+def move_to_fine_mesh(value: Expr, meshes: NestedMeshes, points: Floats | None = None) -> Expr:
     """Rewrite an expression for the fine mesh, with the current values of its inputs.
 
     All numbers move into one Constant, so expressions that differ only in them compile once.
+    A quadrature function that is not given at ``points`` gives way to polynomials.
     """
     constant = fem.Constant(meshes.fine, np.zeros(_capacity(value)))
     slots = itertools.count()
@@ -69,8 +81,8 @@ def move_to_fine_mesh(value: Expr, meshes: NestedMeshes) -> Expr:
             return _as_tensor(np.asarray(node.value), lift)
         if isinstance(node, SHARED_GEOMETRY):
             return type(node)(meshes.fine)
-        if isinstance(node, fem.Function) and node.function_space.mesh is meshes.coarse:
-            return prolong(node, meshes)
+        if isinstance(node, fem.Function):
+            return _move_function(node, meshes, points)
         if node._ufl_is_terminal_:
             return node
         operands = [
@@ -112,27 +124,73 @@ def _as_tensor(values: Any, number: Callable[[float], Expr]) -> Expr:
     return ufl.as_tensor([_as_tensor(row, number) for row in values])
 
 
-def prolong(function: fem.Function, meshes: NestedMeshes) -> fem.Function:
-    """Return a function of the coarse mesh as a discontinuous one of the fine mesh. Collective."""
+def _move_function(function: fem.Function, meshes: NestedMeshes, points: Floats | None) -> Expr:
+    """Return a function of either mesh as UFL that has values at ``points`` of the fine cells."""
+    element = function.ufl_element()
+    is_coarse = function.function_space.mesh is meshes.coarse
+    if element.is_mixed and (is_coarse or element.is_quadrature):
+        parts = [
+            _move_function(function.sub(i), meshes, points) for i in range(element.num_sub_elements)
+        ]
+        return ufl.as_vector([part[at] for part in parts for at in np.ndindex(part.ufl_shape)])
+    if points_of(element) is not None and not is_given_at(function, points, meshes):
+        function = fit_polynomials(function, meshes)
+    return prolong(function, meshes, _piola_twin(function)) if is_coarse else function
+
+
+def _piola_twin(function: fem.Function) -> Any:
+    """Return the discontinuous twin of an H(div) or H(curl) element, or None for any other.
+
+    On cells that are not affine such functions are no polynomials, but these spaces are nested.
+    """
+    element = function.ufl_element()
+    if element.map_type == basix.MapType.identity or element.is_custom_element:
+        return None
+    return basix.ufl.element(
+        element.element_family,
+        element.cell_type,
+        element.basix_element.degree,
+        element.lagrange_variant,
+        element.dpc_variant,
+        discontinuous=True,
+    )
+
+
+def prolong(function: fem.Function, meshes: NestedMeshes, element: Any = None) -> fem.Function:
+    """Return a function of the coarse mesh as a discontinuous one of the fine mesh. Collective.
+
+    It is the same function of the coarse cells' reference coordinates, in ``element`` or in the
+    Lagrange element of its degree. With a Piola map it keeps its flux through each facet.
+    """
     template, topology = meshes.template, meshes.topology
     original = function.function_space.ufl_element()
-    element = meshes.template.element("DG", original.embedded_superdegree, function.ufl_shape)
+    if element is None:
+        element = template.element("DG", original.embedded_superdegree, function.ufl_shape)
     coarse = meshes.create_function(meshes.coarse, element)
     fine = meshes.create_function(meshes.fine, element, function.name)
-    points = fine.function_space.element.interpolation_points
     if original.is_mixed or original.is_symmetric:
+        points = element.basix_element.points
         coarse.interpolate(fem.Expression(function, points, jit_options=JIT_OPTIONS))
     else:
         coarse.interpolate(function)
 
-    size = int(np.prod(function.ufl_shape))
+    size = fine.function_space.dofmap.bs
     coarse_values = coarse.x.array.reshape(-1, size)[coarse.function_space.dofmap.list]
     fine_values, fine_dofs = fine.x.array.reshape(-1, size), fine.function_space.dofmap.list
-    hats = template.hats_at(points) @ template.hats[template.cells]
-    hats = hats.reshape(-1, template.num_vertices)
     for cells in groups(topology.own_symmetry):
-        turn = template.symmetries[topology.own_symmetry[cells[0]]]
-        table = element.basix_element.tabulate(0, hats @ template.points[turn])[0, :, :, 0]
+        corners = template.unturn(template.points, topology.own_symmetry[cells[0]])[template.cells]
         dofs = fine_dofs[meshes.children[cells]].reshape(len(cells), -1)
-        fine_values[dofs] = table @ coarse_values[cells]
+        restriction = _restriction(element.basix_element, template, corners)
+        fine_values[dofs] = restriction @ coarse_values[cells]
     return fine
+
+
+def _restriction(element: Any, template: Template, corners: Floats) -> Floats:
+    """Return the matrix from a cell's dofs to those of its parts, given their reference corners."""
+    points = (template.hats_at(element.points) @ corners).reshape(-1, template.dim)
+    table = element.tabulate(0, points)[0].reshape(len(corners), -1, element.value_size)
+    jacobians = (template.slopes_at(template.midpoint) @ corners).swapaxes(1, 2).copy()
+    table = element.pull_back(table, jacobians, np.linalg.det(jacobians), np.linalg.inv(jacobians))
+    table = table.reshape(len(corners), -1, element.dim, element.value_size).transpose(0, 3, 1, 2)
+    matrices = element.interpolation_matrix @ table.reshape(len(corners), -1, element.dim)
+    return matrices.reshape(-1, element.dim)

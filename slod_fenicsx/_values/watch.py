@@ -1,6 +1,7 @@
 """Noticing that a user has changed a Constant or a Function."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Protocol
 
 from mpi4py import MPI
 
@@ -8,10 +9,21 @@ import numpy as np
 from dolfinx import fem
 
 from .._support.typing import Ints
-from .user_value import Field
 
 # How many values of each Function a glance looks at.
 GLANCE = 4096
+
+
+class Watched(Protocol):
+    """Anything that depends on Constants and Functions, such as a `Field`."""
+
+    @property
+    def name(self) -> str:
+        """What to call it in a message."""
+
+    @property
+    def inputs(self) -> Sequence[fem.Constant | fem.Function]:
+        """Its Constants and Functions."""
 
 
 class Watch:
@@ -22,7 +34,7 @@ class Watch:
         cells: By the ``id`` of a mesh, the only cells on which its Functions matter.
     """
 
-    def __init__(self, fields: Iterable[Field], cells: Mapping[int, Ints] | None = None) -> None:
+    def __init__(self, fields: Iterable[Watched], cells: Mapping[int, Ints] | None = None) -> None:
         self._seen = []
         for field in fields:
             for each in field.inputs:
@@ -50,4 +62,4 @@ class Watch:
 def _bits(each: fem.Constant | fem.Function, places: Ints | None) -> Ints:
     """Return the values as integers, so that a NaN equals itself."""
     values = np.ravel(each.value if isinstance(each, fem.Constant) else each.x.array)
-    return (values if places is None else values[places]).view(np.int64)
+    return (values if places is None else values[places]).view(f"i{min(values.itemsize, 8)}")

@@ -1,0 +1,101 @@
+"""Values that are NumPy functions of x."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._meshes.nested import NestedMeshes
+from .._support.arrays import digest
+from .._support.checks import as_real_array, describe
+from .._support.parallel import shared_errors
+from .._support.typing import Floats, Ints
+from .kinds import Kind, Shape, match_shape, pick
+
+# Points at which a function shows its shape; no tensor has this many components.
+PROBE_POINTS = 5
+
+# The polynomial degree that quadrature allows for.
+ASSUMED_DEGREE = 2
+
+
+class NumPyFunction(Kind):
+    """A function of x, which is called only where its values are needed.
+
+    Args:
+        name: The argument's name, for messages.
+        meshes: The meshes.
+        shapes: The shapes that its values may have.
+        function: Takes points of shape (3, n).
+        cell: A coarse cell on which it is defined. It is called there if it has a choice of shapes.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        meshes: NestedMeshes,
+        shapes: Sequence[Shape],
+        function: Callable[[Floats], Any],
+        cell: int,
+    ) -> None:
+        super().__init__(name, meshes, shapes[0])
+        self.degree, self.calls_numpy = ASSUMED_DEGREE, True
+        self._function = function
+        self._remembered: dict[int, Floats] | None = None
+        if len(shapes) > 1:
+            probe = np.zeros((PROBE_POINTS, 3))
+            probe[:, : meshes.template.dim] = meshes.topology.inner_point(cell)
+            self.shape = self._call(probe, shapes).shape[1:]
+
+    def freeze(self) -> None:
+        """See `Field.freeze`."""
+        self._remembered = {}
+
+    def evaluate(self, points: Floats, cells: Ints, only: Ints | None) -> Floats:
+        """See `Field.sample`."""
+        with shared_errors(self.meshes.comm):
+            if self._remembered is None:
+                return self._call_at(points, cells, only)
+            key = digest(points, cells, np.asarray(-1 if only is None else only))
+            if key not in self._remembered:
+                self._remembered[key] = self._call_at(points, cells, only)
+            return self._remembered[key]
+
+    def _call_at(self, points: Floats, cells: Ints, only: Ints | None) -> Floats:
+        x = pick(self.meshes.coordinates(cells, points), only)
+        return self._call(x.reshape(-1, 3), [self.shape]).reshape(*x.shape[:-1], *self.shape)
+
+    def _call(self, x: Floats, shapes: Sequence[Shape]) -> Floats:
+        """Call the function on points of shape (n, 3); the result has n rows."""
+        if len(x) == 0:
+            return np.empty((0, *self.shape))
+        try:
+            result = self._function(np.ascontiguousarray(x.T))
+        except Exception as error:
+            raise ValueError(
+                f"{self.name} must take points x of shape (3, n), but "
+                f"{describe(self._function)} raised {error!r}"
+            ) from error
+        if isinstance(result, np.ndarray) and self._remembered is not None:
+            result = result.copy()  # The function may hold on to it, and write to it again.
+        values = np.moveaxis(self._stack(result, len(x), shapes == [()]), -1, 0)
+        got = values.shape[1:]
+        shape = next((each for each in shapes if got == (math.prod(each),)), got)
+        shape = match_shape(self.name, self._function, shape, shapes, self.meshes.template.dim)
+        return values.reshape(len(x), *shape)
+
+    def _stack(self, result: Any, count: int, is_scalar: bool) -> Floats:
+        """Make one array of a result whose components may be arrays or plain numbers."""
+        is_short_list = isinstance(result, tuple | list) and 0 < len(result) <= 9
+        if is_short_list and len(result) != (count if is_scalar else PROBE_POINTS):
+            return np.stack([self._stack(component, count, is_scalar) for component in result])
+        values = as_real_array(self.name, result)
+        if values.ndim == 0:
+            return np.full(count, values)
+        if values.shape[-1] != count:
+            raise ValueError(
+                f"{self.name} must return one value a point, in the last axis, "
+                f"got shape {values.shape} for {count} points"
+            )
+        return values
