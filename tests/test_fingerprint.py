@@ -114,3 +114,11 @@ def test_map_coordinates_blur_no_more_than_they_must(size, folder):
         slod.load_space(folder / "0.h5", create(WORLD, speed=1.00001))
     with pytest.raises(ValueError, match="another coarse mesh"):
         slod.load_space(folder / "0.h5", create(WORLD, stretch=1e-6))
+
+
+def test_the_conservative_form_is_another_problem(folder):
+    meshes = create_pair(n=3, refinements=1)
+    plain, conservative = (create_problem(meshes, conservative=each) for each in (False, True))
+    slod.create_space(plain).save(folder / "space.h5")
+    with pytest.raises(ValueError, match="the other value of conservative"):
+        slod.load_space(folder / "space.h5", conservative)

@@ -30,7 +30,9 @@ class CoarseSolver:
         if not self._is_spread and comm.size > 1:
             rows = sparse.vstack(comm.allgather(rows), format="csr")
         matrix = create_matrix(comm if self._is_spread else MPI.COMM_SELF, rows)
-        self._solver = Solver(matrix, direct_options(), "slod_coarse_", options)
+        # A copy may run out of memory on one rank alone. A spread solver shares its own errors.
+        with shared_errors(MPI.COMM_SELF if self._is_spread else comm):
+            self._solver = Solver(matrix, direct_options(), "slod_coarse_", options)
 
     def solve(self, loads: Floats, *, transpose: bool = False) -> Floats:
         """Solve for each column of the loads."""

@@ -63,7 +63,7 @@ def compute_fingerprint(operator: Operator) -> dict[str, Floats]:
         units = diffusion / sides**power if power else None
         own[f"log_{name}"] = _summarize_logarithms(values, units)
     own["bulges"] = _summarize_bulges(topology)
-    own["conservative"] = np.full((count, 1), float(getattr(operator, "conservative", False)))
+    own["conservative"] = np.full((count, 1), float(operator.conservative))
     own["stabilized"] = np.full((count, 1), float(coefficients.stabilized))
     own["dirichlet"] = _summarize(operator.own_fixed.astype(float))
 

@@ -1,0 +1,189 @@
+"""No inexact or singular solve passes for exact, and no solver outlives its owner."""
+
+import gc
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import pytest
+import ufl
+from scipy import linalg, sparse
+
+import slod_fenicsx as slod
+from slod_fenicsx._coarse.solver import CoarseSolver
+from slod_fenicsx._equation.fine_solve import FineSystem, assemble_matrix
+from slod_fenicsx._support import ownership
+from slod_fenicsx._support.linear import PETSC_LU, Solver, SolverError, create_matrix
+
+from helpers import WORLD, create_pair, create_problem, error_of, integrate, mixed_boundary, side
+
+pytestmark = pytest.mark.parallel
+
+N = 12
+
+
+def create_transport():
+    line = sparse.diags_array([-1.5, 2, -0.5], offsets=[-1, 0, 1], shape=(N, N))
+    return sparse.csr_array(sparse.kronsum(line, line))
+
+
+def create_coarse(options, matrix=None, comm=WORLD):
+    return CoarseSolver(
+        comm, (create_transport() if matrix is None else matrix) / comm.size, options
+    )
+
+
+def create_loads(count):
+    return np.random.default_rng(0).standard_normal((N * N, count))
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+@pytest.mark.parametrize(
+    "options",
+    [
+        None,
+        {},
+        {"ksp_type": "preonly"},
+        {"pc_type": "jacobi"},
+        {"-PC_type": "jacobi", "ksp_rtol": 1e-11},
+        {"ksp_type": "gmres", "pc_type": "bjacobi", "sub_pc_type": "ilu", "ksp_rtol": 1e-9},
+    ],
+)
+def test_every_column_meets_the_tolerance(options, transpose):
+    matrix, loads = create_transport(), create_loads(5) * [1, 1e-30, 1e100, 1, 0]
+    solutions = create_coarse(options).solve(loads, transpose=transpose)
+    residuals = loads - (matrix.T if transpose else matrix) @ solutions
+    tolerance = options.get("ksp_rtol", 1e-5) if len(options or {}) else 1e-14
+    scales = [1, 1e30, 1e-100, 1, 1]
+    lengths = [np.linalg.norm(each * scales, axis=0) for each in (residuals, loads)]
+    assert (lengths[0] <= 10 * tolerance * lengths[1]).all()
+
+
+@pytest.mark.parametrize("columns", [[1], [1, 0], [0, 1e-30, 0, 0]])
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"ksp_type": "gmres", "pc_type": "none", "ksp_max_it": 3}, "DIVERGED_(MAX_IT|ITS)"),
+        ({"ksp_type": "preonly", "pc_type": "jacobi"}, "true relative residual"),
+        ({"ksp_type": "richardson", "ksp_norm_type": "none", "ksp_max_it": 1}, "true relative"),
+        ({"pc_type": "jacobi", "ksp_atol": 1e3}, "true relative residual"),
+    ],
+)
+def test_one_poor_column_is_refused(options, cause, columns):
+    with pytest.raises(SolverError, match=cause):
+        create_coarse(options).solve(create_loads(1) * columns)
+
+
+def test_a_small_poor_column_does_not_hide_among_large_exact_ones():
+    # Jacobi is exact on the first block, and poor on the second.
+    matrix = sparse.block_diag([sparse.eye_array(N * N), create_transport()], format="csr")
+    loads = linalg.block_diag(create_loads(9), 1e-20 * create_loads(1))
+    solver = create_coarse({"ksp_type": "preonly", "pc_type": "jacobi"}, sparse.csr_array(matrix))
+    assert solver.solve(loads[:, :9]) == pytest.approx(loads[:, :9])
+    with pytest.raises(SolverError, match="true relative residual"):
+        solver.solve(loads)
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+def test_a_badly_scaled_matrix_is_solved(transpose):
+    left, right = 10 ** np.random.default_rng(1).uniform(-9, 9, (2, N * N, 1))
+    matrix = sparse.csr_array(create_transport() * left * right.T)
+    expected = create_loads(3) / (left if transpose else right)
+    loads = (matrix.T if transpose else matrix) @ expected
+    solutions = create_coarse(None, matrix).solve(loads, transpose=transpose)
+    assert solutions == pytest.approx(expected, rel=1e-6, abs=0)
+
+
+def test_options_in_the_database_drop_our_defaults_too():
+    database, loads = PETSc.Options("test_"), create_loads(2)
+    database["pc_type"] = "ilu"
+    try:
+        matrix = create_matrix(MPI.COMM_SELF, create_transport())
+        with Solver(matrix, PETSC_LU, "test_", {"pc_type": "lu", "ksp_rtol": 1e-8}) as solver:
+            assert create_transport() @ solver.solve(loads) == pytest.approx(loads, abs=1e-5)
+            assert (solver._ksp.getType(), solver._ksp.getPC().getType()) == ("gmres", "ilu")
+        assert database.getAll() == {"pc_type": "ilu"}
+    finally:
+        del database["pc_type"]
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"petsc_options": {"pc_type": "ilu"}},
+        {"coarse_options": {"ksp_type": "gmres", "pc_type": "ilu" if WORLD.size == 1 else "asm"}},
+    ],
+)
+def test_a_preconditioner_is_used_as_one(arguments):
+    problem = create_problem(create_pair(n=5, refinements=2))
+    assert error_of(slod.create_space(problem, 3, **arguments)) < 1e-3
+
+
+def test_tiny_units_meet_no_zero_pivot():
+    problem = create_problem(create_pair(n=4, refinements=2), diffusion=1e-15, velocity=(1e-14, 0))
+    assert error_of(slod.create_space(problem, 3, backend="submesh")) < 1e-8
+
+
+def create_vessel(cell_type, reaction):
+    meshes = create_pair(cell_type, 4, 2)
+    velocity = ufl.as_vector([1, 0.5, 0.2][: meshes.fine.topology.dim])
+    closed = [slod.Robin(lambda x: True, -ufl.dot(velocity, ufl.FacetNormal(meshes.fine)), 0)]
+    return create_problem(
+        meshes, diffusion=0.1, velocity=velocity, reaction=reaction, boundary=closed
+    )
+
+
+@pytest.mark.parametrize("cell_type", ["interval", "triangle", "quadrilateral"])
+def test_a_closed_vessel_needs_decay(cell_type):
+    for f in 1, 0:
+        with pytest.raises(slod.SLODError, match="singular"):
+            create_vessel(cell_type, 0).solve_fine(f)
+    u = create_vessel(cell_type, 1e-8).solve_fine(1)
+    assert integrate(u * ufl.dx) == pytest.approx(1e8, rel=1e-4)
+
+
+@pytest.mark.parametrize("waves", [1, 2])
+def test_a_resonant_reaction_is_refused(waves):
+    meshes, angle = create_pair(n=4, refinements=2), waves * np.pi / 16
+    eigenvalue = 2 * 16**2 * 12 * np.sin(angle / 2) ** 2 / (2 + np.cos(angle))
+    resonant, near = (
+        create_problem(meshes, diffusion=1, velocity=0, reaction=-eigenvalue * factor)
+        for factor in (1, 1 - 1e-9)
+    )
+    with pytest.raises(slod.SLODError, match="singular"):
+        resonant.solve_fine(1)
+    x = ufl.SpatialCoordinate(meshes.fine)
+    mode = ufl.sin(waves * ufl.pi * x[0]) * ufl.sin(waves * ufl.pi * x[1])
+    amplitude = integrate(near.solve_fine(mode) * mode * ufl.dx) / integrate(mode**2 * ufl.dx)
+    assert amplitude == pytest.approx(1e9 / eigenvalue, rel=1e-3)
+
+
+def test_a_fine_system_serves_many_loads_and_data():
+    meshes = create_pair(n=3, refinements=2)
+    other = [slod.Dirichlet(side(0, 0), -2), slod.Robin(side(0, 1), 0.5, 3)]
+    problems = [create_problem(meshes, boundary=each) for each in (mixed_boundary(), other)]
+    operator = problems[0]._current_operator()
+    matrix = assemble_matrix(operator, operator.coefficients.fine_terms)
+    with FineSystem(operator, matrix) as system:
+        for f, problem in enumerate(problems):
+            u = system.solve(f * operator.own_integrals[0], problem._equation.boundary.evaluate())
+            assert u.x.array == pytest.approx(problem.solve_fine(f).x.array, abs=1e-12)
+
+
+def test_spread_solvers_are_freed_once_no_rank_holds_them():
+    loads = create_loads(1)
+    kept = create_coarse({})
+    expected, lingering = kept.solve(loads), []
+    for _ in range(60):
+        # Each mesh has a communicator of its own, which may go before the solver does.
+        comm = WORLD.Dup()
+        solver = create_coarse({}, comm=comm)
+        solver.cycle = solver
+        lingering = [*lingering[-2:], solver] if WORLD.rank == 0 else []
+        comm.Free()
+        if WORLD.rank == 1:
+            gc.collect(0)
+    held = max((len(each.entries) for each in ownership._LEDGERS.values()), default=0)
+    assert held <= ownership.USUAL_OWNERS + 1
+    assert kept.solve(loads) == pytest.approx(expected)
