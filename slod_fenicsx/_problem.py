@@ -73,7 +73,7 @@ class ConvectionDiffusion:
         self.meshes = meshes
         self.function_space: fem.FunctionSpace = nested.blocks.space
         scheme = Scheme(supg=stabilization == "supg", conservative=bool(conservative))
-        self._equation = Equation(nested, fields, Boundary(nested, boundary), scheme)
+        self._equation = Equation(nested, fields, Boundary(nested, boundary, scheme), scheme)
 
     @property
     def bilinear_form(self) -> ufl.Form:

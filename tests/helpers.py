@@ -25,6 +25,7 @@ WORLD = MPI.COMM_WORLD
 CELL_TYPES = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 METHODS = ["slod", "slod_galerkin", "collocation"]
 BACKENDS = ["condensed", "submesh"]
+DEGREES = [{}]
 OBLIQUE = (math.cos(0.7), math.sin(0.7))
 
 
@@ -118,6 +119,22 @@ def error_of(space, f=1, method="slod_galerkin"):
     return relative_error(space.problem, space.solve(f, method), space.problem.solve_fine(f))
 
 
+def check_spaces(problem, folder, f=1, bound=5e-3):
+    """Check spaces of two degrees against the fine solution, and against themselves reloaded."""
+    reference = problem.solve_fine(f)
+    for degree in DEGREES:
+        space = slod.create_space(problem, 2, **degree)
+        u = space.solve(f)
+        assert relative_error(problem, u, reference) < bound
+        space.save(folder / "space.h5")
+        loaded = slod.load_space(folder / "space.h5", problem)
+        assert relative_error(problem, loaded.solve(f), u) < 1e-10
+
+
+def dof_coordinates(problem):
+    return problem.function_space.tabulate_dof_coordinates().T
+
+
 def own_midpoints(domain):
     count = domain.topology.index_map(domain.topology.dim).size_local
     return domain.geometry.x[domain.geometry.dofmaps[0][:count]].mean(axis=1)
@@ -173,11 +190,19 @@ def dirichlet_dofs(space, where=lambda x: np.full(x.shape[1], True)):
     return fem.locate_dofs_topological(space, space.mesh.topology.dim - 1, facets)
 
 
+def tag_cells(domain, tag_at):
+    values = np.asarray(tag_at(own_midpoints(domain).T), np.int32)
+    return mesh.meshtags(
+        domain, domain.topology.dim, np.arange(len(values), dtype=np.int32), values
+    )
+
+
 def tag_facets(domain, places):
-    facets = [facets_where(domain, where) for where in places.values()]
+    dim = domain.topology.dim - 1
+    domain.topology.create_connectivity(dim, dim + 1)
+    facets = [mesh.locate_entities(domain, dim, where) for where in places.values()]
     values = np.repeat(list(places), [len(each) for each in facets]).astype(np.int32)
     order = np.argsort(np.concatenate(facets))
-    dim = domain.topology.dim - 1
     return mesh.meshtags(domain, dim, np.concatenate(facets)[order], values[order])
 
 

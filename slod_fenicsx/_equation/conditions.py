@@ -13,7 +13,8 @@ Where = int | Sequence[int] | Callable[[Floats], Any]
 class Dirichlet:
     """The condition u = value.
 
-    Where two such conditions meet at a node, the later one in the list holds.
+    Where two such conditions meet at a node, the later one in the list holds. In any condition a
+    tag may mark interior facets, and a value may be a dict by the tags in ``where``.
 
     Attributes:
         where: A facet tag, several, or a function of x as for ``locate_entities_boundary``.
@@ -28,6 +29,8 @@ class Dirichlet:
 class Neumann:
     """The condition κ∂ₙu = flux, with n the outward normal.
 
+    On an interior facet κ∂ₙu is summed over both sides, so the flux is a source along it.
+
     Attributes:
         where: A facet tag, several, or a function of x as for ``locate_entities_boundary``.
         flux: The diffusive flux into the domain.
@@ -40,6 +43,8 @@ class Neumann:
 @dataclass(frozen=True, eq=False)
 class Robin:
     """The condition κ∂ₙu + coefficient · u = value, with n the outward normal.
+
+    On an interior facet κ∂ₙu is summed over both sides.
 
     Attributes:
         where: A facet tag, several, or a function of x as for ``locate_entities_boundary``.

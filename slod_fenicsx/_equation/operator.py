@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from .._meshes.nested import NestedMeshes
 from .._support.arrays import batches, digest_up_to_rounding, number_distinct
@@ -14,6 +13,7 @@ from .._support.typing import Bools, Floats, Ints
 from .._values.user_value import Field
 from .._values.watch import Watch
 from .boundary_terms import Boundary
+from .constants import ActionOnConstants
 from .forms import Scheme
 from .samples import Coefficients, speed_of
 from .workbench import Workbench
@@ -44,9 +44,13 @@ class Operator:
         self.coefficients = Coefficients(meshes, fields, scheme)
         self.own_fixed = boundary.fixed
         self.conservative = scheme.conservative
-        velocity = next(field for field in fields if field.name == "velocity")
-        self.own_robin = boundary.robin_matrices(velocity if scheme.conservative else None)
-        self._check_uniqueness()
+        self._constants = ActionOnConstants(meshes, self.coefficients, self.own_fixed)
+        self.own_robin = self._given_robin = boundary.robin_matrices()
+        if self.conservative:
+            velocity = next(field for field in fields if field.name == "velocity")
+            self._outflow = boundary.outflow_matrices(velocity)
+            self.own_robin = self._constants.drop_rounding(self._given_robin + self._outflow)
+        self._constants.check_uniqueness(self.own_robin)
 
     def gather(self, own_values: Floats | Ints | Bools) -> np.ndarray:
         """Return a row for every cell, given the rows of the own cells."""
@@ -100,12 +104,12 @@ class Operator:
 
     @functools.cached_property
     def load_of_one(self) -> Floats | None:
-        """The skeleton blocks of A·1 at the free nodes if it lies on facets alone, else None."""
-        if self.conservative or self.mean_reaction.any():
-            return None
-        robin, load = self.own_robin.tocoo(), np.zeros(self.own_fixed.shape)
-        np.add.at(load, (robin.row, robin.col // self.template.num_skeleton), robin.data)
-        return load
+        """The skeleton blocks of A·1 at the free nodes, if Robin facets alone carry it, or None."""
+        if self.conservative and "velocity" in self.coefficients.sampled:
+            is_on_facets = self._constants.rows_vanish(self._outflow)
+        else:
+            is_on_facets = not self.mean_reaction.any()
+        return self._constants.facet_sums(self._given_robin) if is_on_facets else None
 
     @functools.cached_property
     def harmonic_diffusion(self) -> Floats:
@@ -131,20 +135,6 @@ class Operator:
     def mean_reaction(self) -> Floats:
         """Each cell's mean of |c|."""
         return self.gather(self.coefficients.cell_means("reaction", np.abs))
-
-    def _check_uniqueness(self) -> None:
-        """Refuse a problem in which some part of the domain leaves a constant undetermined."""
-        anchored = self.gather(self.own_fixed.any(axis=1) | (np.diff(self.own_robin.indptr) > 0))
-        anchored |= self.mean_reaction > 0
-        count, parts = csgraph.connected_components(sparse.csr_matrix(self.topology.neighbours))
-        floating = ~np.isin(parts, parts[anchored])
-        if floating.any():
-            x = self.topology.midpoints[floating][0].tolist()
-            where = f" on the part of the domain around x = {x}" if count > 1 else ""
-            raise ValueError(
-                f"boundary leaves the problem with no unique solution: any constant can be added "
-                f"to u{where}. Give a Dirichlet condition, a Robin coefficient or a reaction"
-            )
 
 
 def scatter_robin(robin: sparse.csr_array, nodes: Ints, size: int) -> sparse.csr_array:

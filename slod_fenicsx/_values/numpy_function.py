@@ -57,7 +57,7 @@ class NumPyFunction(Kind):
         with shared_errors(self.meshes.comm):
             if self._remembered is None:
                 return self._call_at(points, cells, only)
-            key = digest(points, cells, np.asarray(-1 if only is None else only))
+            key = digest(points, cells, np.array(cells.shape), *([] if only is None else [only]))
             if key not in self._remembered:
                 self._remembered[key] = self._call_at(points, cells, only)
             return self._remembered[key]
