@@ -5,14 +5,18 @@ Functions that take a DOLFINx function are collective. The first rank gathers wh
 returns the figure; the others return None.
 """
 
+import io
 import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 
 from ._basis.inspection import Where
+from ._files.drafts import drafting, writing
 from ._files.drawing import Drawing, gather_views, import_libraries
 from ._space import Space
 from ._support.checks import as_path, check_type
@@ -50,7 +54,7 @@ def fields(
     """Draw scalar functions side by side, on one scale. In 3D each gets a row of three slices.
 
     Args:
-        functions: The functions, by title. They may be of degree 0 or Lagrange, on any mesh.
+        functions: The functions, by title. They may be of any element, on any mesh.
         path: Where to save the picture, if anywhere.
         limits: The ends of the scale; by default it holds all values.
         through: In 3D, the point where the slices meet; by default the middle of the domain.
@@ -225,7 +229,13 @@ def _outline(panel: "Axes", triangles: Floats) -> None:
 
 
 def _save(figure: "Figure", path: _Path) -> None:
-    if path is not None:
-        target = as_path("path", path)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(target, bbox_inches="tight")
+    if path is None:
+        return
+    target, picture = as_path("path", path), io.BytesIO()
+    if not target.suffix:
+        target = target.with_name(
+            f"{target.name.rstrip('.')}.{figure.canvas.get_default_filetype()}"
+        )
+    figure.savefig(picture, format=target.suffix[1:], bbox_inches="tight")
+    with drafting(MPI.COMM_SELF, target) as drafts, writing(MPI.COMM_SELF, target):
+        drafts.write(target, [picture.getvalue()])

@@ -4,19 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
-from dolfinx import plot as dolfinx_plot
 
 from .._support.parallel import shared_errors
 from .._support.typing import Floats
-
-LINEAR_CELLS = {
-    "interval": "LINE",
-    "triangle": "TRIANGLE",
-    "quadrilateral": "QUAD",
-    "tetrahedron": "TETRA",
-    "hexahedron": "HEXAHEDRON",
-}
-
+from .sampling import Grid, check_sampled, degree_of, has_jumps, is_cellwise
 
 # Points across the domain that a picture tells apart; a panel has fewer pixels.
 RESOLUTION = 512
@@ -54,8 +45,9 @@ def gather_views(
         comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
     )
     low, high = bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)
+    samples = _sample(u)
     with shared_errors(comm):
-        grid = _as_grid(u)
+        grid = _to_pyvista(*samples)
         if dim < 3:
             views = {("", "xy"[:dim]): _as_drawing(grid, list(range(dim)))}
         else:
@@ -66,7 +58,7 @@ def gather_views(
             origin = point + 1e-6 * (high - low) * np.where(point < high, 1, -1)
             views = {
                 (f", {normal} = {point[i]:.3g}", "xyz".replace(normal, "")): _as_drawing(
-                    grid.slice(normal, origin=origin) if grid.n_cells else grid,
+                    _slice(grid, i, origin),
                     [j for j in range(3) if j != i],
                 )
                 for i, normal in enumerate("xyz")
@@ -95,28 +87,50 @@ def _thin(drawing: Drawing, step: Floats) -> Drawing:
     return Drawing(step * corners[visible], drawing.values[visible])
 
 
-def _as_grid(u: fem.Function) -> Any:
-    _, pyvista = import_libraries()
-    space = u.function_space
+def _sample(u: fem.Function) -> tuple[Grid, Floats]:
+    """Return a grid with u's values at its points. Collective."""
+    check_sampled("each function", u)
     if u.ufl_shape:
         raise ValueError(
             f"only scalar functions can be drawn, but {u.name!r} has shape {u.ufl_shape}"
         )
-    domain, dim = space.mesh, space.mesh.topology.dim
-    cells = np.arange(domain.topology.index_map(dim).size_local, dtype=np.int32)
-    if len(cells) == 0:
+    domain, degree = u.function_space.mesh, degree_of(u)
+    dim = domain.topology.dim
+    if degree > 1:
+        # Colours are linear between the nodes, so large cells need more than the polynomial does.
+        across = domain.topology.index_map(dim).size_global ** (1 / dim)
+        degree = int(np.clip(RESOLUTION / 2 ** (dim - 1) / across, degree, 2 * degree))
+    # VTK garbles cell data when it slices curved cells, so all values go to the points.
+    grid = Grid(domain, degree, jumps=has_jumps(u) or is_cellwise(u))
+    return grid, grid.sample(u)[:, 0].repeat(grid.cells.shape[1] if is_cellwise(u) else 1)
+
+
+def _to_pyvista(grid: Grid, values: Floats) -> Any:
+    _, pyvista = import_libraries()
+    count, width = grid.cells.shape
+    if count == 0:
         return pyvista.UnstructuredGrid()
-    if space.ufl_element().embedded_superdegree > 0:
-        grid = pyvista.UnstructuredGrid(*dolfinx_plot.vtk_mesh(space, cells))
-        grid.point_data["u"] = u.x.array
+    cells = np.column_stack([np.full(count, width), grid.cells]).ravel()
+    result = pyvista.UnstructuredGrid(cells, np.full(count, grid.vtk_type), grid.points)
+    result.point_data["u"] = values
+    return result
+
+
+def _slice(grid: Any, axis: int, origin: Floats) -> Any:
+    """Cut across an axis. PyVista's own slice would merge the two sides of a jump."""
+    from vtkmodules.vtkCommonDataModel import vtkNonMergingPointLocator, vtkPlane
+    from vtkmodules.vtkFiltersCore import vtkCutter
+
+    if grid.n_cells == 0:
         return grid
-    connectivity, types, points = dolfinx_plot.vtk_mesh(domain, dim, cells)
-    if domain.geometry.cmaps[0].degree == 1:
-        # VTK garbles cell data when it slices the Lagrange cells that DOLFINx names.
-        types[:] = pyvista.CellType[LINEAR_CELLS[domain.topology.cell_name()]]
-    grid = pyvista.UnstructuredGrid(connectivity, types, points)
-    grid.cell_data["u"] = u.x.array[space.dofmap.list[cells, 0]]
-    return grid
+    plane, cutter = vtkPlane(), vtkCutter()
+    plane.SetOrigin(*origin)
+    plane.SetNormal(*np.eye(3)[axis])
+    cutter.SetCutFunction(plane)
+    cutter.SetLocator(vtkNonMergingPointLocator())
+    cutter.SetInputData(grid)
+    cutter.Update()
+    return import_libraries()[1].wrap(cutter.GetOutput())
 
 
 def _as_drawing(grid: Any, axes: list[int]) -> Drawing:
@@ -125,8 +139,5 @@ def _as_drawing(grid: Any, axes: list[int]) -> Drawing:
         return Drawing(np.empty((0, count, len(axes))), np.empty((0, count)))
     simplices = grid.cast_to_unstructured_grid().triangulate()
     cells = simplices.cell_connectivity.reshape(-1, count)
-    if "u" in simplices.cell_data:
-        values = np.asarray(simplices.cell_data["u"])[:, None].repeat(count, axis=1)
-    else:
-        values = np.asarray(simplices.point_data["u"])[cells]
+    values = np.asarray(simplices.point_data["u"])[cells]
     return Drawing(np.asarray(simplices.points)[:, axes][cells], values)

@@ -1,7 +1,7 @@
 """HDF5 files of checksummed tables, which are whole or absent."""
 
+import io
 import os
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +15,7 @@ import numpy as np
 from .._support.checks import as_path
 from .._support.parallel import shared_errors
 from .._support.typing import Ints
+from .drafts import drafting, writing
 
 Tables = dict[str, np.ndarray]
 
@@ -36,31 +37,24 @@ def write_tables(
     """
     with shared_errors(comm):
         path = as_path("path", path)
-    path = comm.bcast(path.resolve())
-    draft = path.with_name(f".{path.name}.{comm.bcast(uuid.uuid4().hex[:8])}.tmp")
+    path = comm.bcast(path)
     lengths = comm.allgather({name: len(rows) for name, rows in tables.items()})
     offsets = {name: sum(each[name] for each in lengths[: comm.rank]) for name in tables}
-    try:
-        with shared_errors(comm), _writing(path):
+    with drafting(comm, path) as drafts:
+        draft: Any = None
+        with writing(comm, path):
             if comm.rank == 0:
-                path.parent.mkdir(parents=True, exist_ok=True)
+                draft = drafts.reserve(path)
                 _write_header(draft, header, common)
+        draft = comm.bcast(draft)
         for turn in range(comm.size):
-            with shared_errors(comm), _writing(path):
+            with writing(comm, path):
                 if comm.rank == turn:
-                    with h5py.File(draft, "r+", libver="v110") as file:
+                    with _open_draft(draft, "r+") as file:
                         for name, rows in tables.items():
                             if name not in file:
                                 _create_table(file, name, rows, sum(each[name] for each in lengths))
                             file[name][offsets[name] : offsets[name] + len(rows)] = rows
-                    with draft.open("rb+") as written:
-                        os.fsync(written.fileno())
-        with shared_errors(comm), _writing(path):
-            if comm.rank == 0:
-                os.replace(draft, path)
-    finally:
-        if comm.rank == 0 and draft.exists():
-            draft.unlink()
 
 
 @contextmanager
@@ -80,6 +74,8 @@ def read_header(file: h5py.File) -> dict[str, Any]:
 def read_rows(table: h5py.Dataset, rows: Ints) -> np.ndarray:
     """Read rows, given in rising order, a chunk at a time."""
     result = np.empty((len(rows), *table.shape[1:]), table.dtype)
+    if result.size == 0:
+        return result
     step = table.chunks[0]
     for start in step * np.unique(rows // step):
         first, last = np.searchsorted(rows, [start, start + step])
@@ -89,9 +85,50 @@ def read_rows(table: h5py.Dataset, rows: Ints) -> np.ndarray:
     return result
 
 
+class _Shield(io.FileIO):
+    """A file that keeps a failed write from HDF5, which cannot close the file then, or crashes."""
+
+    failure: BaseException | None = None
+
+    def write(self, data: Any) -> int:
+        """Write all bytes, or note why not."""
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        with self._noting_failure():
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        """Set the size, or note why not."""
+        with self._noting_failure():
+            super().truncate(size)
+        return size or 0
+
+    @contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, KeyboardInterrupt) as error:
+            self.failure = self.failure or error
+
+
+@contextmanager
+def _open_draft(draft: Path, mode: str) -> Iterator[h5py.File]:
+    """Open a file to write, and raise after the block unless all of it is on the disk."""
+    with _Shield(draft, "x+" if mode == "x" else mode) as shield:
+        try:
+            # From this version on, HDF5 checksums its own structures, and the strings in them.
+            with h5py.File(shield, mode, libver="v110", rdcc_nbytes=0) as file:
+                yield file
+        finally:
+            if shield.failure:
+                raise shield.failure
+        os.fsync(shield.fileno())
+
+
 def _write_header(draft: Path, header: dict[str, Any], common: Tables) -> None:
-    # From this version on, HDF5 checksums its own structures, and strings of fixed length in them.
-    with h5py.File(draft, "w-", libver="v110") as file:
+    with _open_draft(draft, "x") as file:
         for name, value in header.items():
             file.attrs[name] = np.bytes_(value) if isinstance(value, str) else value
         for name, rows in common.items():
@@ -100,6 +137,8 @@ def _write_header(draft: Path, header: dict[str, Any], common: Tables) -> None:
 
 def _create_table(file: h5py.File, name: str, like: np.ndarray, length: int) -> h5py.Dataset:
     row_shape = like.shape[1:]
+    if length == 0 or 0 in row_shape:
+        return file.create_dataset(name, (length, *row_shape), like.dtype)
     step = int(np.clip(CHUNK_BYTES // (like.itemsize * np.prod(row_shape, dtype=int)), 1, length))
     return file.create_dataset(
         name, (length, *row_shape), like.dtype, chunks=(step, *row_shape), fletcher32=True
@@ -119,12 +158,3 @@ def _reading(path: Path) -> Iterator[None]:
         raise
     except (OSError, KeyError, IndexError, RuntimeError, AttributeError) as error:
         raise ValueError(f"path {str(path)!r} is damaged, or is no saved space: {error}") from error
-
-
-@contextmanager
-def _writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, RuntimeError) as error:
-        kind = type(error) if isinstance(error, OSError) else OSError
-        raise kind(f"could not save the space to path {str(path)!r}: {error}") from error
