@@ -9,8 +9,9 @@ PYTEST = ["-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "parallel"]
 POLITE = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
 
 
-def test_two_ranks():
-    assert " passed" in run_python(*PYTEST, "-k", "not hedron and not gmsh", ranks=2)
+@pytest.mark.parametrize("selection", ["not hedron and not gmsh", "hedron or gmsh"])
+def test_two_ranks(selection):
+    assert " passed" in run_python(*PYTEST, "-k", selection, ranks=2, **POLITE)
 
 
 def test_three_ranks():

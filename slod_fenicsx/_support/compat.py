@@ -1,17 +1,30 @@
 """DOLFINx's quirks, in one place."""
 
 import dataclasses
+import warnings
 from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import ufl
-from dolfinx import cpp, fem, mesh
+from dolfinx import fem, graph, mesh
 
 from .typing import Floats, Ints
+
+# DOLFINx changes its interface with each minor version.
+TESTED_DOLFINX = "0.11"
+
+if not dolfinx.__version__.startswith(f"{TESTED_DOLFINX}.") and MPI.COMM_WORLD.rank == 0:
+    warnings.warn(
+        f"slod_fenicsx is tested with DOLFINx {TESTED_DOLFINX} only, and found version "
+        f"{dolfinx.__version__}. If a call into DOLFINx fails, install version {TESTED_DOLFINX}",
+        RuntimeWarning,
+        stacklevel=1,
+    )
 
 # Communicators that share a cold cache wait for one another's compiler; DOLFINx allows 10 s.
 JIT_OPTIONS = {"timeout": 120}
@@ -26,12 +39,14 @@ LISTED = 1
 def create_mesh_in_place(
     comm: MPI.Comm, cells: Ints, points: Floats, domain: ufl.Mesh
 ) -> mesh.Mesh:
-    """Create a mesh whose cells stay on their ranks, which `mesh.create_mesh` cannot do."""
-    element: Any = fem.coordinate_element(domain.ufl_coordinate_element().basix_element)
-    cells = np.ascontiguousarray(cells, np.int64)
-    return mesh.Mesh(
-        cpp.mesh.create_mesh(comm, cells, element._cpp_object, points, None, 2), domain
-    )
+    """Create a mesh whose cells stay on their ranks. Collective."""
+
+    def stay(*_: object) -> Any:
+        # DOLFINx takes a partitioner's answer only without its Python wrapper.
+        ranks = graph.adjacencylist(np.full((len(cells), 1), comm.rank, np.int32))
+        return getattr(ranks, "_cpp_object", ranks)
+
+    return mesh.create_mesh(comm, cells, domain, points, stay if comm.size > 1 else None)
 
 
 class FunctionFactory:
