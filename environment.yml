@@ -15,7 +15,7 @@ dependencies:
   - threadpoolctl>=3.5
   - tqdm>=4.60
   # For the pictures, the demos and the tests.
-  - matplotlib-base>=3.8
+  - matplotlib-base>=3.8.4
   - pyvista>=0.44
   - python-gmsh>=4.12
   - pytest>=8

@@ -29,6 +29,7 @@ def load(path: Path) -> object:
     *_, bottom, top = source.GetDataInformation().GetBounds()
     if top > bottom:
         source = simple.Slice(Input=source, Triangulatetheslice=False)
+        source.Mergeduplicatedpointsintheslice = False  # It would smear out a jump.
         source.SliceType.Origin = (0, 0, bottom + 0.501 * (top - bottom))
         source.SliceType.Normal = (0, 0, 1)
         source.UpdatePipeline(time)

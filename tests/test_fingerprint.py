@@ -122,3 +122,18 @@ def test_the_conservative_form_is_another_problem(folder):
     slod.create_space(plain).save(folder / "space.h5")
     with pytest.raises(ValueError, match="the other value of conservative"):
         slod.load_space(folder / "space.h5", conservative)
+
+
+def test_a_curved_edge_is_part_of_the_mesh(folder):
+    def create(bulge):
+        points = np.array([[0, 0], [1, 0], [0, 1], [0.5 + bulge] * 2, [0, 0.5], [0.5, 0]])
+        element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)))
+        keep = slice(None if WORLD.rank == 0 else 0)
+        coarse = mesh.create_mesh(WORLD, np.arange(6)[None][keep], element, points[keep])
+        return create_problem(slod.create_mesh_pair(coarse, 2))
+
+    slod.create_space(create(0.1)).save(folder / "space.h5")
+    assert error_of(slod.load_space(folder / "space.h5", create(0.1))) < 1e-10
+    for bulge in 0, -0.1, 0.1 + 1e-8:
+        with pytest.raises(ValueError, match="curved differently"):
+            slod.load_space(folder / "space.h5", create(bulge))
