@@ -57,6 +57,7 @@ def in_a_corner(bad, good):
         ({"velocity": lambda x, y: (x, y)}, "velocity must take points x"),
         ({"reaction": in_a_corner(np.nan, 0)}, "reaction must be finite everywhere, got nan"),
         ({"stabilization": "gls"}, "stabilization must be one of 'supg', None, got 'gls'"),
+        ({"conservative": "yes"}, "conservative must be True or False, got 'yes'"),
         ({"boundary": "walls"}, "boundary must be None or a list.*'walls'"),
         ({"boundary": []}, "no unique solution"),
         ({"boundary": [slod.Neumann(1, 1), slod.Robin(4, 0, 1)]}, "no unique solution"),

@@ -1,5 +1,9 @@
 """Meshes from Gmsh, with holes and tags."""
 
+import ast
+import re
+
+import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
@@ -70,3 +74,50 @@ def test_tags_give_coefficients_and_conditions(gmsh, dim, size, refinements):
     )
     assert relative_error(problem, problem.solve_fine(0), plain) < 1e-9
     assert error_of(slod.create_space(problem, 2), {LEFT: 0, RIGHT: 1}) < 1e-2
+
+
+def create_shell(gmsh, dim, size, order, *, upright=False):
+    """Mesh the ring or the shell 1 < r < 2; an upright ring is drawn in the xz plane."""
+    from dolfinx.io.gmsh import model_to_mesh
+
+    gmsh.initialize(interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    shapes = gmsh.model.occ
+    inner, outer = (
+        [(dim, shapes.addDisk(0, 0, 0, r, r) if dim == 2 else shapes.addSphere(0, 0, 0, r))]
+        for r in (1, 2)
+    )
+    shell, _ = shapes.cut(outer, inner)
+    if upright:
+        shapes.rotate(shell, 0, 0, 0, 1, 0, 0, np.pi / 2)
+    shapes.synchronize()
+    gmsh.model.addPhysicalGroup(dim, [shell[0][1]], 1)
+    gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+    gmsh.model.mesh.generate(dim)
+    gmsh.model.mesh.setOrder(order)
+    if upright:
+        with pytest.raises(ValueError, match="affineTransform") as caught:
+            slod.create_mesh_pair(model_to_mesh(gmsh.model, WORLD, 0, gdim=2).mesh, 1)
+        advice = re.findall(r"affineTransform\((.*?)\)", str(caught.value))[0]
+        gmsh.model.mesh.affineTransform(ast.literal_eval(advice))
+    data = model_to_mesh(gmsh.model, WORLD, 0, gdim=dim)
+    gmsh.finalize()
+    return data.mesh
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("dim", "order", "upright"), [(2, 2, True), (2, 3, False), (3, 2, False)])
+def test_round_boundaries(gmsh, dim, order, upright):
+    coarse = create_shell(gmsh, dim, 0.6, order, upright=upright)
+    errors = []
+    for refinements in (2, 3) if dim == 2 else (1, 2):
+        meshes = slod.create_mesh_pair(coarse, refinements)
+        r = ufl.sqrt(sum(each**2 for each in ufl.SpatialCoordinate(meshes.fine)))
+        boundary = [
+            slod.Dirichlet(lambda x, k=k: np.isclose(np.linalg.norm(x, axis=0), k), k - 1)
+            for k in (1, 2)
+        ]
+        problem = slod.ConvectionDiffusion(meshes, diffusion=1, velocity=0, boundary=boundary)
+        exact = ufl.ln(r) / np.log(2) if dim == 2 else 2 - 2 / r
+        errors.append(slod.compute_errors(problem, problem.solve_fine(0), exact).l2)
+    assert 3.2 < errors[0] / errors[1] < 4.5

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import sparse
+from ufl.classes import Expr
 
 from .._meshes.nested import NestedMeshes
 from .._support.compat import LISTED
@@ -47,6 +48,7 @@ class Boundary:
         self, meshes: NestedMeshes, conditions: Sequence[Condition] | None, scheme: Scheme
     ) -> None:
         self._meshes, self._facets = meshes, Facets(meshes)
+        self._ds = ufl.ds(LISTED, domain=meshes.fine)
         # NumPy functions on facets take one degree, so that a Robin coefficient can cancel b·n.
         self._degree = 2 if scheme.conservative else 1
         self.parts = find_parts(meshes, self._facets, conditions)
@@ -87,10 +89,17 @@ class Boundary:
 
     def outflow_matrices(self, velocity: Field) -> sparse.csr_array:
         """Do the same for (b·n)uv on the boundary, where u has no Dirichlet value."""
+        return self._matrices([(velocity, self._open_facets())])
+
+    def outflow(self, velocity: Field) -> Expr:
+        """Return b·n as those matrices have it."""
+        return next((value for _, value, _ in self._traces(velocity, self._open_facets())), 0)
+
+    def _open_facets(self) -> Ints:
         is_open = self._facets.is_exterior.copy()
         for part in self._held:
             is_open[part.facets] = False
-        return self._matrices([(velocity, np.flatnonzero(is_open))])
+        return np.flatnonzero(is_open)
 
     def _add(self, data: BoundaryData, part: Part, field: Field) -> None:
         meshes, template = self._meshes, self._meshes.template
@@ -104,8 +113,8 @@ class Boundary:
             data.values[held] = self._sum_at_nodes(part, samples)[held] / counts
             return
         v = ufl.TestFunction(meshes.blocks.broken_space)
-        for share, form, pairs in self._integrals(field, part.facets, v):
-            load = meshes.blocks.assemble(form, pairs)[:, : template.num_skeleton]
+        for share, value, pairs in self._traces(field, part.facets):
+            load = meshes.blocks.assemble(value * v * self._ds, pairs)[:, : template.num_skeleton]
             self._check_finite(field, load, np.ogrid[: load.shape[0], : load.shape[1]])
             data.loads[:] += share * load
 
@@ -120,8 +129,9 @@ class Boundary:
         place = np.empty(meshes.children.size * template.num_vertices, np.int64)
         place[space.dofmap.list[meshes.children].ravel()] = np.arange(len(place))
         for field, facets in terms:
-            for share, form, pairs in self._integrals(field, facets, product):
-                entries = fem.assemble_matrix(meshes.bind(form, pairs)).to_scipy().tocoo()
+            for share, value, pairs in self._traces(field, facets):
+                form = meshes.bind(value * product * self._ds, pairs)
+                entries = fem.assemble_matrix(form).to_scipy().tocoo()
                 cells, rows = np.divmod(place[entries.row], template.cells.size)
                 rows = template.cells.ravel()[rows]
                 columns = template.cells.ravel()[place[entries.col] % template.cells.size]
@@ -131,10 +141,8 @@ class Boundary:
                 matrices += sparse.csr_array((share * entries.data[keep], indices), matrices.shape)
         return matrices
 
-    def _integrals(
-        self, field: Field, facets: Ints, factor: ufl.classes.Expr
-    ) -> Iterator[tuple[float, ufl.Form, Ints]]:
-        """Yield weights, forms and facets that add up to ∫ field · factor; a vector gives b·n."""
+    def _traces(self, field: Field, facets: Ints) -> Iterator[tuple[float, Expr, Ints]]:
+        """Yield the weights, integrands and facets of a field's integral; a vector gives b·n."""
         meshes, template = self._meshes, self._meshes.template
         element = template.element("DG", self._degree, field.shape)
         hats = template.hats_at(element.basix_element.points)
@@ -153,7 +161,7 @@ class Boundary:
                     "which have no outward side"
                 )
             value = ufl.dot(value, ufl.FacetNormal(meshes.fine)) if field.shape else value
-            yield share, value * factor * ufl.ds(LISTED, domain=meshes.fine), pairs
+            yield share, value, pairs
 
     def _check_finite(self, field: Field, values: Floats, places: Sequence[Ints]) -> None:
         """Refuse integrals that are not finite, given the own cell and the node of each."""

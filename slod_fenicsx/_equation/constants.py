@@ -19,7 +19,8 @@ from .samples import Coefficients, speed_of
 # The relative error of a sum of terms, in a fine cell that is as large as its coordinates.
 ROUNDING = 16 * np.finfo(float).eps
 
-# Terms that cancel only if integrated exactly leave up to this fraction, with signs that cancel.
+# Terms that cancel only if integrated exactly leave up to the first fraction. What is left is a
+# true sink, however weak, if its sum is above the second fraction of its magnitudes' sum.
 QUADRATURE_ERROR, CANCELLATION = 1e-7, 1e-2
 
 
@@ -64,19 +65,23 @@ class ActionOnConstants:
         if not floating.any():
             return
         # Both vanish only if 1ᵀA·1 does, which takes no assembly.
-        reaction = self._coefficients.cell_means("reaction", np.asarray)
-        net = by_part(reaction * topology.volumes[topology.own] + matrices.sum(axis=1))
+        volumes = topology.volumes[topology.own]
+        reaction, magnitude = (
+            by_part(self._coefficients.cell_means("reaction", each) * volumes)
+            for each in (np.asarray, np.abs)
+        )
+        net = np.abs(reaction + by_part(matrices.sum(axis=1)))
         nodes = self._meshes.template.num_nodes
         gross = by_part(self._sizes * nodes + abs(matrices).sum(axis=1))
-        floating &= np.abs(net) <= QUADRATURE_ERROR * gross
+        floating &= net <= QUADRATURE_ERROR * gross
         for of_rows in (True, False) if floating.any() else ():
             sums, sizes = self._sums(matrices, of_rows=of_rows)
             above_rounding, above_quadrature = (
                 by_part((np.abs(sums) > level * sizes).any(axis=1)) > 0
                 for level in (self._rounding[:, None], QUADRATURE_ERROR)
             )
-            is_sink = np.abs(net) > CANCELLATION * by_part(np.abs(sums).sum(axis=1))
-            singular = floating & ~(above_rounding & (above_quadrature | is_sink))
+            noise = CANCELLATION * by_part(np.abs(sums).sum(axis=1)) + QUADRATURE_ERROR * magnitude
+            singular = floating & ~(above_rounding & (above_quadrature | (net > noise)))
             if singular.any():
                 x = topology.midpoints[singular[parts]][0].tolist()
                 where = f" on the part of the domain around x = {x}" if count > 1 else ""

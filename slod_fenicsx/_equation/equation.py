@@ -1,10 +1,13 @@
 """A problem, as the inner code sees it."""
 
+import ufl
+
 from .._meshes.nested import NestedMeshes
 from .._values.user_value import Field
 from .boundary_terms import Boundary
-from .forms import Scheme
+from .forms import Scheme, bilinear_form
 from .operator import Operator
+from .samples import velocity_of
 
 
 class Equation:
@@ -26,3 +29,12 @@ class Equation:
         if self._operator.watch.changed(self.meshes.comm):
             self._operator = Operator(self.meshes, self._fields, self.boundary, self._scheme)
         return self._operator
+
+    def bilinear_form(self) -> ufl.Form:
+        """Return a(u, v) on the fine space: all of the operator but the Robin terms."""
+        space = self.meshes.blocks.space
+        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        form = bilinear_form(self.current_operator().coefficients.fine_terms, u, v)
+        if self._scheme.conservative:
+            form += self.boundary.outflow(velocity_of(self._fields)) * u * v * ufl.ds(space.mesh)
+        return form

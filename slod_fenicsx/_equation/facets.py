@@ -9,6 +9,9 @@ from .._meshes.nested import NestedMeshes
 from .._support.checks import describe
 from .._support.typing import Bools, Floats, Ints
 
+# A parabola misses an arc of up to 90° by less than this fraction of its bulge.
+MISS = 0.05
+
 
 class Facets:
     """This rank's fine facets on the boundary and on tagged interior facets.
@@ -90,9 +93,9 @@ class Facets:
             bulges = curvature.bulges[topology.own[cells]][:, between]
             rows = np.flatnonzero(asked & (sides == side) & bulges.any(axis=(1, 2)))
             corners, bulges = topology.corners[topology.own[cells[rows]]], bulges[rows]
-            chord = hats[between] @ corners
-            on_it = _holds(name, where, np.hstack([corners[:, vertices], chord + bulges]))
-            traced[rows] = on_it & ~_holds(name, where, np.hstack([chord, chord + 2 * bulges]))
+            nodes, step = hats[between] @ corners + bulges, MISS * bulges
+            on_it = _holds(name, where, np.hstack([corners[:, vertices], nodes]))
+            traced[rows] = on_it & ~_holds(name, where, np.hstack([nodes - step, nodes + step]))
         return traced
 
 

@@ -15,7 +15,7 @@ from .._values.watch import Watch
 from .boundary_terms import Boundary
 from .constants import ActionOnConstants
 from .forms import Scheme
-from .samples import Coefficients, speed_of
+from .samples import Coefficients, speed_of, velocity_of
 from .workbench import Workbench
 
 
@@ -47,8 +47,7 @@ class Operator:
         self._constants = ActionOnConstants(meshes, self.coefficients, self.own_fixed)
         self.own_robin = self._given_robin = boundary.robin_matrices()
         if self.conservative:
-            velocity = next(field for field in fields if field.name == "velocity")
-            self._outflow = boundary.outflow_matrices(velocity)
+            self._outflow = boundary.outflow_matrices(velocity_of(fields))
             self.own_robin = self._constants.drop_rounding(self._given_robin + self._outflow)
         self._constants.check_uniqueness(self.own_robin)
 

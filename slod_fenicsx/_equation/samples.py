@@ -47,7 +47,7 @@ class Coefficients:
         self._weights = np.asarray(weights) / np.sum(weights)
 
         if scheme.conservative:
-            fields = [*fields, _divergence(meshes, fields)]
+            fields = [*fields, _divergence(meshes, velocity_of(fields))]
         self.shapes = {field.name: field.shape for field in fields}
         self.uniform: dict[str, Floats] = {}
         self.sampled: dict[str, Floats] = {}
@@ -154,14 +154,23 @@ class Coefficients:
         return bool((speed * h > 2 * self._least_diffusion).any())
 
 
-def _divergence(meshes: NestedMeshes, fields: list[Field]) -> Field:
+def velocity_of(fields: list[Field]) -> Field:
+    """Return the velocity among a problem's coefficients."""
+    return next(field for field in fields if field.name == "velocity")
+
+
+def _divergence(meshes: NestedMeshes, velocity: Field) -> Field:
     """Return the velocity's divergence within the fine cells, which SUPG's residual holds."""
-    velocity = next(field for field in fields if field.name == "velocity")
     # Nodes inside the cells keep a jump along their facets out of the derivative.
     element = basix.ufl.element(
         "DG", meshes.template.cell_name, 2, basix.LagrangeVariant.gl_centroid, shape=velocity.shape
     )
-    return Field("divergence", ufl.div(velocity.expression(element)), meshes)
+    divergence = ufl.div(velocity.expression(element))
+    if ufl.domain.extract_domains(divergence):
+        # The chain rule gives 0/0 where a profile such as √max(0, 1 − y²) is at rest.
+        is_finite = ufl.lt(abs(divergence), np.finfo(float).max)
+        divergence = ufl.conditional(is_finite, divergence, 0)
+    return Field("divergence", divergence, meshes)
 
 
 def speed_of(velocity: Floats) -> Floats:

@@ -135,24 +135,24 @@ def _move_function(function: fem.Function, meshes: NestedMeshes, points: Floats 
         return ufl.as_vector([part[at] for part in parts for at in np.ndindex(part.ufl_shape)])
     if points_of(element) is not None and not is_given_at(function, points, meshes):
         function = fit_polynomials(function, meshes)
-    return prolong(function, meshes, _piola_twin(function)) if is_coarse else function
+    if not is_coarse:
+        return function
+    # On cells that are not affine these are no polynomials, but their own spaces are nested.
+    is_piola = element.map_type != basix.MapType.identity and not element.is_custom_element
+    return prolong(function, meshes, _twin(function) if is_piola else None)
 
 
-def _piola_twin(function: fem.Function) -> Any:
-    """Return the discontinuous twin of an H(div) or H(curl) element, or None for any other.
-
-    On cells that are not affine such functions are no polynomials, but these spaces are nested.
-    """
-    element = function.ufl_element()
-    if element.map_type == basix.MapType.identity or element.is_custom_element:
-        return None
+def _twin(function: fem.Function) -> Any:
+    """Return the discontinuous element of a function's own family."""
+    element = function.ufl_element().basix_element
     return basix.ufl.element(
-        element.element_family,
+        element.family,
         element.cell_type,
-        element.basix_element.degree,
+        element.degree,
         element.lagrange_variant,
         element.dpc_variant,
         discontinuous=True,
+        shape=None if element.value_size > 1 else function.ufl_shape or None,
     )
 
 
@@ -166,10 +166,12 @@ def prolong(function: fem.Function, meshes: NestedMeshes, element: Any = None) -
     original = function.function_space.ufl_element()
     if element is None:
         element = template.element("DG", original.embedded_superdegree, function.ufl_shape)
-    coarse = meshes.create_function(meshes.coarse, element)
+    is_piecewise = not original.is_mixed and original.element_family == basix.ElementFamily.iso
+    source = _twin(function) if is_piecewise else element
+    coarse = meshes.create_function(meshes.coarse, source)
     fine = meshes.create_function(meshes.fine, element, function.name)
     if original.is_mixed or original.is_symmetric:
-        points = element.basix_element.points
+        points = source.basix_element.points
         coarse.interpolate(fem.Expression(function, points, jit_options=JIT_OPTIONS))
     else:
         coarse.interpolate(function)
@@ -180,17 +182,17 @@ def prolong(function: fem.Function, meshes: NestedMeshes, element: Any = None) -
     for cells in groups(topology.own_symmetry):
         corners = template.unturn(template.points, topology.own_symmetry[cells[0]])[template.cells]
         dofs = fine_dofs[meshes.children[cells]].reshape(len(cells), -1)
-        restriction = _restriction(element.basix_element, template, corners)
+        restriction = _restriction(source.basix_element, element.basix_element, template, corners)
         fine_values[dofs] = restriction @ coarse_values[cells]
     return fine
 
 
-def _restriction(element: Any, template: Template, corners: Floats) -> Floats:
+def _restriction(source: Any, element: Any, template: Template, corners: Floats) -> Floats:
     """Return the matrix from a cell's dofs to those of its parts, given their reference corners."""
     points = (template.hats_at(element.points) @ corners).reshape(-1, template.dim)
-    table = element.tabulate(0, points)[0].reshape(len(corners), -1, element.value_size)
+    table = source.tabulate(0, points)[0].reshape(len(corners), -1, element.value_size)
     jacobians = (template.slopes_at(template.midpoint) @ corners).swapaxes(1, 2).copy()
     table = element.pull_back(table, jacobians, np.linalg.det(jacobians), np.linalg.inv(jacobians))
-    table = table.reshape(len(corners), -1, element.dim, element.value_size).transpose(0, 3, 1, 2)
-    matrices = element.interpolation_matrix @ table.reshape(len(corners), -1, element.dim)
-    return matrices.reshape(-1, element.dim)
+    table = table.reshape(len(corners), -1, source.dim, element.value_size).transpose(0, 3, 1, 2)
+    matrices = element.interpolation_matrix @ table.reshape(len(corners), -1, source.dim)
+    return matrices.reshape(-1, source.dim)
