@@ -16,7 +16,7 @@ dependencies:
   - tqdm>=4.60
   # For the pictures, the demos and the tests.
   - matplotlib-base>=3.8.4
-  - pyvista>=0.44
+  - pyvista>=0.44.2
   - python-gmsh>=4.12
   - pytest>=8
   - pytest-timeout>=2.3

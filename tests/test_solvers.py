@@ -136,11 +136,19 @@ def create_vessel(cell_type, reaction):
 
 @pytest.mark.parametrize("cell_type", ["interval", "triangle", "quadrilateral"])
 def test_a_closed_vessel_needs_decay(cell_type):
-    for f in 1, 0:
-        with pytest.raises(slod.SLODError, match="singular"):
-            create_vessel(cell_type, 0).solve_fine(f)
+    with pytest.raises(ValueError, match="no unique solution"):
+        create_vessel(cell_type, 0).solve_fine(1)
     u = create_vessel(cell_type, 1e-8).solve_fine(1)
     assert integrate(u * ufl.dx) == pytest.approx(1e8, rel=1e-4)
+
+
+@pytest.mark.parametrize("f", [1, 0])
+def test_a_mode_too_slow_for_the_precision_is_refused(f):
+    # Against the flow, u escapes at a rate of e⁻⁵⁰.
+    outlet = [slod.Dirichlet(side(0, 1), 0)]
+    problem = create_problem(create_pair(n=4), diffusion=0.02, velocity=(1, 0), boundary=outlet)
+    with pytest.raises(slod.SLODError, match="singular"):
+        problem.solve_fine(f)
 
 
 @pytest.mark.parametrize("waves", [1, 2])
