@@ -17,6 +17,7 @@ from ._compare.baselines import solve_fem, solve_ideal, solve_supg
 from ._compare.examples import create_example
 from ._compare.norms import Norms, compute_errors, compute_norms
 from ._equation.conditions import Dirichlet, Neumann, Robin
+from ._equation.point_source import PointSource
 from ._files.vtk import write_vtk
 from ._meshes.pair import MeshPair, create_mesh_pair
 from ._offline import create_space, load_space
@@ -25,6 +26,7 @@ from ._online.outputs import Outputs
 from ._problem import ConvectionDiffusion
 from ._space import Space
 from ._support.exceptions import (
+    AccuracyWarning,
     LocalizationWarning,
     LocalSolveError,
     SingularBasisError,
@@ -36,6 +38,7 @@ from ._support.exceptions import (
 __version__ = "0.1.0"
 
 __all__ = [
+    "AccuracyWarning",
     "ConvectionDiffusion",
     "Dirichlet",
     "ErrorEstimate",
@@ -45,6 +48,7 @@ __all__ = [
     "Neumann",
     "Norms",
     "Outputs",
+    "PointSource",
     "Robin",
     "SLODError",
     "SingularBasisError",

@@ -1,31 +1,49 @@
 """The offline phase: building a space, or loading one."""
 
-import dataclasses
+import functools
 import os
+from collections.abc import Sequence
+
+import numpy as np
 
 from ._basis.candidates import Candidates
-from ._basis.rules import create_rule
+from ._basis.rules import create_patches, create_rule
 from ._basis.settings import Settings
-from ._coarse.system import CoarseSystem, project
-from ._files.storage import read_space
-from ._meshes.patches import maximal_patches, patches_around
+from ._coarse.system import CoarseSystem
+from ._equation.sensitivity import Sensitivity
+from ._equation.sources import Source
+from ._files.storage import Contents, read_space
+from ._meshes.polynomials import Polynomials, check_degree
 from ._online.model import Model
 from ._problem import ConvectionDiffusion, unwrap
-from ._responses import PatchSolver, check_patch_size, find_congruent
+from ._responses.flux_norm import FluxNorm
+from ._responses.interiors import Interiors
+from ._responses.layout import find_congruent
+from ._responses.solver import PatchSolver, check_patch_size
 from ._space import Space
-from ._support.checks import check_number
+from ._support.checks import check_number, check_type, describe
 from ._support.linear import Options
 from ._support.parallel import check_same, shared_errors, single_threaded
 from ._support.progress import Stopwatch, log
-from ._tolerance import meet_tolerance
+from ._support.typing import Value
+from ._tolerance import choose_degree_and_layers, choose_layers
+
+
+class _Default(int):
+    """A number that can be told from an equal one that the user gave."""
+
+
+DEFAULT_LAYERS = _Default(2)
 
 
 @single_threaded()
 def create_space(
     problem: ConvectionDiffusion,
-    layers: int = 2,
+    layers: int = DEFAULT_LAYERS,
     *,
+    degree: int = 0,
     tolerance: float | None = None,
+    sources: Sequence[Value] | None = None,
     selection: str = "global",
     backend: str = "auto",
     p: float = 1.5,
@@ -37,10 +55,14 @@ def create_space(
 
     Args:
         problem: The equation, with the present values of its coefficients.
-        layers: How many layers of coarse cells surround a patch's centre. With a tolerance,
-            the number that the search starts from.
-        tolerance: A bound on the relative H¹ localization error, for cellwise constant sources
-            and the problem's boundary data. Layers are added until it holds.
+        layers: How many layers of coarse cells surround a patch's centre. With a tolerance, the
+            least number; if you give ``sources`` and leave it out, that is 1.
+        degree: The total degree of the polynomial sources on each coarse cell. With ``sources``,
+            the least degree. ``degree=2, layers=1`` suits most problems.
+        tolerance: A bound on the relative H¹ error. Without ``sources`` it bounds the localization
+            error, for the space's polynomial sources and the boundary data, by adding layers.
+        sources: A list of sources, for each of which the tolerance then bounds the total error, as
+            it does for the boundary data alone. The cheapest degree and layers are chosen.
         selection: ``"global"`` chooses all sources together; ``"weighted"`` is the paper's rule.
         backend: ``"condensed"``, ``"submesh"``, or ``"auto"`` for the faster one.
         p: The weighted selection's parameter p.
@@ -52,23 +74,31 @@ def create_space(
     Raises:
         LocalSolveError: If the problem on a patch cannot be solved.
         SingularBasisError: If the chosen sources do not form a basis.
-        ToleranceError: If no number of layers within reach meets the tolerance.
+        ToleranceError: If no space within reach meets the tolerance.
     """
     meshes = unwrap(problem).meshes
     comm = meshes.comm
+    if sources is not None and layers is DEFAULT_LAYERS:
+        layers = 1
     with shared_errors(comm):
-        settings = Settings(layers, selection, backend, p, p_w, petsc_options, coarse_options)
+        options = (petsc_options, coarse_options)
+        settings = Settings(layers, degree, selection, backend, p, p_w, *options)
+        check_degree(meshes.template, settings.degree)
         if tolerance is not None:
             check_number("tolerance", tolerance, 0, strict=True)
-    check_same(comm, tolerance=tolerance, **vars(settings))
-    check_patch_size(meshes.topology, settings.layers, settings.backend)
+        if sources is not None:
+            check_type("sources", sources, list if not isinstance(sources, tuple) else tuple)
+            if tolerance is None:
+                raise ValueError(f"sources={describe(sources)} needs a tolerance, got None")
+    count = None if sources is None else len(sources)
+    check_same(comm, tolerance=tolerance, **{"the number of sources": count}, **vars(settings))
     if tolerance is None:
         return _build(problem, settings)
-    return meet_tolerance(
-        lambda count: _build(problem, dataclasses.replace(settings, layers=count)),
-        settings.layers,
-        tolerance,
-    )
+    build = functools.partial(_build, problem)
+    if sources is None:
+        return choose_layers(build, settings, tolerance)
+    named = [Source(f"sources[{i}]", f, meshes) for i, f in enumerate(sources)]
+    return choose_degree_and_layers(build, settings, tolerance, named, meshes.topology)
 
 
 @single_threaded()
@@ -88,51 +118,56 @@ def load_space(
     Raises:
         ValueError: If the file is damaged, has a newer format, or is for another problem.
     """
-    equation = unwrap(problem)
-    operator = equation.current_operator()
+    operator = unwrap(problem).current_operator()
     check_same(operator.comm, coarse_options=coarse_options)
     timed = Stopwatch(operator.comm)
     with timed("reading"):
-        settings, sigma, basis, projection = read_space(path, operator, coarse_options)
-    with timed("factorization"):
-        system = CoarseSystem(operator, basis, projection, coarse_options)
-    with timed("monitor and lift"):
-        return Space(problem, Model(equation, settings, basis, system, sigma), timed.seconds)
+        contents = read_space(path, operator, coarse_options)
+    with timed("cells"):
+        interiors = Interiors(operator, Polynomials(operator.meshes, contents.settings.degree))
+        interiors.condense(np.empty(0, np.int64))
+    return _complete(problem, contents, interiors, timed)
 
 
 def _build(problem: ConvectionDiffusion, settings: Settings) -> Space:
     equation = unwrap(problem)
     operator = equation.current_operator()
     topology, comm, timed = operator.topology, operator.comm, Stopwatch(operator.comm)
-    rule = create_rule(operator, settings)
+    check_patch_size(topology, settings.layers, settings.degree, len(topology.own))
+    rule, sensitivity = create_rule(operator, settings), Sensitivity(operator, settings.degree)
 
     with timed("patches"):
-        if rule.maximal_only:
-            patches = maximal_patches(topology, settings.layers)
-        else:
-            patches = patches_around(topology, topology.own, settings.layers)
+        shapes = create_patches(operator, sensitivity, settings)
+        patches = shapes.maximal() if rule.maximal_only else shapes.around(topology.own)
         congruent = find_congruent(operator, patches)
         counts = comm.allreduce(len(patches)), comm.allreduce(len(congruent))
         log(comm, "%d patches, of which %d are solved", *counts)
 
     with timed("cells"):
+        interiors = Interiors(operator, Polynomials(operator.meshes, settings.degree))
         distinct = [patches[members[0]] for members in congruent]
-        solver = PatchSolver(operator, distinct, settings.backend, settings.petsc_options, patches)
+        solver = PatchSolver(interiors, distinct, settings.backend, settings.petsc_options)
 
-    choice = None
+    choice, norm = None, FluxNorm(operator, sensitivity)
     while choice is None:
         with timed("responses"):
-            candidates = Candidates(operator, patches, congruent, solver, rule)
+            candidates = Candidates(operator, patches, congruent, solver, rule, norm)
         with timed("selection"):
             choice = rule.choose(comm, patches, candidates.sources)
 
     with timed("basis"):
-        sigma, basis = candidates.sigma(choice), candidates.into_basis(choice)
-        del candidates, solver
+        del solver
+        sigma = candidates.sigma(choice)
+        basis = candidates.into_basis(choice, interiors.polynomials.count)
+        del candidates
+    return _complete(problem, Contents(settings, sigma, basis), interiors, timed)
 
-    with timed("coarse matrix"):
-        projection = project(operator, basis)
-    with timed("factorization"):
-        system = CoarseSystem(operator, basis, projection, settings.coarse_options)
+
+def _complete(
+    problem: ConvectionDiffusion, contents: Contents, interiors: Interiors, timed: Stopwatch
+) -> Space:
+    settings, sigma, basis = contents
+    system = CoarseSystem(interiors, basis, settings.coarse_options, timed)
     with timed("monitor and lift"):
-        return Space(problem, Model(equation, settings, basis, system, sigma), timed.seconds)
+        model = Model(unwrap(problem), settings, interiors, basis, system, sigma)
+    return Space(problem, model, timed.seconds)

@@ -12,7 +12,7 @@ from ._equation.equation import Equation
 from ._equation.fine_solve import solve_fine
 from ._equation.forms import Scheme, bilinear_form
 from ._equation.operator import Operator
-from ._equation.sources import assemble_load
+from ._equation.sources import Source
 from ._meshes.pair import MeshPair
 from ._support.checks import check_option, check_type, describe
 from ._support.parallel import check_same, shared_errors, single_threaded
@@ -85,7 +85,7 @@ class ConvectionDiffusion:
     def solve_fine(self, f: Value) -> fem.Function:
         """Return the finite element solution on the fine mesh, by a direct solver."""
         operator = self._current_operator()
-        load = assemble_load(operator, Field("f", f, operator.meshes))
+        load = Source("f", f, operator.meshes).assemble(operator)
         return solve_fine(operator, load, self._equation.boundary.evaluate())
 
     def _current_operator(self) -> Operator:

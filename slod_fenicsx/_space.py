@@ -8,25 +8,30 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
+from scipy import sparse
 
-from ._basis.inspection import (
-    Where,
-    find_cell,
-    find_patch,
-    match_functions,
-    patch_eigenvalues,
-    patch_weights,
-    riesz_constant,
-)
+from ._basis import inspection
+from ._basis.inspection import Where
+from ._equation.sources import Source
 from ._files.storage import Contents, write_space
-from ._online.error_estimate import ErrorEstimate, estimate_error
+from ._online.error_estimate import (
+    WARNING_LEVEL,
+    ErrorEstimate,
+    check_solution,
+    estimate_error,
+    meet_tolerance,
+    warn_of_localization,
+)
 from ._online.model import Model
-from ._online.outputs import Outputs, as_cell_values
+from ._online.outputs import Outputs, as_moments
+from ._online.solution import Solution
 from ._problem import ConvectionDiffusion
-from ._support.checks import check_option
+from ._responses.flux_norm import FluxNorm
+from ._responses.solver import check_patch_size
+from ._support.checks import check_integer, check_number, check_option
+from ._support.exceptions import ToleranceError
 from ._support.parallel import check_same, shared_errors, single_threaded
 from ._support.typing import Floats, Ints, Value
-from ._values.user_value import Field
 
 METHODS = ("slod", "slod_galerkin", "collocation")
 
@@ -34,12 +39,13 @@ METHODS = ("slod", "slod_galerkin", "collocation")
 class Space:
     """A SLOD basis with its factored coarse system; `create_space` or `load_space` makes one.
 
-    All methods are collective, and so is the first use of ``riesz_constant``. Where one takes a
+    All methods are collective, and so is the first use of a property. Where one takes a
     ``cell``, give the coarse cell's global index in DOLFINx, or a point in it.
 
     Attributes:
         problem: The problem that it solves.
-        dimension: The number of basis functions, which is that of the coarse cells.
+        dimension: The number of basis functions: one for each polynomial on each coarse cell.
+        degree: The total degree of these polynomials.
         layers: The layers of each patch.
         selection: The rule that chose the sources.
         backend: The backend that solved on the patches.
@@ -53,59 +59,81 @@ class Space:
         self.problem, self.timings = problem, timings
         self.dimension, self.sigma, settings = model.basis.size, model.sigma, model.settings
         self.layers, self.selection = settings.layers, settings.selection
-        self.backend = settings.backend
+        self.degree, self.backend = settings.degree, settings.backend
         self._model, self._meshes = model, model.operator.meshes
 
     def __repr__(self) -> str:
         return (
-            f"<SLOD space of dimension {self.dimension}, layers={self.layers}, "
+            f"<SLOD space of dimension {self.dimension}, degree={self.degree}, "
+            f"layers={self.layers}, "
             f"selection={self.selection!r}, sigma={self.sigma:.1e}>"
         )
 
+    @functools.cached_property
+    def source_space(self) -> fem.FunctionSpace:
+        """The polynomial sources, as a space on the coarse mesh. They need no fine assembly."""
+        return self._model.interiors.polynomials.create_function().function_space
+
     @single_threaded()
-    def solve(self, f: Value, method: str = "slod_galerkin") -> fem.Function:
+    def solve(
+        self, f: Value, method: str = "slod_galerkin", *, tolerance: float | None = None
+    ) -> fem.Function:
         """Solve for a source, with the present boundary values.
 
         Args:
-            f: The source. A number, a Constant or a degree-0 Function on the coarse mesh is the
-                fastest, as it needs no assembly.
-            method: ``"slod_galerkin"`` tests with f itself, ``"slod"`` with its cell means, and
-                ``"collocation"`` expands its cell means in the basis' sources.
+            f: The source: a value, a `PointSource`, a linear form, or a list of them for their sum.
+                A number or a Function of ``source_space`` is the fastest, as it needs no assembly.
+            method: ``"slod_galerkin"`` tests with f itself, ``"slod"`` with its polynomial part,
+                and ``"collocation"`` expands that part in the basis' sources.
+            tolerance: A bound on the relative H¹ error. What the polynomials miss of f is then
+                solved for on patches, until it holds.
 
         Returns:
             The solution, in ``problem.function_space``.
+
+        Raises:
+            ToleranceError: If the space's own error is above the tolerance.
         """
         model, comm = self._model, self._meshes.comm
         with shared_errors(comm):
             check_option("method", method, METHODS)
-        check_same(comm, method=method)
+            if tolerance is not None:
+                check_number("tolerance", tolerance, 0, strict=True)
+        check_same(comm, method=method, tolerance=tolerance)
         model.refresh()
-        means, load = model.project_source(Field("f", f, self._meshes))
-        coefficients = model.solve_cellwise(means[:, None], collocate=method == "collocation")
-        model.check_error(means[:, None], coefficients)
-        if method == "slod_galerkin" and load is not None:
-            coefficients = model.solve_load(load)
-        return self._meshes.blocks.join(model.blocks(coefficients[:, 0]), "solution")
+        load = Source("f", f, self._meshes).split(model.operator, model.interiors.polynomials)
+        solution = Solution.for_load(model, load, method)
+        if tolerance is None:
+            check_solution(solution)
+        else:
+            try:
+                solution = meet_tolerance(solution, tolerance)
+            except ToleranceError as failure:
+                failure.space = self
+                raise
+        return self._meshes.blocks.join(solution.blocks, "solution")
 
     @single_threaded()
     def solve_means(self, values: npt.ArrayLike) -> Floats:
-        """Solve for cellwise constant sources, with no work on the fine mesh.
+        """Solve for polynomial sources, with no work on the fine mesh.
 
         Args:
-            values: The sources on this rank's own coarse cells, shape (cells,) or (cells, k).
+            values: One source, shape (rows,), or k of them, shape (rows, k). There is a row for
+                each coarse cell that this rank owns, or for each own dof of ``source_space``.
 
         Returns:
-            The solutions' means on these cells, in the same shape.
+            The solutions' means on these cells, shape (cells,) or (cells, k).
         """
         model = self._model
-        columns = as_cell_values(self._meshes, values)
+        moments = as_moments(model.interiors.polynomials, values)
         model.refresh(glance=True)
-        coefficients = model.solve_cellwise(columns)
-        model.check_error(columns, coefficients)
-        means = model.system.means @ coefficients
-        if model.lifted:
-            means += model.lifted.means
-        return means.reshape(np.shape(values))
+        lifted = model.lifted
+        coefficients = model.solve(moments, lifted)
+        sizes, errors = model.monitor.judge(moments, coefficients, lifted.sketch if lifted else 0)
+        if (error := (errors / np.where(sizes > 0, sizes, np.inf)).max(initial=0)) > WARNING_LEVEL:
+            warn_of_localization(model, error)
+        means = model.system.means @ coefficients + (lifted.means if lifted else 0)
+        return means.reshape(len(means), *np.shape(values)[1:])
 
     @single_threaded()
     def prepare_outputs(
@@ -118,71 +146,101 @@ class Space:
             functionals: Linear UFL forms in a test function of ``problem.function_space``.
 
         Returns:
-            A function from cell values, as for `solve_means`, to the outputs: points first.
+            A function from sources, as for `solve_means`, to the outputs: points first.
         """
         self._model.refresh()
         return Outputs(self._model, points, functionals)
 
     @single_threaded()
     def estimate_error(self, f: Value) -> ErrorEstimate:
-        """Estimate the two errors of the solution for a source, without a fine solve."""
+        """Estimate the errors of the solution for a source, without a fine solve."""
         self._model.refresh()
-        return estimate_error(self._model, Field("f", f, self._meshes))
+        return estimate_error(self._model, Source("f", f, self._meshes))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the space to an HDF5 file for `load_space`; a failure leaves an old file whole."""
         model = self._model
-        contents = Contents(model.settings, self.sigma, model.basis, model.system.projection)
+        contents = Contents(model.settings, self.sigma, model.basis)
         write_space(path, model.operator, contents)
 
-    def basis_function(self, cell: Where) -> fem.Function:
-        """Return the basis function that belongs to a coarse cell, on the fine mesh."""
-        return self._meshes.blocks.join(
-            self._model.basis.combine(self._unit(cell)), "basis_function"
-        )
+    def basis_function(self, cell: Where, index: int = 0) -> fem.Function:
+        """Return a basis function that belongs to a coarse cell, on the fine mesh.
 
-    def basis_source(self, cell: Where) -> fem.Function:
-        """Return that function's source, of unit L² norm, on the coarse mesh."""
-        values = self._model.system.sources @ self._unit(cell)
-        return self._meshes.cellwise_function(values, "basis_source")
+        A cell has one for each of its polynomials, and ``index`` counts them.
+        """
+        blocks = self._model.blocks(self._unit(cell, index))
+        return self._meshes.blocks.join(blocks, "basis_function")
 
-    def basis_patch(self, cell: Where) -> fem.Function:
+    def basis_source(self, cell: Where, index: int = 0) -> fem.Function:
+        """Return that function's source, of unit L² norm, in ``source_space``."""
+        polynomials = self._model.interiors.polynomials
+        moments = self._model.system.sources @ self._unit(cell, index)
+        return polynomials.as_function(moments.reshape(-1, polynomials.count), "basis_source")
+
+    def basis_patch(self, cell: Where, index: int = 0) -> fem.Function:
         """Return the indicator of that function's patch, on the coarse mesh."""
         basis = self._model.basis
-        values = basis.as_matrix(np.ones(len(basis.functions))) @ np.abs(self._unit(cell))
+        values = basis.as_matrix(np.ones((len(basis.functions), 1))) @ (
+            self._unit(cell, index) != 0
+        )
         return self._meshes.cellwise_function(values, "basis_patch")
 
     @single_threaded()
     def patch_eigenvalues(self, cell: Where, layers: int | None = None) -> Floats:
-        """Return the eigenvalues of ∫ λ_K λ_L ds on the patch around a cell, in rising order.
+        """Return the eigenvalues of ∫ λ_i λ_j ds on the patch around a cell, in rising order.
 
-        Here λ_K is the normal derivative of the response to the L²-normalized indicator of K.
+        Here λ_i is the normal derivative of the response to an L²-normalized polynomial on a cell.
         The patch has the space's number of ``layers`` unless you give another.
         """
-        model = self._model
-        patch = find_patch(model.operator.topology, cell, self.layers if layers is None else layers)
-        return patch_eigenvalues(model.operator, patch, model.settings)
+        model, topology = self._model, self._meshes.topology
+        layers = self.layers if layers is None else layers
+        with shared_errors(topology.comm):
+            check_integer("layers", layers)
+        check_same(topology.comm, layers=layers)
+        check_patch_size(topology, layers, self.degree, 0)
+        patch = inspection.find_patch(topology, cell, layers)
+        norm = FluxNorm(model.operator, model.sensitivity)
+        return inspection.patch_eigenvalues(model.interiors, norm, patch, model.settings)
 
     def patch_weights(self, cell: Where) -> fem.Function:
         """Return the weighted selection's weights on the patch around a cell, and zero outside."""
         model = self._model
-        patch = find_patch(model.operator.topology, cell, self.layers)
-        weights = patch_weights(model.operator, patch, model.settings)
+        patch = inspection.find_patch(model.operator.topology, cell, self.layers)
+        weights = inspection.patch_weights(model.operator, patch, model.settings)
         return self._meshes.cellwise_function(weights, "weights")
 
     @functools.cached_property
     def riesz_constant(self) -> float:
         """The least C with ‖c‖²/C ≤ ‖Σ c_j g_j‖² ≤ C ‖c‖², for the basis' sources g_j."""
-        return riesz_constant(self._model.system.gather_sources())
+        return inspection.riesz_constant(self._normalized()[0])
+
+    def _normalized(self) -> tuple[sparse.csr_array, Floats]:
+        sources = self._model.system.gather_sources()
+        return inspection.normalize_sources(self._model.interiors, sources)
 
     @functools.cached_property
     def _matching(self) -> tuple[Ints, Floats]:
-        return match_functions(self._model.system.gather_sources(), self.selection)
+        sources, norms = self._normalized()
+        functions, signs = inspection.match_functions(sources, self.selection)
+        return functions, signs / norms[functions]
 
-    def _unit(self, cell: Where) -> Floats:
-        """Return the coefficients of a cell's function, with its source positive on the cell."""
-        index = find_cell(self._meshes.topology, cell)
-        functions, signs = self._matching
+    def _unit(self, cell: Where, index: int) -> Floats:
+        """Return the coefficients of a cell's function, with its polynomial positive."""
+        count, comm = self._model.interiors.polynomials.count, self._meshes.comm
+        with shared_errors(comm):
+            check_integer("index", index, 0)
+            if index >= count:
+                raise ValueError(
+                    f"index must be below {count} at degree={self.degree}, got {index}"
+                )
+        check_same(comm, index=index)
+        row = count * inspection.find_cell(self._meshes.topology, cell) + index
+        functions, factors = self._matching
         coefficients = np.zeros(self.dimension)
-        coefficients[functions[index]] = signs[index]
+        coefficients[functions[row]] = factors[row]
         return coefficients
+
+
+def model_of(space: Space) -> Model:
+    """Return a space's inner object."""
+    return space._model

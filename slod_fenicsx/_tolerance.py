@@ -1,85 +1,172 @@
-"""Choosing the layers for a tolerance."""
+"""Choosing the layers, and the degree, for a tolerance."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from ._online.error_estimate import localization_errors
-from ._online.model import Lifted, Model
-from ._space import Space
+from ._basis.settings import Settings
+from ._equation.sources import Load, Source
+from ._meshes.patches import Patches
+from ._meshes.polynomials import count_polynomials, highest_degree
+from ._meshes.topology import CoarseTopology
+from ._online.error_estimate import SAFETY_FACTOR
+from ._online.model import Model
+from ._online.solution import Solution
+from ._responses.solver import check_patch_size
+from ._space import Space, model_of
 from ._support.exceptions import SingularBasisError, ToleranceError
 from ._support.parallel import total
 from ._support.progress import log
 from ._support.typing import Floats
 
-# The true error can be this many times the estimate.
-SAFETY_FACTOR = 3
+Build = Callable[[Settings], Space]
 
 # The search ends at these layers, by dimension; patches grow too costly beyond them.
 MOST_LAYERS = {1: 3, 2: 6, 3: 4}
 
-# Below this error, a layer that does not halve it shows that only rounding is left.
+# With a free degree it ends at this one, and at patches with this many sources.
+HIGHEST_DEGREE, MOST_SOURCES = 4, 1300
+
+# Below this error, a step that does not halve it shows that only rounding is left.
 ROUNDING_LEVEL = 1e-8
 
 # Steps of the power method that seeks the worst source.
 POWER_STEPS = 3
 
 
-def meet_tolerance(build: Callable[[int], Space], first: int, tolerance: float) -> Space:
-    """Build spaces of more and more layers until one meets the tolerance. Collective."""
-    best, reached, layers = None, math.inf, first
-    while True:
+class _Search:
+    """Builds spaces, and keeps the best. All calls are collective."""
+
+    def __init__(self, build: Build, tolerance: float) -> None:
+        self._build, self._tolerance = build, tolerance
+        self.best: Space | None = None
+        self.reached, self.is_stalled = math.inf, False
+
+    def build(self, settings: Settings) -> Space | None:
+        """Return a space; or None if its basis is singular, and there is another to offer."""
         try:
-            space = build(layers)
+            return self._build(settings)
         except SingularBasisError:
-            if best is None:
+            if self.best is None:
                 raise
-            break
-        operator = space._model.operator
-        error = SAFETY_FACTOR * worst_error(space._model)
-        log(operator.comm, "layers=%d: the error is at most about %.1e", layers, error)
-        if error <= tolerance:
+            return None
+
+    def accepts(self, space: Space, estimate: float) -> bool:
+        """Note a space's estimated error, and tell whether it meets the tolerance."""
+        error, comm = SAFETY_FACTOR * estimate, model_of(space).operator.comm
+        log(comm, "%r: the error is at most about %.1e", space, error)
+        self.is_stalled = self.reached / 2 < error < ROUNDING_LEVEL
+        if self.best is None or error < self.reached:
+            self.best, self.reached = space, error
+        return error <= self._tolerance
+
+    def fail(self, remedy: str) -> ToleranceError:
+        """Return the error to raise."""
+        assert self.best is not None
+        failure = ToleranceError(
+            f"tolerance={self._tolerance:g} was not met; the least estimated error is "
+            f"{self.reached:.1e}, with degree={self.best.degree} and layers={self.best.layers}. "
+            f"{remedy}, or use that space, which is this exception's .space"
+        )
+        failure.reached, failure.space = self.reached, self.best
+        return failure
+
+
+def choose_layers(build: Build, settings: Settings, tolerance: float) -> Space:
+    """Add layers until the localization error meets the tolerance for any source. Collective."""
+    search = _Search(build, tolerance)
+    while space := search.build(settings):
+        model = model_of(space)
+        if search.accepts(space, _worst_error(model)):
             return space
-        stalled = reached / 2 < error < ROUNDING_LEVEL
-        if best is None or error < reached:
-            best, reached = space, error
-        if stalled or space.sigma == 0 or layers >= MOST_LAYERS[operator.template.dim]:
+        is_last = settings.layers >= MOST_LAYERS[model.operator.template.dim]
+        settings = dataclasses.replace(settings, layers=settings.layers + 1)
+        if search.is_stalled or space.sigma == 0 or is_last:
             break
-        layers += 1
-
-    failure = ToleranceError(
-        f"tolerance={tolerance:g} was not met with up to {layers} layers; the least estimated "
-        f"error is {reached:.1e}, with layers={best.layers}. Ask for a larger tolerance or add "
-        "refinements, or use that space, which is this exception's .space"
+        if not _fits(model.operator.topology, settings):
+            break
+    raise search.fail(
+        "Pass your sources as sources=[...], so that the degree can rise too; or ask for a larger "
+        "tolerance"
     )
-    failure.reached, failure.space = reached, best
-    raise failure
 
 
-def worst_error(model: Model) -> float:
-    """Return the largest relative error that a search among cellwise sources finds. Collective."""
-    topology = model.operator.topology
+def choose_degree_and_layers(
+    build: Build, first: Settings, tolerance: float, sources: list[Source], topology: CoarseTopology
+) -> Space:
+    """Try spaces from the cheapest on, until the total errors meet the tolerance. Collective."""
+    search, waiting = _Search(build, tolerance), _by_cost(first, topology)
+    missed = 0.0
+    while waiting and not search.is_stalled:
+        settings = waiting.pop(0)
+        if (search.best and not _fits(topology, settings)) or not (space := search.build(settings)):
+            continue
+        model = model_of(space)
+        loads = [each.split(model.operator, model.interiors.polynomials) for each in sources]
+        nothing = Load(_no_moments(model), None, None)
+        errors = np.array([Solution.for_load(model, f).error_sums for f in [nothing, *loads]])
+        if search.accepts(space, np.linalg.norm(errors, axis=1).max()):
+            return space
+        # Layers do nothing for the source's error; but it is relative to a size that must be right.
+        missed = SAFETY_FACTOR * errors[errors[:, 0] < 0.5, 1].max(initial=0)
+        if missed > tolerance or space.sigma == 0:
+            waiting = [each for each in waiting if each.degree > settings.degree]
+    if missed > tolerance:
+        raise search.fail(
+            "The polynomials miss too much of a source: leave it out here and pass it to "
+            "solve(f, tolerance=...), take a finer coarse mesh"
+        )
+    raise search.fail("Ask for a larger tolerance, add refinements for a higher degree")
 
-    def judge(source: Floats, lifted: Lifted | None = None) -> tuple[float, Floats]:
-        parts, flux = localization_errors(model, source, lifted)
-        return math.sqrt(total(topology.comm, parts @ parts)), flux
 
-    errors = [judge(np.ones(len(topology.own)))[0]]
-    if model.lifted:
-        errors.append(judge(np.zeros(len(topology.own)), model.lifted)[0])
-    source = np.random.default_rng(0).standard_normal(topology.num_cells)[topology.own]
+def _by_cost(first: Settings, topology: CoarseTopology) -> list[Settings]:
+    """Return the settings from ``first`` on. A patch's cost grows with its cells and sources."""
+    template = topology.template
+    highest = min(HIGHEST_DEGREE, highest_degree(template)) if first.selection == "global" else 0
+    costs = {(first.degree, first.layers): 0}
+    for layers in range(first.layers, max(first.layers, MOST_LAYERS[template.dim]) + 1):
+        cells = Patches(topology, layers).typical_size()
+        for degree in range(first.degree, max(first.degree, highest) + 1):
+            count = count_polynomials(template.dim, degree)
+            if cells * count <= MOST_SOURCES:
+                costs.setdefault((degree, layers), cells**2 * (count + 2))
+    order = sorted(costs, key=costs.__getitem__)
+    return [dataclasses.replace(first, degree=degree, layers=layers) for degree, layers in order]
+
+
+def _fits(topology: CoarseTopology, settings: Settings) -> bool:
+    try:
+        check_patch_size(topology, settings.layers, settings.degree, len(topology.own))
+    except ValueError:
+        return False
+    return True
+
+
+def _no_moments(model: Model) -> Floats:
+    return np.zeros((len(model.interiors.rows), model.interiors.polynomials.count))
+
+
+def _worst_error(model: Model) -> float:
+    """Return the largest localization error that a search among polynomial sources finds."""
+    topology, moments = model.operator.topology, _no_moments(model)
+    solutions = [Solution(model, moments, None, model.lifted)] if model.lifted else []
+    solutions.append(Solution(model, moments + np.eye(1, moments.shape[1]), None, None))
+    errors = [each.error_sums[0] for each in solutions]
+    noise = np.random.default_rng(0).standard_normal((topology.num_cells, moments.shape[1]))
+    moments = noise[topology.own]
     for _ in range(1 + POWER_STEPS):
-        error, flux = judge(source)
-        errors.append(error)
-        source = _steepest_source(model, flux)
+        solution = Solution(model, moments, None, None)
+        errors.append(solution.error_sums[0])
+        moments = _steepest_source(model, solution.errors.flux)
     return max(errors)
 
 
 def _steepest_source(model: Model, flux: Floats) -> Floats:
     """Apply the adjoint of the map from sources to weighted fluxes, and normalize."""
-    operator, estimator, topology = model.operator, model.estimator, model.operator.topology
-    shares = model.basis.test(estimator.weights * flux, model.basis.fluxes)
-    adjoint = model.system.solve_galerkin(shares[:, None], transpose=True)[:, 0]
-    source = model.system.loads @ adjoint / topology.volumes[topology.own]
-    return source / (math.sqrt(total(operator.comm, source @ source)) or 1)
+    topology = model.operator.topology
+    shares = model.basis.test(model.norm.weights * flux, model.basis.fluxes)
+    gains = model.system.solve_adjoint(shares[:, None])[0].reshape(_no_moments(model).shape)
+    moments = gains / topology.volumes[topology.own, None]
+    return moments / (math.sqrt(total(topology.comm, (moments**2).sum())) or 1)

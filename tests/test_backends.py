@@ -5,8 +5,11 @@ import pytest
 import ufl
 
 import slod_fenicsx as slod
-from slod_fenicsx._meshes.patches import maximal_patches
-from slod_fenicsx._responses import PatchSolver, find_congruent
+from slod_fenicsx._meshes.patches import Patches
+from slod_fenicsx._meshes.polynomials import Polynomials
+from slod_fenicsx._responses.interiors import Interiors
+from slod_fenicsx._responses.layout import find_congruent
+from slod_fenicsx._responses.solver import PatchSolver
 
 from helpers import (
     BACKENDS,
@@ -21,25 +24,23 @@ from helpers import (
 )
 
 
-def solve_patches(operator, patches, backend):
-    """Return each patch's responses on its cells' skeletons, its fluxes and its rim's mass."""
-    results, width = {}, operator.template.num_skeleton
-    for batch in PatchSolver(operator, patches, backend, None).solve():
-        _, values, flux, mass, nodes = batch.responses
-        for i, index in enumerate(batch.indices):
-            results[index] = values[i][nodes[:, :width]], flux[i], mass[i]
-    return results
+def solve_patches(interiors, patches, backend):
+    """Return each patch's responses on its skeleton, and their fluxes."""
+    solved = PatchSolver(interiors, patches, backend).solve()
+    return {each.number: (each.values, each.residual[: len(each.layout.rim)]) for each in solved}
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
-def test_backends_agree_to_rounding(cell_type):
+@pytest.mark.parametrize("degree", [0, 2])
+def test_backends_agree_to_rounding(cell_type, degree):
     is_3d = cell_type.endswith("hedron")
     meshes = create_pair(cell_type, 4 if is_3d else 6, 1 if is_3d else 3, move=distort)
     problem = create_problem(meshes, velocity=swirl(meshes), boundary=mixed_boundary())
     operator = problem._current_operator()
-    patches = maximal_patches(operator.topology, 1)[:12]
-    first, second = (solve_patches(operator, patches, backend) for backend in BACKENDS)
+    patches = Patches(operator.topology, 1).maximal()[:12]
+    interiors = Interiors(operator, Polynomials(operator.meshes, degree))
+    first, second = (solve_patches(interiors, patches, backend) for backend in BACKENDS)
     assert first.keys() == second.keys() == set(range(len(patches)))
     for index in first:
         for one, other in zip(first[index], second[index], strict=True):
@@ -65,7 +66,7 @@ def test_backends_are_equally_accurate(cell_type):
 
 def count_distinct(problem, layers):
     operator = problem._current_operator()
-    return len(find_congruent(operator, maximal_patches(operator.topology, layers)))
+    return len(find_congruent(operator, Patches(operator.topology, layers).maximal()))
 
 
 def test_congruence_follows_the_data():

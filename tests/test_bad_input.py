@@ -8,6 +8,7 @@ from dolfinx import fem, mesh
 
 import slod_fenicsx as slod
 from slod_fenicsx._selection.weighted_rule import WeightedRule
+from slod_fenicsx._support import memory
 
 from helpers import (
     WORLD,
@@ -172,7 +173,8 @@ def test_moved_meshes(which):
 
 
 def test_patches_that_cannot_fit(space, monkeypatch):
-    monkeypatch.setattr("slod_fenicsx._responses.machine_memory", lambda: 200_000)
+    limits = [memory.Limit("the test's limit", WORLD.size * 10**6 // 2, 0, ())]
+    monkeypatch.setattr(memory, "_find_limits", lambda: limits)
     assert slod.create_space(space.problem, 2).layers == 2
     with pytest.raises(ValueError, match=r"layers=500 gives patches of 36 cells.* GiB"):
         slod.create_space(space.problem, 500)

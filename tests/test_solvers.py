@@ -13,6 +13,7 @@ from scipy import linalg, sparse
 import slod_fenicsx as slod
 from slod_fenicsx._coarse.solver import CoarseSolver
 from slod_fenicsx._equation.fine_solve import FineSystem, assemble_matrix
+from slod_fenicsx._equation.sources import Source
 from slod_fenicsx._support import ownership
 from slod_fenicsx._support.linear import PETSC_LU, Solver, SolverError, create_matrix
 
@@ -175,7 +176,10 @@ def test_a_fine_system_serves_many_loads_and_data():
     matrix = assemble_matrix(operator, operator.coefficients.fine_terms)
     with FineSystem(operator, matrix) as system:
         for f, problem in enumerate(problems):
-            u = system.solve(f * operator.own_integrals[0], problem._equation.boundary.evaluate())
+            u = system.solve(
+                Source("f", f, operator.meshes).assemble(operator),
+                problem._equation.boundary.evaluate(),
+            )
             assert u.x.array == pytest.approx(problem.solve_fine(f).x.array, abs=1e-12)
 
 

@@ -11,11 +11,12 @@ from scipy import sparse
 from .._basis.functions import Basis
 from .._coarse.lift import Lift
 from .._coarse.system import CoarseSystem
-from .._equation.operator import Operator
 from .._meshes.template import Template
+from .._responses.interiors import Interiors
+from .._support.arrays import batches
 from .._support.parallel import total
-from .._support.typing import Floats
-from .residual_norm import Estimator
+from .._support.typing import Floats, Ints
+from .residual_norm import ResidualNorm
 
 # This many projections give a norm to about 15%.
 PROBES = 24
@@ -25,10 +26,10 @@ class Monitor:
     """The projections for one basis. All calls are collective."""
 
     def __init__(
-        self, operator: Operator, estimator: Estimator, basis: Basis, system: CoarseSystem
+        self, interiors: Interiors, norm: ResidualNorm, basis: Basis, system: CoarseSystem
     ) -> None:
-        self._comm, self._estimator = operator.comm, estimator
-        topology, template = operator.topology, operator.template
+        self._comm, self._interiors = interiors.operator.comm, interiors
+        topology, template = interiors.operator.topology, interiors.operator.template
         own, random = topology.own, np.random.default_rng(0)
 
         def signs(*shape: int) -> Floats:
@@ -37,50 +38,53 @@ class Monitor:
         # Project the reference gradient on the fine cells, then map it with the coarse Jacobian.
         self._gradient_probes = _probe_gradients(template, signs(len(template.cells)))
         inverses = np.linalg.inv(template.slopes_at(template.midpoint) @ topology.corners[own])
-        mixtures = inverses.swapaxes(1, 2) @ signs(topology.num_cells, template.dim)[own]
+        mixtures = inverses.swapaxes(1, 2) @ signs(template.dim)
         self._mixtures = mixtures * np.sqrt(topology.volumes[own])[:, None, None]
-        seminorms = np.zeros((basis.size, PROBES))
-        for cell, entries in basis.by_cell():
-            pieces = basis.values[basis.pieces[entries]]
-            seminorms[basis.functions[entries]] += self._project_gradients(cell, pieces)
+        self._cell_signs = signs(topology.num_cells)[own]
+        probes = np.empty((len(own), basis.traces.shape[1], PROBES))
+        for cells in batches(np.arange(len(own)), 4 * template.num_nodes * PROBES):
+            _, first, which = np.unique(
+                interiors.rows[cells], return_index=True, return_inverse=True
+            )
+            reduced = interiors.reduce(self._probes_of(cells[first]), cells[first])
+            probes[cells] = reduced[which] * self._cell_signs[cells, None]
+        seminorms = basis.test(probes)
+        seminorms += system.means.T @ (norm.slopes[:, None] * signs(topology.num_cells)[own])
 
         # The far error is the seminorm of a solution, so adjoint solves give its projections.
-        self._source_probes = system.loads @ system.solve_galerkin(seminorms, transpose=True)
-        densities = operator.gather(self._source_probes) / topology.volumes[:, None]
-        self._far_probes = topology.average_to_entities @ densities
-        self._entity_signs = signs(len(topology.valence))
-        self._position_signs = signs(template.num_skeleton)
-        self._positions = template.node_positions(topology.vertices[own])
-        errors = -(system.sources.T @ self._source_probes)
-        for cell, entries in basis.by_cell():
-            fluxes = basis.fluxes[basis.pieces[entries]]
-            errors[basis.functions[entries]] += self._project_fluxes(cell, fluxes)
-        seminorms += system.means.T @ (estimator.slopes[:, None] * signs(topology.num_cells)[own])
+        self._source_probes = system.balance_adjoint(seminorms)
+        by_cell = self._source_probes.reshape(len(own), interiors.polynomials.count, PROBES)
+        at_skeleton = interiors.polynomials.at_nodes[: template.num_skeleton]
+        self._flux_probes = near = probes[:, : template.num_skeleton]
+        near[:] = signs(template.num_skeleton)[template.node_positions(topology.vertices[own])]
+        near *= signs(len(topology.valence))[norm.entities]
+        near *= np.sqrt(norm.weights)[..., None]
+        self._flux_probes -= at_skeleton @ (interiors.projectors.swapaxes(1, 2) @ by_cell)
+        errors = (
+            basis.test(self._flux_probes, basis.fluxes) - system.sources.T @ self._source_probes
+        )
         self._sketch = total(self._comm, np.hstack([seminorms, errors])).T
 
     def sketch(self, lift: Lift) -> Floats:
         """Return the projections of a lift, as a column."""
-        seminorm, error = np.zeros(PROBES), -lift.source @ self._source_probes
-        for cell in np.flatnonzero(lift.values.any(axis=1) | lift.flux.any(axis=1)).tolist():
-            seminorm += self._project_gradients(cell, lift.values[cell, None])[0]
-            error += self._project_fluxes(cell, lift.flux[cell])
+        cells = np.flatnonzero(lift.values.any(axis=1))
+        gradients = lift.values[cells] @ self._gradient_probes
+        mixtures = self._mixtures[cells] * self._cell_signs[cells, None]
+        seminorm = (gradients.reshape(mixtures.shape) * mixtures).sum(axis=(0, 1))
+        cells = np.flatnonzero(lift.flux.any(axis=1))
+        error = np.einsum("ij,ijk->k", lift.flux[cells], self._flux_probes[cells])
+        error -= lift.source.ravel() @ self._source_probes
         return total(self._comm, np.hstack([seminorm, error]))[:, None]
 
-    def worst_error(self, sources: Floats, coefficients: Floats, lift: Floats | float) -> float:
-        """Return the largest relative error among columns of cell values and coefficients."""
+    def judge(self, moments: Floats, coefficients: Floats, lift: Floats | float) -> Floats:
+        """Return the solutions' seminorms and their localization errors, shape (2, columns)."""
         projections = self._sketch @ coefficients + lift
-        projections[PROBES:] += total(self._comm, self._source_probes.T @ sources)
-        seminorms, errors = np.linalg.norm(np.split(projections, 2), axis=1)
-        return float((errors / np.where(seminorms > 0, seminorms, np.inf)).max(initial=0))
+        projections[PROBES:] += total(self._comm, self._source_probes.T @ moments)
+        return np.linalg.norm(np.split(projections, 2), axis=1) / np.sqrt(PROBES)
 
-    def _project_gradients(self, cell: int, values: Floats) -> Floats:
-        gradients = (values @ self._gradient_probes).reshape(len(values), -1, PROBES)
-        return (gradients * self._mixtures[cell]).sum(axis=1)
-
-    def _project_fluxes(self, cell: int, fluxes: Floats) -> Floats:
-        entities, weights = self._estimator.entities[cell], self._estimator.weights[cell]
-        signs = self._entity_signs[entities] * self._position_signs[self._positions[cell]]
-        return fluxes @ (np.sqrt(weights)[:, None] * signs - self._far_probes[entities])
+    def _probes_of(self, cells: Ints) -> Floats:
+        by_direction = self._gradient_probes.reshape(len(self._gradient_probes), -1, PROBES)
+        return np.einsum("ndp,cdp->cnp", by_direction, self._mixtures[cells])
 
 
 def _probe_gradients(template: Template, signs: Floats) -> Floats:

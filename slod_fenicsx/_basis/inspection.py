@@ -3,17 +3,21 @@
 import numbers
 from collections.abc import Sequence
 
+import basix
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from .._equation.operator import Operator
-from .._meshes.patches import Patch, patches_around
+from .._meshes.patches import Patch, Patches
 from .._meshes.points import locate
 from .._meshes.topology import CoarseTopology
-from .._responses import PatchSolver, local_failures
+from .._responses.failures import local_failures
+from .._responses.flux_norm import FluxNorm
+from .._responses.interiors import Interiors
+from .._responses.solver import PatchSolver
 from .._selection.base import decompose
-from .._support.checks import as_real_array, check_finite, check_integer, describe
+from .._support.checks import as_real_array, check_finite, describe
 from .._support.parallel import check_same, shared_errors
 from .._support.typing import Floats, Ints
 from .rules import create_weighted_rule
@@ -44,9 +48,7 @@ def find_cell(topology: CoarseTopology, where: Where) -> int:
 
 def find_patch(topology: CoarseTopology, where: Where, layers: int) -> Patch:
     """Return the patch around that cell. Collective."""
-    with shared_errors(topology.comm):
-        check_integer("layers", layers)
-    return patches_around(topology, np.array([find_cell(topology, where)]), layers)[0]
+    return Patches(topology, layers).around(np.array([find_cell(topology, where)]))[0]
 
 
 def patch_weights(operator: Operator, patch: Patch, settings: Settings) -> Floats:
@@ -58,19 +60,42 @@ def patch_weights(operator: Operator, patch: Patch, settings: Settings) -> Float
 
 
 def match_functions(sources: sparse.csr_array, selection: str) -> tuple[Ints, Floats]:
-    """Give each cell a function whose source is large on it.
+    """Give each polynomial on each cell a function whose source holds much of it.
 
     Returns:
-        Each cell's function, and the sign of its source on the cell.
+        Each one's function, and the sign with which the source holds it.
     """
-    functions = cells = np.arange(sources.shape[0])
+    functions = rows = np.arange(sources.shape[0])
     if selection == "global":
         # Integer costs keep SciPy's matching from cycling on rounding.
         costs = sparse.csr_matrix(sources, copy=True)
         costs.eliminate_zeros()
         costs.data = np.rint(1 + 100 * np.abs(np.log(np.abs(costs.data))))
         _, functions = csgraph.min_weight_full_bipartite_matching(costs)
-    return functions, np.where(sources[cells, functions] < 0, -1.0, 1.0)
+    return functions, np.where(sources[rows, functions] < 0, -1.0, 1.0)
+
+
+def normalize_sources(
+    interiors: Interiors, sources: sparse.csr_array
+) -> tuple[sparse.csr_array, Floats]:
+    """Return all cells' moments in L²-orthonormal polynomials, with unit columns; and their norms.
+
+    On a distorted cell the reference cell's polynomials are not quite orthogonal. Collective.
+    """
+    operator, polynomials = interiors.operator, interiors.polynomials
+    topology, template = operator.topology, operator.template
+    points, weights = basix.make_quadrature(
+        template.cell_type, 2 * polynomials.degree + template.dim
+    )
+    jacobians = template.slopes_at(np.asarray(points)) @ topology.corners[:, None]
+    measures = np.abs(np.linalg.det(jacobians)) * weights
+    measures *= (topology.volumes / measures.sum(axis=1))[:, None]
+    values = polynomials.at(np.asarray(points))
+    factors = np.linalg.cholesky(values.T @ (measures[:, :, None] * values)).swapaxes(1, 2)
+    cells = np.arange(topology.num_cells + 1)
+    orthonormal = sparse.bsr_array((factors.copy(), cells[:-1], cells)).tocsr() @ sources
+    norms = linalg.norm(orthonormal, axis=0)
+    return sparse.csr_array(orthonormal @ sparse.diags_array(1 / norms)), norms
 
 
 def riesz_constant(sources: sparse.csr_array) -> float:
@@ -86,13 +111,16 @@ def riesz_constant(sources: sparse.csr_array) -> float:
     return float(max(linalg.eigsh(each, 1, v0=start, tol=1e-8)[0][0] for each in operators))
 
 
-def patch_eigenvalues(operator: Operator, patch: Patch, settings: Settings) -> Floats:
+def patch_eigenvalues(
+    interiors: Interiors, norm: FluxNorm, patch: Patch, settings: Settings
+) -> Floats:
     """Solve on one patch, and return its eigenvalues on every rank. Collective."""
-    comm = operator.comm
+    comm = interiors.operator.comm
     patches = [patch] if comm.rank == 0 else []
-    solver = PatchSolver(operator, patches, settings.backend, settings.petsc_options)
+    solver = PatchSolver(interiors, patches, settings.backend, settings.petsc_options)
     eigenvalues = None
     with shared_errors(comm), local_failures("a patch"):
-        for batch in solver.solve():
-            eigenvalues = decompose(batch.derivatives * batch.unit_sources[:, None])[0].norms ** 2
+        for responses in solver.solve():
+            weights = norm.derivative_weights(responses.layout, responses.cells)
+            eigenvalues = decompose(responses.weigh(weights), thorough=True).norms ** 2
     return comm.bcast(eigenvalues)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .._responses import BACKENDS
+from .._responses.solver import BACKENDS
 from .._support.checks import check_integer, check_number, check_option
 from .._support.linear import Options, check_options
 
@@ -14,6 +14,7 @@ class Settings:
     """The arguments of `create_space`, checked, with ``"auto"`` resolved."""
 
     layers: int
+    degree: int
     selection: str
     backend: str
     p: float
@@ -23,12 +24,18 @@ class Settings:
 
     def __post_init__(self) -> None:
         check_integer("layers", self.layers)
+        check_integer("degree", self.degree, 0)
         check_option("selection", self.selection, SELECTIONS)
         check_option("backend", self.backend, BACKENDS)
         check_number("p", self.p, 1)
         check_number("p_w", self.p_w, 1)
         check_options("petsc_options", self.petsc_options)
         check_options("coarse_options", self.coarse_options)
+        if self.degree > 0 and self.selection == "weighted":
+            raise ValueError(
+                f"selection='weighted' is the paper's rule for degree=0, got degree={self.degree}; "
+                "use selection='global'"
+            )
         if self.petsc_options and self.backend == "condensed":
             raise ValueError(
                 f"petsc_options={dict(self.petsc_options)} set the patch solver of "
@@ -38,3 +45,4 @@ class Settings:
             # The condensed backend is the faster wherever time matters, but it has no KSP.
             object.__setattr__(self, "backend", "submesh" if self.petsc_options else "condensed")
         object.__setattr__(self, "layers", int(self.layers))
+        object.__setattr__(self, "degree", int(self.degree))

@@ -1,29 +1,39 @@
-"""Local lifts: a function that carries the boundary data and leaves almost no flux."""
+"""Local lifts: functions that carry a narrow load or boundary data, and leave almost no flux."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
+from scipy import linalg
 
-from .._basis.settings import Settings
+from .._basis.functions import Basis
 from .._equation.boundary_terms import BoundaryData
-from .._equation.operator import Operator
-from .._meshes.patches import cells_of, vertex_patches
-from .._responses import Batch, PatchSolver, local_failures
-from .._support.parallel import exchange, shared_errors
+from .._meshes.patches import Patch, Patches
+from .._responses.failures import local_failures
+from .._responses.flux_norm import FluxNorm
+from .._responses.interiors import Interiors
+from .._responses.solver import PatchSolver
+from .._selection.base import triangular_factor
+from .._support.parallel import exchange, shared_errors, total
 from .._support.typing import Bools, Floats, Ints
 
-# The least Tikhonov weight of a piece's source, relative to its patch's largest singular value.
+# The least Tikhonov weight of a piece's source, relative to the norm of its patch's fluxes.
 REGULARIZATION = 1e-10
 
+# That weight for a flux that an earlier lift has left. Such a flux is thinner than the
+# polynomials, and the large sources that cancel a little more of it would cost more than they gain.
+ONWARD_REGULARIZATION = 1e-3
 
-class Lift(NamedTuple):
-    """A function ψ with the Dirichlet values and Aψ = B source + Neumann load + flux.
+
+@dataclass(frozen=True)
+class Lift:
+    """A function ψ with given Dirichlet values, and Aψ = a given load + B source + flux.
 
     Attributes:
         values: The blocks of ψ.
-        source: Its cellwise source on the own cells.
+        source: The moments of its polynomial source, shape (own cells, polynomials).
         flux: The own cells' shares of what it leaves on the rims, on their skeleton nodes.
     """
 
@@ -31,42 +41,149 @@ class Lift(NamedTuple):
     source: Floats
     flux: Floats
 
+    def __add__(self, other: "Lift") -> "Lift":
+        return Lift(self.values + other.values, self.source + other.source, self.flux + other.flux)
 
-def compute_lift(
-    operator: Operator, data: BoundaryData, settings: Settings, sigma: float
-) -> Lift | None:
-    """Return a lift of the data, or None if they are zero. Collective.
 
-    With no reaction, a constant lifts its own boundary values exactly. Taking one out first keeps
-    the error from growing with the data's offset, as for a temperature in kelvins.
+class Lifter:
+    """Cuts a load into pieces, and lifts each on a patch. All calls are collective.
+
+    Each piece gets the polynomial source that best cancels its flux. The basis must take that
+    source back, and leaves a flux of its own for each unit of it; that is the source's *price*.
     """
-    if operator.mean_reaction.any():
-        return _lift_in_pieces(operator, data, settings, sigma)
-    width = operator.template.num_skeleton
-    robin_of_one = np.zeros_like(data.loads)
-    robin = operator.own_robin.tocoo()
-    np.add.at(robin_of_one, (robin.row, robin.col // width), robin.data)
-    if operator.comm.allreduce(operator.own_fixed.any(), MPI.LOR):
-        offset = _first_ratio(operator, data.values, operator.own_fixed)
-    else:
-        offset = _first_ratio(operator, data.loads, robin_of_one)
 
-    rest = BoundaryData(
-        data.values - offset * operator.own_fixed, data.loads - offset * robin_of_one
-    )
-    lift = _lift_in_pieces(operator, rest, settings, sigma)
-    if offset != 0:
-        lift = lift or _zeros(len(data.values), operator.template.num_nodes, width)
+    def __init__(
+        self, interiors: Interiors, norm: FluxNorm, basis: Basis, patches: Patches
+    ) -> None:
+        self._interiors, self._operator = interiors, interiors.operator
+        self._norm, self._patches = norm, patches
+        squares = np.zeros(basis.size)
+        for cell, entries in basis.by_cell():
+            weights = norm.own_error_weights(cell) ** 2
+            squares[basis.functions[entries]] += basis.fluxes[basis.pieces[entries]] ** 2 @ weights
+        self._price = float(np.sqrt(total(self._operator.comm, squares).max()))
+
+    def lift_data(self, data: BoundaryData) -> Lift:
+        """Return a lift of boundary data.
+
+        With no reaction, a constant lifts its own boundary values exactly. Taking one out first
+        keeps the error from growing with the data's offset, as for a temperature in kelvins.
+        """
+        operator, offset = self._operator, 0.0
+        if (of_one := operator.load_of_one) is not None:
+            is_fixed = self._any(operator.own_fixed)
+            pair = (data.values, operator.own_fixed) if is_fixed else (data.loads, of_one)
+            offset = self._first_ratio(*pair)
+            data = BoundaryData(
+                data.values - offset * operator.own_fixed, data.loads - offset * of_one
+            )
+        lift = self._lift_by_vertex(data, REGULARIZATION)
         lift.values[:] += offset
-    return lift
+        return lift
 
+    def lift_load(self, load: Floats) -> Lift:
+        """Return a lift of a load's blocks, with a patch around each cell that it loads."""
+        with shared_errors(self._operator.comm), local_failures("a coarse cell"):
+            bubbles, left = self._interiors.condense_load(load)
+        lift = self._lift_by_cell(left, REGULARIZATION)
+        lift.values[:] += bubbles
+        return lift
 
-def _first_ratio(operator: Operator, values: Floats, weights: Floats | Bools) -> float:
-    """Return value / weight at one node of large weight, the same on any partition."""
-    nodes = np.arange(len(values)), _first_large(weights)
-    values, weights = operator.gather(values[nodes]), operator.gather(weights[nodes]).astype(float)
-    cell = _first_large(weights)
-    return float(values[cell] / weights[cell])
+    def lift_flux(self, flux: Floats, marked: Bools) -> Lift:
+        """Return what moves a summed flux from the skeletons of the marked cells further out."""
+        is_taken = np.broadcast_to(marked[:, None], flux.shape).astype(float)
+        shares = -is_taken * flux / np.maximum(self._operator.meshes.blocks.add_up(is_taken), 1)
+        lift = self._lift_by_cell(shares, ONWARD_REGULARIZATION)
+        lift.flux[:] += shares
+        return lift
+
+    def _lift_by_vertex(self, data: BoundaryData, regularization: float) -> Lift:
+        """Cut with the coarse hat functions, as a sharp cut in an inflow leaves a thin plume."""
+        operator, topology = self._operator, self._operator.topology
+        hats = operator.template.hats[: operator.template.num_skeleton]
+        carries_data = operator.gather(((data.values != 0) | (data.loads != 0)) @ hats > 0)
+        vertices = self._deal(np.unique(topology.vertices[carries_data]))
+        patches = self._patches.at_vertices(vertices)
+
+        def cut(number: int, cells: Ints) -> Floats:
+            return (topology.vertices[cells] == vertices[number]) @ hats.T
+
+        return self._lift_pieces(data, patches, cut, regularization)
+
+    def _lift_by_cell(self, loads: Floats, regularization: float) -> Lift:
+        operator = self._operator
+        loads = np.where(operator.own_fixed, 0, loads)
+        centres = self._deal(np.flatnonzero(operator.gather(loads.any(axis=1))))
+        patches = self._patches.around(centres)
+
+        def cut(number: int, cells: Ints) -> Floats:
+            return (cells == centres[number])[:, None]
+
+        data = BoundaryData(np.zeros_like(loads), loads)
+        return self._lift_pieces(data, patches, cut, regularization)
+
+    def _lift_pieces(
+        self,
+        data: BoundaryData,
+        patches: list[Patch],
+        cut: Callable[[int, Ints], Floats],
+        regularization: float,
+    ) -> Lift:
+        operator, width = self._operator, self._operator.template.num_skeleton
+        solver = PatchSolver(self._interiors, patches)
+        values, loads = (operator.fetch(solver.cells, each) for each in data)
+
+        def load_of(number: int, cells: Ints) -> Floats:
+            part, rows = cut(number, cells), np.searchsorted(solver.cells, cells)
+            shares, given = part * loads[rows], part * values[rows]
+            for i in np.flatnonzero(given.any(axis=1)):
+                matrix = solver.condensed.table[solver.condensed.rows[cells[i]]]
+                shares[i] -= matrix[:, :width] @ given[i]
+            return shares
+
+        # A row holds a cell's flux, and then its trace.
+        sums = np.zeros((len(solver.cells), 2 * width + self._interiors.polynomials.count))
+        with shared_errors(operator.comm), local_failures("the patch of a lift"):
+            for responses in solver.solve(load_of):
+                layout, cells, rim = responses.layout, responses.cells, responses.layout.rim
+                fluxes = responses.weigh(self._norm.error_weights(layout, cells))
+                mixture = _cancel(fluxes, self._price, regularization)
+                source = mixture[:-1].reshape(len(cells), -1) * responses.scales[:, None]
+                rows = np.searchsorted(solver.cells, cells)
+                sums[rows[layout.keepers[rim]], layout.places[rim]] += responses.residual @ mixture
+                sums[rows, width:] += np.hstack(
+                    [(responses.values @ mixture)[layout.nodes], source]
+                )
+
+        flux, traces = np.hsplit(self._bring_home(solver.cells, sums), [width])
+        traces[:, :width] += data.values
+        reached = np.flatnonzero(traces.any(axis=1))
+        blocks = np.zeros((len(traces), operator.template.num_nodes))
+        blocks[reached] = self._interiors.expand(traces[reached], reached)
+        return Lift(blocks, traces[:, width:].copy(), flux.copy())
+
+    def _deal(self, items: Ints) -> Ints:
+        """Return this rank's part of the pieces, whose loads often lie on few ranks."""
+        return np.array_split(items, self._operator.comm.size)[self._operator.comm.rank]
+
+    def _bring_home(self, cells: Ints, rows: Floats) -> Floats:
+        """Add up the rows that the ranks have for any cells, on the cells' owners."""
+        topology, comm = self._operator.topology, self._operator.comm
+        own = np.zeros((len(topology.own), rows.shape[1]))
+        masks = [topology.owner[cells] == rank for rank in range(comm.size)]
+        for sent, part in exchange(comm, [(cells[mask], rows[mask]) for mask in masks]):
+            own[topology.position[sent]] += part
+        return own
+
+    def _any(self, values: Bools) -> bool:
+        return self._operator.comm.allreduce(bool(values.any()), MPI.LOR)
+
+    def _first_ratio(self, values: Floats, weights: Floats | Bools) -> float:
+        """Return value / weight at one node of large weight, the same on any partition."""
+        gather, nodes = self._operator.gather, (np.arange(len(values)), _first_large(weights))
+        values, weights = gather(values[nodes]), gather(weights[nodes]).astype(float)
+        cell = _first_large(weights)
+        return float(values[cell] / weights[cell]) if weights[cell] else 0.0
 
 
 def _first_large(weights: Floats | Bools) -> Ints:
@@ -75,79 +192,11 @@ def _first_large(weights: Floats | Bools) -> Ints:
     return np.argmax(sizes > 0.4 * sizes.max(axis=-1, keepdims=True), axis=-1)
 
 
-def _lift_in_pieces(
-    operator: Operator, data: BoundaryData, settings: Settings, sigma: float
-) -> Lift | None:
-    """Split the data with the coarse hat functions, and lift each piece on a patch.
-
-    The basis must take back whatever source a piece uses to cancel its flux, and leaves a flux of
-    about ``sigma`` for each unit of it. So ``sigma`` is the price of the source.
-    """
-    topology, comm = operator.topology, operator.comm
-    width = operator.template.num_skeleton
-    hats = operator.template.hats[:width]
-    carries_data = operator.gather(((data.values != 0) | (data.loads != 0)) @ hats > 0)
-    vertices = np.unique(topology.vertices[carries_data])
-    if len(vertices) == 0:
-        return None
-
-    # The data often lie on few ranks, so the pieces are dealt out evenly.
-    vertices = np.array_split(vertices, comm.size)[comm.rank]
-    patches = vertex_patches(topology, vertices, settings.layers)
-    cells = cells_of(patches)
-    values, loads = (operator.fetch(cells, each) for each in data)
-
-    def pieces(indices: Ints) -> BoundaryData:
-        members = np.array([patches[index].cells for index in indices])
-        hat = (topology.vertices[members] == vertices[indices, None, None]) @ hats.T
-        rows = np.searchsorted(cells, members)
-        return BoundaryData(hat * values[rows], hat * loads[rows])
-
-    solver = PatchSolver(operator, patches, settings.backend, settings.petsc_options)
-    sums = _zeros(len(cells), solver.backend.width, width)
-    with shared_errors(comm), local_failures("a patch at the boundary"):
-        for batch in solver.solve(pieces):
-            _add_pieces(sums, np.searchsorted(cells, batch.cells), batch, sigma)
-
-    own = _zeros(len(topology.own), solver.backend.width, width)
-    masks = [topology.owner[cells] == rank for rank in range(comm.size)]
-    reached = np.zeros(len(topology.own), bool)
-    for sent, *parts in exchange(comm, [(cells[m], *(each[m] for each in sums)) for m in masks]):
-        reached[topology.position[sent]] = True
-        for array, part in zip(own, parts, strict=True):
-            array[topology.position[sent]] += part
-    own.values[:, :width] += data.values
-    blocks = np.zeros((len(topology.own), operator.template.num_nodes))
-    blocks[reached] = solver.backend.complete(
-        topology.own[reached], own.values[reached], own.source[reached]
-    )
-    return own._replace(values=blocks)
-
-
-def _zeros(count: int, width: int, skeleton: int) -> Lift:
-    return Lift(np.zeros((count, width)), np.zeros(count), np.zeros((count, skeleton)))
-
-
-def _add_pieces(sums: Lift, rows: Ints, batch: Batch, sigma: float) -> None:
-    """Give each piece the source that best cancels its flux, and add it to the sums."""
-    weights = np.ones((len(rows), rows.shape[1] + 1, 1))
-    weights[:, :-1, 0] = batch.unit_sources * _cancel(
-        batch.derivatives[..., :-1] * batch.unit_sources[:, None],
-        batch.derivatives[..., -1:],
-        sigma,
-    )
-    responses, layout = batch.responses, batch.layout
-    np.add.at(sums.values, rows, (responses.values @ weights)[:, responses.nodes, 0])
-    np.add.at(sums.source, rows, weights[:, :-1, 0])
-    rim = (rows[:, layout.rim_cells], layout.rim_places)
-    np.add.at(sums.flux, rim, (responses.flux @ weights)[..., 0])
-
-
-def _cancel(matrices: Floats, residuals: Floats, weight: float) -> Floats:
-    """Minimize ‖residual + matrix · g‖² + (weight · ‖g‖)² for each patch."""
-    if matrices.shape[1] == 0:
-        return np.zeros(matrices.shape[::2])
-    left, values, right = np.linalg.svd(matrices, full_matrices=False)
-    damping = values**2 + weight**2 + (REGULARIZATION * values[:, :1]) ** 2
-    gains = np.divide(values, damping, out=np.zeros_like(values), where=damping > 0)
-    return -((residuals.swapaxes(1, 2) @ left * gains[:, None]) @ right)[:, 0]
+def _cancel(fluxes: Floats, price: float, regularization: float) -> Floats:
+    """Return the mixture (g, 1) of the columns that minimizes ‖flux‖² + (weight · ‖g‖)²."""
+    count = fluxes.shape[1] - 1
+    weight = np.hypot(price, regularization * linalg.norm(fluxes[:, :-1].ravel()))
+    if weight == 0:
+        return np.eye(1, count + 1, count)[0]
+    triangle = triangular_factor(np.vstack([fluxes, weight * np.eye(count, count + 1)]))
+    return np.append(-linalg.solve_triangular(triangle[:count, :-1], triangle[:count, -1]), 1)

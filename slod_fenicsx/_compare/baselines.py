@@ -9,14 +9,13 @@ from .._coarse.solver import CoarseSolver
 from .._equation.equation import Equation
 from .._equation.forms import Terms, bilinear_form, supg_parameter
 from .._equation.operator import scatter_robin
-from .._equation.sources import assemble_load
+from .._equation.sources import Source
 from .._problem import ConvectionDiffusion, unwrap
 from .._support.checks import check_number
 from .._support.exceptions import SLODError
 from .._support.linear import SolverError
 from .._support.parallel import check_same, shared_errors, single_threaded, total
 from .._support.typing import Value
-from .._values.user_value import Field
 
 
 @single_threaded()
@@ -55,7 +54,7 @@ def solve_ideal(problem: ConvectionDiffusion, f: Value) -> fem.Function:
     """Solve on the fine mesh with the source's coarse cell means: SLOD's limit. Collective."""
     operator = unwrap(problem).current_operator()
     meshes, topology = operator.meshes, operator.topology
-    load = assemble_load(operator, Field("f", f, meshes))
+    load = Source("f", f, meshes).assemble(operator)
     means = load.sum(axis=1) / topology.volumes[topology.own]
     u = problem.solve_fine(meshes.cellwise_function(means, "f"))
     u.name = "ideal"
@@ -82,7 +81,7 @@ def _solve_coarse(equation: Equation, f: Value, terms: Terms, name: str) -> fem.
     matrix = sparse.csr_array(hats.T @ ((robin + fine_matrix) @ hats))
 
     data = equation.boundary.evaluate()
-    load = assemble_load(operator, Field("f", f, meshes), terms)
+    load = Source("f", f, meshes).assemble(operator, terms)
     load[:, :width] += data.loads
     solution, is_free = np.zeros(count), np.ones(count, bool)
     solution[topology.vertices] = operator.gather(data.values[:, corners])

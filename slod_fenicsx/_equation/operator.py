@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._meshes.nested import NestedMeshes
-from .._support.arrays import batches, digest_up_to_rounding, number_distinct
+from .._support.arrays import digest_up_to_rounding, number_distinct
 from .._support.parallel import concatenate, fetch
 from .._support.typing import Bools, Floats, Ints
 from .._values.user_value import Field
@@ -16,7 +16,6 @@ from .boundary_terms import Boundary
 from .constants import ActionOnConstants
 from .forms import Scheme
 from .samples import Coefficients, speed_of, velocity_of
-from .workbench import Workbench
 
 
 class Operator:
@@ -62,11 +61,6 @@ class Operator:
         return fetch(self.comm, cells, owner[cells], lambda asked: own_rows[position[asked]])
 
     @functools.cached_property
-    def workbench(self) -> Workbench:
-        """The source of element matrices."""
-        return Workbench(self.meshes, self.coefficients)
-
-    @functools.cached_property
     def classes(self) -> Ints:
         """A number for each cell, shared by translated copies with equal coefficients."""
         own = self.topology.own
@@ -89,17 +83,6 @@ class Operator:
         rows = np.concatenate(gathered)[distinct]
         patterns = np.unpackbits(rows, axis=1, count=self.template.num_skeleton).astype(bool)
         return patterns, self.gather(numbers[offset + own_numbers])
-
-    @functools.cached_property
-    def own_integrals(self) -> tuple[Floats, Floats]:
-        """The blocks of a unit source's load, and those that take a function to its cell means."""
-        own, workbench = self.topology.own, self.workbench
-        first, numbers = number_distinct(self.classes[own])
-        loads, weights = np.empty((2, len(first), self.template.num_nodes))
-        for rows in batches(np.arange(len(first)), 8 * self.template.cells.size):
-            loads[rows], weights[rows] = workbench.integrals(first[rows])
-        weights /= self.topology.volumes[own[first], None]
-        return loads[numbers], weights[numbers]
 
     @functools.cached_property
     def load_of_one(self) -> Floats | None:

@@ -1,45 +1,169 @@
 """Sources, and their loads on the fine mesh."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr
 
-from .._support.checks import check_finite
-from .._support.parallel import shared_errors
+from .._meshes.nested import NestedMeshes
+from .._meshes.polynomials import Polynomials
+from .._support.checks import check_finite, describe
+from .._support.parallel import check_same, shared_errors
 from .._support.typing import Floats
 from .._values.user_value import Field
 from .forms import Terms, streamline_term
+from .linear_forms import LinearForm, as_points, point_rows
 from .operator import Operator
+from .point_source import PointSource, evaluate_strengths
 
 # UFL's estimate of a source's degree can be huge; beyond this one, more points gain nothing.
 HIGHEST_SOURCE_DEGREE = 8
 
 
-def assemble_load(operator: Operator, source: Field, terms: Terms | None = None) -> Floats:
-    """Return the blocks of a source's load. As SUPG adds nothing to it, a block sums to ∫ f."""
-    meshes, coefficients = operator.meshes, operator.coefficients
-    if terms is None and coefficients.stabilized:
-        terms = coefficients.fine_terms
-    f, dx = as_integrand(operator, source)
-    v = ufl.TestFunction(meshes.blocks.broken_space)
-    form = f * v * dx
-    if terms is not None and terms.tau is not None:
-        form += f * streamline_term(terms, v) * terms.dx
-    load = meshes.blocks.assemble(form)
+class Load(NamedTuple):
+    """A source in three parts, which a space treats differently.
+
+    Attributes:
+        moments: Those of the parts that are polynomials by their type.
+        spread: The blocks of the other values' and the forms' load, or None.
+        points: The blocks of the point sources' load, or None.
+    """
+
+    moments: Floats
+    spread: Floats | None
+    points: Floats | None
+
+
+class Source:
+    """A source in any accepted form: a value, a `PointSource`, a linear form, or a list of them.
+
+    All calls are collective.
+    """
+
+    def __init__(self, name: str, f: Any, meshes: NestedMeshes) -> None:
+        self._name, self._meshes = name, meshes
+        parts = list_parts(f)
+        check_same(meshes.comm, **{name: [_kind(part) for part in parts]})
+        self._values = [(p, Field(name, p, meshes)) for p in parts if _kind(p) == "a value"]
+        _ = meshes.blocks.space  # Collective at its first use.
+        with shared_errors(meshes.comm):
+            self._forms = [check_form(name, p, meshes) for p in parts if _kind(p) == "a form"]
+        self._points = [part for part in parts if isinstance(part, PointSource)]
+
+    @property
+    def is_function(self) -> bool:
+        """Whether it has values at all points, and so an L² norm."""
+        return not self._forms and not self._points
+
+    def assemble(self, operator: Operator, terms: Terms | None = None) -> Floats:
+        """Return the blocks of its load. As SUPG adds nothing to it, a block sums to ∫ f."""
+        loads = self._spread([field for _, field in self._values], operator, terms), self._dots()
+        zero = np.zeros((len(self._meshes.children), self._meshes.template.num_nodes))
+        return sum((each for each in loads if each is not None), zero)
+
+    def split(self, operator: Operator, polynomials: Polynomials) -> Load:
+        """Return its load, with no assembly for the parts that are polynomials."""
+        moments, others = np.zeros((len(self._meshes.children), polynomials.count)), []
+        for value, field in self._values:
+            own = polynomials.moments_of(value) if isinstance(value, fem.Function) else None
+            if own is not None:
+                moments += own
+            elif (means := field.cellwise) is not None:
+                moments[:, 0] += means
+            else:
+                others.append(field)
+        with shared_errors(self._meshes.comm):
+            check_finite(self._name, moments)
+        return Load(moments, self._spread(others, operator, None), self._dots())
+
+    def as_integrand(self, operator: Operator) -> tuple[Expr, ufl.Measure]:
+        """Return the sum of its values as UFL, and a measure that suits its square."""
+        fields = [field for _, field in self._values]
+        return _integrand(fields, operator, 2 * max(field.degree for field in fields))
+
+    def _spread(
+        self, fields: list[Field], operator: Operator, terms: Terms | None
+    ) -> Floats | None:
+        loads = [form.assemble() for form in self._forms]
+        if fields:
+            f, dx = _integrand(fields, operator, 1 + max(field.degree for field in fields))
+            if terms is None and operator.coefficients.stabilized:
+                terms = operator.coefficients.fine_terms
+            v = ufl.TestFunction(self._meshes.blocks.broken_space)
+            form = f * v * dx
+            if terms is not None and terms.tau is not None:
+                form += f * streamline_term(terms, v) * terms.dx
+            loads.append(self._meshes.blocks.assemble(form))
+            with shared_errors(self._meshes.comm):
+                check_finite(self._name, loads[-1])
+        return sum(loads[1:], loads[0]) if loads else None
+
+    def _dots(self) -> Floats | None:
+        if not self._points:
+            return None
+        meshes = self._meshes
+        points, strengths = read_points(self._name, self._points, meshes)
+        with shared_errors(meshes.comm):
+            load = point_rows(f"{self._name}.points", points, meshes).T @ strengths
+        return load.reshape(-1, meshes.template.num_nodes)
+
+
+def read_points(
+    name: str, sources: list[PointSource], meshes: NestedMeshes
+) -> tuple[Floats, Floats]:
+    """Return the points of some point sources, and their present strengths. Collective."""
+    dim, places, rates = meshes.template.dim, [], []
     with shared_errors(meshes.comm):
-        check_finite(source.name, load)
-    return load
+        for source in sources:
+            points = as_points(f"{name}.points", source.points, dim)
+            if points.ndim != 2 or points.shape[1] not in (dim, 3) or points[:, dim:].any():
+                raise ValueError(
+                    f"{name}.points must have {dim} coordinates a point, "
+                    f"got {describe(source.points)}"
+                )
+            places.append(points[:, :dim])
+            rates.append(evaluate_strengths(name, source, len(points)))
+    points, strengths = np.concatenate(places), np.concatenate(rates)
+    named = {f"{name}.points": points.tolist(), f"{name}.strengths": strengths.tolist()}
+    check_same(meshes.comm, **named)
+    return points, strengths
 
 
-def as_integrand(
-    operator: Operator, source: Field, *, squared: bool = False
-) -> tuple[Expr, ufl.Measure]:
-    """Return a source as UFL, and a measure that suits its load or its square."""
+def list_parts(f: Any) -> list[Any]:
+    """Return the terms of a source. A tuple of plain values is a vector, and so no sum."""
+    is_sum = isinstance(f, tuple) and any(_kind(each) != "a value" for each in f)
+    if isinstance(f, list) or is_sum:
+        return [part for each in f for part in list_parts(each)]
+    return [] if isinstance(f, ufl.Form) and f.empty() else [f]
+
+
+def check_form(name: str, form: Any, meshes: NestedMeshes) -> LinearForm:
+    """Refuse a form that is no source."""
+    if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
+        count = len(form.arguments())
+        got = {0: "a functional", 2: "a bilinear form"}.get(count, f"a {type(form).__name__}")
+        raise TypeError(
+            f"{name} must be a linear form in a test function of problem.function_space, "
+            f"got {got}: {describe(str(form))}"
+        )
+    return LinearForm(name, form, meshes)
+
+
+def _kind(part: Any) -> str:
+    if isinstance(part, PointSource):
+        return "a PointSource"
+    return "a form" if isinstance(part, ufl.BaseForm) and not isinstance(part, Expr) else "a value"
+
+
+def _integrand(fields: list[Field], operator: Operator, wanted: int) -> tuple[Expr, ufl.Measure]:
     coefficients = operator.coefficients
-    f = source.expression(coefficients.element())
-    is_sampled = isinstance(f, fem.Function) and f.ufl_element().is_quadrature
-    wanted = 2 * source.degree if squared else source.degree + 1
+    terms = [field.expression(coefficients.element()) for field in fields]
     degree = int(np.clip(wanted, 2, HIGHEST_SOURCE_DEGREE))
-    metadata = {"quadrature_degree": coefficients.degree if is_sampled else degree}
-    return f, ufl.Measure("dx", operator.meshes.fine, metadata=metadata)
+    if any(
+        each.ufl_element().is_quadrature for term in terms for each in extract_coefficients(term)
+    ):
+        degree = coefficients.degree
+    return sum(terms[1:], terms[0]), ufl.dx(operator.meshes.fine, degree=degree)

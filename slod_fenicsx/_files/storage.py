@@ -3,22 +3,22 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import h5py
 import numpy as np
-from scipy import sparse
 
 from .._basis.functions import Basis
 from .._basis.settings import Settings
-from .._coarse.solver import add_over_ranks
-from .._coarse.system import Projection
 from .._equation.operator import Operator
+from .._meshes.polynomials import count_polynomials
 from .._support.checks import as_path
 from .._support.parallel import shared_errors
 from .fingerprint import check_fingerprint, compute_fingerprint
 from .hdf5 import open_tables, read_header, read_rows, write_tables
 
-FORMAT, VERSION = "slod_fenicsx.space", 1
+FORMAT, VERSION = "slod_fenicsx.space", 2
 
-SAVED_SETTINGS = {"layers": int, "selection": str, "backend": str, "p": float, "p_w": float}
+SAVED_SETTINGS = {"layers": int, "degree": int, "selection": str, "backend": str}
+SAVED_SETTINGS |= {"p": float, "p_w": float}
 
 
 class Contents(NamedTuple):
@@ -27,7 +27,6 @@ class Contents(NamedTuple):
     settings: Settings
     sigma: float
     basis: Basis
-    projection: Projection
 
 
 def write_space(path: Any, operator: Operator, contents: Contents) -> None:
@@ -43,68 +42,60 @@ def write_space(path: Any, operator: Operator, contents: Contents) -> None:
         name: kind(getattr(contents.settings, name)) for name, kind in SAVED_SETTINGS.items()
     }
     common = {f"fingerprint/{name}": rows for name, rows in compute_fingerprint(operator).items()}
-    write_tables(operator.comm, path, header, common, _own_tables(operator, contents))
+    write_tables(operator.comm, path, header, common, _own_tables(operator, contents.basis))
 
 
 def read_space(path: Any, operator: Operator, coarse_options: Any) -> Contents:
     """Read this rank's part, after checking that the file is for this operator. Collective."""
-    comm, topology = operator.comm, operator.topology
     fingerprint = compute_fingerprint(operator)
-    with shared_errors(comm):
+    with shared_errors(operator.comm):
         path = as_path("path", path)
         with open_tables(path) as file:
             header = read_header(file)
             _check_format(path, header)
+            if header["version"] == 1:
+                header["degree"] = 0
             saved = {name: file["fingerprint"][name][()] for name in file["fingerprint"]}
             check_fingerprint(path, operator, header, saved, fingerprint)
-
-            positions = np.full(topology.num_cells, -1)
-            positions[topology.own] = np.arange(len(topology.own))
-            positions = positions[file["entries/cell"][()]]
-            rows = np.flatnonzero(positions >= 0)
-            entries = {name: read_rows(file["entries"][name], rows) for name in file["entries"]}
-            order = np.lexsort((entries["function"], positions[rows]))
-            entries = {name: values[order] for name, values in entries.items()}
-            used, pieces = np.unique(entries["piece"], return_inverse=True)
-            basis = Basis(
-                size=topology.num_cells,
-                starts=np.searchsorted(positions[rows][order], np.arange(len(topology.own) + 1)),
-                functions=entries["function"],
-                pieces=pieces,
-                sources=entries["source"],
-                values=read_rows(file["pieces/values"], used),
-                fluxes=read_rows(file["pieces/fluxes"], used),
-            )
-            bounds = np.linspace(0, len(file["matrix/value"]), comm.size + 1).astype(int)
-            row, column, value = (
-                file[f"matrix/{name}"][bounds[comm.rank] : bounds[comm.rank + 1]]
-                for name in ("row", "column", "value")
-            )
-            matrix = sparse.csr_array((value, (row, column)), shape=(basis.size, basis.size))
-            choices = {name: header[name] for name in SAVED_SETTINGS}
+            basis = _read_basis(file, header, operator)
+            choices, sigma = {name: header[name] for name in SAVED_SETTINGS}, header["sigma"]
         settings = Settings(**choices, petsc_options=None, coarse_options=coarse_options)
-    projection = Projection(entries["load"], entries["mean"], matrix)
-    return Contents(settings, header["sigma"], basis, projection)
+    return Contents(settings, sigma, basis)
 
 
-def _own_tables(operator: Operator, contents: Contents) -> dict[str, np.ndarray]:
-    basis, projection = contents.basis, contents.projection
-    # Saving the sum spares it a new rounding on each number of ranks.
-    own_rows, summed = add_over_ranks(operator.comm, projection.matrix)
-    matrix = summed.tocoo()
+def _read_basis(file: h5py.File, header: dict[str, Any], operator: Operator) -> Basis:
+    topology, template = operator.topology, operator.template
+    positions = np.full(topology.num_cells, -1)
+    positions[topology.own] = np.arange(len(topology.own))
+    positions = positions[file["entries/cell"][()]]
+    rows = np.flatnonzero(positions >= 0)
+    functions, pieces = (read_rows(file["entries"][name], rows) for name in ("function", "piece"))
+    used, first, pieces = np.unique(pieces, return_index=True, return_inverse=True)
+    if header["version"] == 1:
+        # It kept the values inside the cells too, which follow from the rest.
+        values = read_rows(file["pieces/values"], used)[:, : template.num_skeleton]
+        traces = np.column_stack([values, read_rows(file["entries/source"], rows)[first]])
+    else:
+        traces = read_rows(file["pieces/traces"], used)
+    order = np.lexsort((functions, positions[rows]))
+    return Basis(
+        size=topology.num_cells * count_polynomials(template.dim, header["degree"]),
+        starts=np.searchsorted(positions[rows][order], np.arange(len(topology.own) + 1)),
+        functions=functions[order],
+        pieces=pieces[order],
+        traces=traces,
+        fluxes=read_rows(file["pieces/fluxes"], used),
+    )
+
+
+def _own_tables(operator: Operator, basis: Basis) -> dict[str, np.ndarray]:
+    first_piece = operator.comm.exscan(len(basis.traces)) or 0
     return {
         "entries/cell": operator.topology.own.repeat(np.diff(basis.starts)).astype(np.int64),
         "entries/function": basis.functions.astype(np.int64),
-        "entries/piece": basis.pieces.astype(np.int64)
-        + (operator.comm.exscan(len(basis.values)) or 0),
-        "entries/source": basis.sources,
-        "entries/load": projection.loads,
-        "entries/mean": projection.means,
-        "pieces/values": basis.values,
+        "entries/piece": basis.pieces.astype(np.int64) + first_piece,
+        "pieces/traces": basis.traces,
         "pieces/fluxes": basis.fluxes,
-        "matrix/row": own_rows.start + matrix.row.astype(np.int64),
-        "matrix/column": matrix.col.astype(np.int64),
-        "matrix/value": matrix.data,
     }
 
 

@@ -1,82 +1,159 @@
-"""How far to trust a solution."""
+"""How far to trust a solution, and what to do if not."""
 
 import math
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
-import ufl
 from dolfinx import fem
 
-from .._equation.sources import as_integrand
-from .._support.parallel import total
+from .._basis.settings import Settings
+from .._equation.sources import Load, Source
+from .._meshes.polynomials import highest_degree
+from .._meshes.template import Template
+from .._support.exceptions import AccuracyWarning, LocalizationWarning, ToleranceError
+from .._support.parallel import concatenate, total
+from .._support.progress import warn
 from .._support.typing import Floats
 from .._values.user_value import Field
-from .model import Lifted, Model
+from .model import Model
+from .solution import Solution
+
+# A solve warns if its estimated relative error is above this.
+WARNING_LEVEL = 0.1
+
+# A glance at the error can be too low by this factor.
+GLANCE_MARGIN = 2
+
+# The true error can be this many times the estimate.
+SAFETY_FACTOR = 3
 
 
 @dataclass(frozen=True)
 class ErrorEstimate:
-    """The two errors of a SLOD solution, against the fine one.
+    """The estimated relative H¹ errors of a SLOD solution, against the fine one.
 
     Attributes:
-        localization: The estimated relative H¹ error that comes of cutting off the basis and the
-            lift at their patches. More layers reduce it.
-        oscillation: ‖f − Π_H f‖/‖f‖, the part of the source that cell means miss. A finer coarse
-            mesh reduces it.
+        localization: The error that comes of cutting off the basis and the lifts at their patches.
+            A higher degree or more layers reduce it.
+        oscillation: ‖f − Πf‖/‖f‖, the part of the source that the polynomials miss.
         indicator: Each coarse cell's part of ``localization``; the squares add up to its square.
+        source: The error that this part of the source causes. A higher degree, a finer coarse
+            mesh, or a tolerance in ``solve`` reduces it.
     """
 
     localization: float
     oscillation: float
     indicator: fem.Function
+    source: float = 0.0
+
+    @property
+    def total(self) -> float:
+        """The error of the solution as a whole."""
+        return math.hypot(self.localization, self.source)
 
 
-def estimate_error(model: Model, source: Field) -> ErrorEstimate:
+def estimate_error(model: Model, source: Source) -> ErrorEstimate:
     """Estimate the errors for a source. Collective."""
-    means, load = model.project_source(source)
-    parts, _ = localization_errors(model, means, model.lifted)
-    return ErrorEstimate(
-        localization=math.sqrt(total(model.operator.comm, parts @ parts)),
-        oscillation=0.0 if load is None else _oscillation(model, source, means),
-        indicator=model.operator.meshes.cellwise_function(parts, "indicator"),
+    load = source.split(model.operator, model.interiors.polynomials)
+    solution = Solution.for_load(model, load)
+    localization, missed = solution.error_sums.tolist()
+    parts = np.sqrt(solution.errors.localization)
+    indicator = model.operator.meshes.cellwise_function(parts, "indicator")
+    return ErrorEstimate(localization, _oscillation(source, load, solution), indicator, missed)
+
+
+def check_solution(solution: Solution) -> None:
+    """Warn if a solution is not to be trusted. Collective."""
+    if solution.glance() <= WARNING_LEVEL / GLANCE_MARGIN:
+        return
+    model, (localization, source) = solution.model, solution.error_sums
+    error = math.hypot(localization, source)
+    if error <= WARNING_LEVEL:
+        return
+    if localization > min(source, WARNING_LEVEL):
+        warn_of_localization(model, localization)
+        return
+    degree = model.settings.degree
+    higher = _higher_degree(model.settings, model.operator.template)
+    message = (
+        f"the estimated error is above {WARNING_LEVEL:.0%} (about {error:.1g}), because "
+        f"polynomials of degree={degree} on the coarse cells miss much of f. Call solve(f, "
+        f"tolerance=...), or build the space with {higher} or on a finer coarse mesh; more layers "
+        "do not help"
+    )
+    warn(model.operator.comm, AccuracyWarning(message))
+
+
+def warn_of_localization(model: Model, error: float) -> None:
+    """Issue the warning for a large localization error. Collective."""
+    message = (
+        f"the estimated localization error is above {WARNING_LEVEL:.0%} (about {error:.1g}). "
+        f"{_localization_remedy(model)}; estimate_error shows where it arises"
+    )
+    warn(model.operator.comm, LocalizationWarning(message))
+
+
+def meet_tolerance(solution: Solution, tolerance: float) -> Solution:
+    """Lift what the polynomials miss, and follow plumes, until a tolerance holds. Collective."""
+    model, comm, goal = solution.model, solution.model.operator.comm, tolerance / SAFETY_FACTOR
+    is_followed = False
+    while (error := math.hypot(*solution.error_sums)) > goal:
+        # Leave the cells of least error, as many as cause half of what is allowed.
+        parts = solution.errors.source
+        rising = np.sort(concatenate(comm, parts))
+        left = rising[: np.searchsorted(np.cumsum(rising), (goal / 2) ** 2, side="right")]
+        cells = parts > left.max(initial=0)
+        if is_followed and not comm.allreduce(bool(cells.any()), MPI.LOR):
+            failure = ToleranceError(
+                f"tolerance={tolerance:g} was not met; with all that the polynomials miss of f "
+                f"lifted, the error is at most about {SAFETY_FACTOR * error:.1e}. "
+                f"{_localization_remedy(model)}"
+            )
+            failure.reached = SAFETY_FACTOR * error
+            raise failure
+        solution, is_followed = solution.with_lifted(cells, goal / 2), True
+    return solution
+
+
+def _localization_remedy(model: Model) -> str:
+    """A higher degree helps on any flow and mesh, where layers alone often do not."""
+    settings = model.settings
+    layers = f"more than layers={settings.layers}"
+    higher = _higher_degree(settings, model.operator.template)
+    if settings.selection != "global":
+        remedy = f"selection='global' and {higher}, or with {layers}"
+    elif settings.layers == 1:
+        remedy = f"{higher}, with {layers}, or with both" if settings.degree < 2 else layers
+    else:
+        remedy = higher
+    return (
+        f"Build the space with {remedy}, or let create_space(problem, tolerance=..., sources=[f]) "
+        "choose"
     )
 
 
-def localization_errors(
-    model: Model, source: Floats, lifted: Lifted | None
-) -> tuple[Floats, Floats]:
-    """Solve for a cellwise source, with or without the boundary data, and judge the solution.
-
-    Returns:
-        Each own cell's part of the relative error, and the flux J on its skeleton.
-    """
-    basis, system, estimator = model.basis, model.system, model.estimator
-
-    def solve(values: Floats, taken: Floats | float = 0) -> Floats:
-        return system.solve_galerkin(system.loads.T @ values[:, None] - taken)[:, 0]
-
-    coefficients = solve(source, lifted.load if lifted else 0)
-    blocks, flux = basis.combine(coefficients), basis.combine_fluxes(coefficients)
-    missed = source - system.sources @ coefficients
-    if lifted:
-        blocks += lifted.lift.values
-        flux += lifted.lift.flux
-        missed -= lifted.lift.source
-    flux = model.operator.meshes.blocks.add_up(flux)
-    far = basis.combine(solve(missed - estimator.cell_means(flux)))
-    errors = estimator.near_errors(flux) + estimator.squared_seminorms(far)
-    means = system.means @ coefficients
-    sizes = estimator.squared_seminorms(blocks) + (estimator.slopes * means) ** 2
-    seminorm = total(model.operator.comm, sizes.sum())
-    return np.sqrt(errors / (seminorm or 1)), flux
+def _higher_degree(settings: Settings, template: Template) -> str:
+    degree = max(2, settings.degree + 1)
+    return f"degree={degree}" + (
+        " and more refinements" if degree > highest_degree(template) else ""
+    )
 
 
-def _oscillation(model: Model, source: Field, means: Floats) -> float:
-    meshes = model.operator.meshes
-    f, dx = as_integrand(model.operator, source, squared=True)
-    mean = meshes.create_function(meshes.fine, meshes.template.element("DG", 0))
-    mean.x.array[mean.function_space.dofmap.list[meshes.children, 0]] = means[:, None]
-    rest = fem.assemble_scalar(meshes.bind(ufl.inner(f - mean, f - mean) * dx))
-    volumes = meshes.topology.volumes[meshes.topology.own]
-    rest, projected = total(meshes.comm, [rest, volumes @ means**2])
-    return math.sqrt(rest / (rest + projected)) if rest > 0 else 0.0
+def _oscillation(source: Source, load: Load, solution: Solution) -> float:
+    interiors, meshes = solution.model.interiors, solution.model.operator.meshes
+    if load.spread is None and load.points is None:
+        return 0.0
+    if source.is_function:
+        f, dx = source.as_integrand(interiors.operator)
+        projection = interiors.polynomials.as_function(solution.moments, "projection")
+        rest = f - Field("projection", projection, meshes).expression()
+        squares = [fem.assemble_scalar(meshes.bind(each * each * dx)) for each in (rest, f)]
+    else:
+        # A point or a form has no L² norm but that of its nodal values on the fine mesh.
+        whole = source.assemble(interiors.operator)
+        missed: Floats = whole - interiors.load_of(interiors.moments(whole))
+        squares = [(each**2 / interiors.masses[interiors.rows]).sum() for each in (missed, whole)]
+    rest, whole_square = total(meshes.comm, squares)
+    return math.sqrt(rest / whole_square) if rest > 0 else 0.0

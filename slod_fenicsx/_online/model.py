@@ -1,5 +1,6 @@
-"""The coarse model: from a source to the coefficients of its solution."""
+"""The coarse model: a basis with all that a solve needs of it."""
 
+import functools
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -7,23 +8,23 @@ from mpi4py import MPI
 import numpy as np
 
 from .._accuracy.monitor import Monitor
-from .._accuracy.residual_norm import Estimator
+from .._accuracy.residual_norm import ResidualNorm
 from .._basis.functions import Basis
+from .._basis.rules import create_patches
 from .._basis.settings import Settings
-from .._coarse.lift import Lift, compute_lift
+from .._coarse.lift import Lift, Lifter
 from .._coarse.system import CoarseSystem
 from .._equation.boundary_terms import BoundaryData
 from .._equation.equation import Equation
-from .._equation.sources import assemble_load
-from .._support.checks import check_finite
-from .._support.exceptions import LocalizationWarning, StaleSpaceError
-from .._support.parallel import shared_errors
-from .._support.progress import warn
+from .._equation.sensitivity import Sensitivity
+from .._responses.flux_norm import FluxNorm
+from .._responses.interiors import Interiors
+from .._support.exceptions import StaleSpaceError
 from .._support.typing import Floats
-from .._values.user_value import Field
+from .plumes import follow_plumes
 
-# A solve warns if its estimated relative localization error is above this.
-WARNING_LEVEL = 0.1
+# A lift is made as accurate as the basis is, but plumes that cause less than this are let go.
+NEGLIGIBLE_ERROR = 1e-4
 
 
 class Lifted(NamedTuple):
@@ -31,7 +32,7 @@ class Lifted(NamedTuple):
 
     Attributes:
         lift: The lift.
-        load: This rank's share of what it takes from the coarse load.
+        load: This rank's share of what its flux takes from the coarse load.
         means: Its mean on each own cell.
         sketch: Its projections for the monitor.
     """
@@ -53,87 +54,107 @@ class Model:
         self,
         equation: Equation,
         settings: Settings,
+        interiors: Interiors,
         basis: Basis,
         system: CoarseSystem,
         sigma: float,
     ) -> None:
         self.equation, self.settings, self.basis, self.system = equation, settings, basis, system
-        self.sigma = sigma
-        self.operator = equation.current_operator()
-        self.estimator = Estimator(self.operator)
-        self.monitor = Monitor(self.operator, self.estimator, basis, system)
+        self.interiors, self.operator, self.sigma = interiors, interiors.operator, sigma
+        self.sensitivity = Sensitivity(self.operator, settings.degree)
+        self.norm = ResidualNorm(interiors, self.sensitivity)
+        self.monitor = Monitor(interiors, self.norm, basis, system)
         self.lifted: Lifted | None = None
         self._data: BoundaryData | None = None
         self._update_lift()
+
+    def check_current(self, *, glance: bool = False) -> None:
+        """Refuse changed coefficients. A glance does no work on the fine mesh."""
+        self.operator.meshes.check_unmoved(glance=glance)
+        if name := self.operator.watch.changed(self.operator.comm, glance=glance):
+            raise StaleSpaceError(
+                f"{name} has changed since this space was built. Restore its values, or call "
+                "create_space again"
+            )
 
     def refresh(self, *, glance: bool = False) -> None:
         """Refuse changed coefficients, and follow changed boundary values.
 
         With ``glance``, do no work on the fine mesh unless something has changed.
         """
-        comm = self.operator.comm
-        if name := self.operator.watch.changed(comm, glance=glance):
-            raise StaleSpaceError(
-                f"{name} has changed since this space was built. Restore its values, or call "
-                "create_space again"
-            )
-        if not glance or self._data_watch.changed(comm):
+        self.check_current(glance=glance)
+        if not glance or self._data_watch.changed(self.operator.comm):
             self._update_lift()
 
-    def project_source(self, source: Field) -> tuple[Floats, Floats | None]:
-        """Return a source's cell means, and the blocks of its load unless it is cellwise."""
-        if (means := source.cellwise) is not None:
-            with shared_errors(self.operator.comm):
-                check_finite(source.name, means)
-            return means, None
-        topology = self.operator.topology
-        load = assemble_load(self.operator, source)
-        return load.sum(axis=1) / topology.volumes[topology.own], load
+    def solve(
+        self, moments: Floats, lifted: Lifted | None, shares: Floats | float = 0, method: str = ""
+    ) -> Floats:
+        """Return the coefficients for moments and the ranks' other loads, less a lift."""
+        if lifted:
+            moments, shares = moments - lifted.lift.source.reshape(-1, 1), shares - lifted.load
+        if method == "collocation":
+            return self.system.collocate(moments)
+        return self.system.solve(moments, shares)
 
-    def solve_cellwise(self, values: Floats, *, collocate: bool = False) -> Floats:
-        """Return the coefficients for cellwise sources of shape (own cells, k)."""
-        if collocate:
-            lift_source = self.lifted.lift.source[:, None] if self.lifted else 0
-            return self.system.collocate(values - lift_source)
-        return self._solve(self.system.loads.T @ values)
-
-    def solve_load(self, load: Floats) -> Floats:
-        """Return the coefficients for the blocks of a load, as one column."""
-        return self._solve(self.basis.test(load)[:, None])
-
-    def blocks(self, coefficients: Floats) -> Floats:
-        """Return the blocks of the solution with these coefficients."""
-        blocks = self.basis.combine(coefficients)
-        if self.lifted:
-            blocks += self.lifted.lift.values
+    def blocks(self, coefficients: Floats, lifted: Lifted | None = None) -> Floats:
+        """Return the blocks of a combination of the basis, plus a lift."""
+        blocks = self.interiors.expand(self.basis.combine(coefficients))
+        if lifted:
+            blocks += lifted.lift.values
         return blocks
 
-    def check_error(self, values: Floats, coefficients: Floats) -> None:
-        """Warn if the solution for any column of cell values is not to be trusted."""
-        lift = self.lifted.sketch if self.lifted else 0
-        error = self.monitor.worst_error(values, coefficients, lift)
-        if error > WARNING_LEVEL:
-            advice = "selection='global', or " if self.settings.selection != "global" else ""
-            message = (
-                f"the estimated localization error is above {WARNING_LEVEL:.0%} (about "
-                f"{error:.1g}). Build the space with {advice}more than layers="
-                f"{self.settings.layers}, or with a tolerance; estimate_error shows where it arises"
-            )
-            warn(self.operator.comm, LocalizationWarning(message))
+    def test(self, load: Floats) -> Floats:
+        """Apply the blocks of a load to every basis function; this rank's share."""
+        cells = np.flatnonzero(load.any(axis=1))
+        reduced = np.zeros((len(load), self.basis.traces.shape[1]))
+        reduced[cells] = self.interiors.reduce(load[cells], cells)
+        return self.basis.test(reduced)
 
-    def _solve(self, shares: Floats) -> Floats:
-        return self.system.solve_galerkin(shares - self.lifted.load if self.lifted else shares)
+    @functools.cached_property
+    def lifter(self) -> Lifter:
+        """The maker of lifts."""
+        norm = FluxNorm(self.operator, self.sensitivity)
+        patches = create_patches(self.operator, self.sensitivity, self.settings)
+        return Lifter(self.interiors, norm, self.basis, patches)
+
+    def reduce(self, lift: Lift) -> Lifted:
+        """Return a lift with its coarse quantities."""
+        means = self.interiors.means(lift.values)[:, None]
+        return Lifted(lift, self.basis.test(lift.flux)[:, None], means, self.monitor.sketch(lift))
+
+    def follow(
+        self, lift: Lift, moments: Floats | None = None, goal: float | None = None
+    ) -> Lifted:
+        """Follow a lift's plumes, until they add less than ``goal`` to the relative error.
+
+        The error is that of the solution for the lift and these moments.
+        """
+        column = np.zeros((lift.source.size, 1)) if moments is None else moments.reshape(-1, 1)
+
+        def judge(trial: Lift) -> tuple[Lifted, Floats]:
+            lifted = self.reduce(trial)
+            return lifted, self.monitor.judge(column, self.solve(column, lifted), lifted.sketch)[
+                :, 0
+            ]
+
+        goal = max(NEGLIGIBLE_ERROR, self._typical_error) if goal is None else goal
+        return follow_plumes(lift, self.lifter, self.norm, judge, goal)
+
+    @functools.cached_property
+    def _typical_error(self) -> float:
+        """The relative localization error for a source of 1."""
+        moments = np.zeros((len(self.interiors.rows), self.interiors.polynomials.count))
+        moments[:, 0] = 1
+        column = moments.reshape(-1, 1)
+        size, error = self.monitor.judge(column, self.solve(column, None), 0)[:, 0]
+        return error / size if size else 0.0
 
     def _update_lift(self) -> None:
-        boundary, operator = self.equation.boundary, self.operator
+        boundary, comm = self.equation.boundary, self.operator.comm
         data = boundary.evaluate()
         differs = self._data is None or not all(map(np.array_equal, data, self._data))
-        if operator.comm.allreduce(differs, MPI.LOR):
-            lift = compute_lift(operator, data, self.settings, self.sigma)
-            self.lifted, self._data = None if lift is None else self._reduce(lift), data
+        if comm.allreduce(differs, MPI.LOR):
+            is_zero = comm.allreduce(not any(each.any() for each in data), MPI.LAND)
+            self.lifted = None if is_zero else self.follow(self.lifter.lift_data(data))
+            self._data = data
         self._data_watch = boundary.watch_data()
-
-    def _reduce(self, lift: Lift) -> Lifted:
-        load = self.system.loads.T @ lift.source + self.basis.test(lift.flux)
-        means = np.einsum("ij,ij->i", self.operator.own_integrals[1], lift.values)
-        return Lifted(lift, load[:, None], means[:, None], self.monitor.sketch(lift))

@@ -7,7 +7,7 @@ import numpy as np
 from .._equation.operator import Operator
 from .._meshes.patches import Patch
 from .._support.arrays import digest
-from .._support.typing import Bools, Ints
+from .._support.typing import Bools, Floats, Ints
 
 
 class Layout:
@@ -19,9 +19,10 @@ class Layout:
         fixed: Which of them have a Dirichlet value.
         on_rim: Which of them are free and touch a cell outside the patch.
         rim: The numbers of the latter.
+        inner: The numbers of the other free nodes.
         rim_facets: Which facets of each cell lie on the rim.
-        rim_cells: For each rim node, the one cell that keeps its flux.
-        rim_places: For each rim node, its place among that cell's skeleton nodes.
+        keepers: For each node, the one cell that keeps its residual.
+        places: For each node, its place among that cell's skeleton nodes.
     """
 
     def __init__(self, operator: Operator, cells: Ints) -> None:
@@ -37,10 +38,15 @@ class Layout:
         self.fixed[self.nodes] = patterns[pattern_of_cell[cells]]
         self.on_rim: Bools = shared.repeat(sizes) & ~self.fixed
         self.rim = np.flatnonzero(self.on_rim)
+        self.inner = np.flatnonzero(~self.on_rim & ~self.fixed)
         self.rim_facets: Bools = shared[entities[:, template.facets]]
         entry = np.empty(self.num_nodes, np.int64)
         entry[self.nodes.ravel()] = np.arange(self.nodes.size)
-        self.rim_cells, self.rim_places = np.divmod(entry[self.rim], template.num_skeleton)
+        self.keepers, self.places = np.divmod(entry, template.num_skeleton)
+
+    def add_up(self, shares: Floats) -> Floats:
+        """Sum the cells' shares at each node."""
+        return np.bincount(self.nodes.ravel(), shares.ravel(), self.num_nodes)
 
 
 def shape_of(operator: Operator, patch: Patch) -> int:

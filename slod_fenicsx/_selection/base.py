@@ -6,17 +6,21 @@ from mpi4py import MPI
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg import blas, lapack
 
 from .._meshes.patches import Patch
 from .._support.typing import Floats, Ints
+
+# An eigenvalue of DᵀD above this fraction of the trace stands clear of rounding.
+TRUSTED_EIGENVALUE = 1e-15
 
 
 class Sources(NamedTuple):
     """Sources of unit L² norm on one patch.
 
     Attributes:
-        vectors: Their coefficients in the cells' normalized indicators, shape (sources, cells).
-        norms: The L² norms of their responses' normal derivatives on the rim.
+        vectors: Their coefficients in the cells' normalized polynomials, one source a row.
+        norms: The norms of their responses' fluxes on the rim.
         largest: The largest such norm that any unit source on the patch has.
     """
 
@@ -40,13 +44,15 @@ class Choice(NamedTuple):
 
 
 class Rule(Protocol):
-    """A way to choose one source for each coarse cell.
+    """A way to choose as many sources as the coarse cells have polynomials.
 
     Attributes:
         maximal_only: Whether patches that lie within others can be left out.
+        is_papers: Whether it ranks sources by their normal derivative, and not by their error.
     """
 
     maximal_only: bool
+    is_papers: bool
 
     def nominate(self, patch: Patch, spectrum: Sources) -> Sources:
         """Return a patch's candidates, given all its singular vectors."""
@@ -57,27 +63,42 @@ class Rule(Protocol):
         """Choose the basis; or return None to have the patches nominate anew. Collective."""
 
 
-def decompose(derivatives: Floats) -> list[Sources]:
-    """Return each patch's singular vectors, those with the least normal derivative first.
+def decompose(fluxes: Floats, *, thorough: bool = False) -> Sources:
+    """Return a patch's singular vectors, those with the least flux first.
 
-    The paper's eigenproblem is that of DᵀD. Forming it would lose all below 1e-8 of the largest
-    singular value, where the good sources lie.
+    The paper's eigenproblem is that of DᵀD. It is the quicker way, but loses all below 1e-8 of the
+    largest singular value, where the best sources may lie.
 
     Args:
-        derivatives: The matrices D, shape (patches, rim nodes, cells).
+        fluxes: The matrix D, shape (rim nodes, columns).
+        thorough: Whether even the least singular values must have all their digits.
     """
-    count, rows, cells = derivatives.shape
-    if rows == 0:
-        return [Sources(np.eye(cells), np.zeros(cells), 0.0)] * count
-    spectra = []
-    for triangle in np.linalg.qr(derivatives, mode="r"):
-        try:
-            _, values, vectors = linalg.svd(triangle, check_finite=False)
-        except np.linalg.LinAlgError:
-            _, values, vectors = linalg.svd(triangle, lapack_driver="gesvd")
-        norms = np.concatenate([np.zeros(cells - len(values)), values[::-1]])
-        spectra.append(Sources(vectors[::-1], norms, values[0]))
-    return spectra
+    rows, columns = fluxes.shape
+    scale = max(fluxes.max(initial=0), -fluxes.min(initial=0))
+    if scale == 0:
+        return Sources(np.eye(columns), np.zeros(columns), 0.0)
+    if rows > columns and not thorough:
+        gram = blas.dsyrk(1.0, (fluxes / scale).T)
+        # A Cholesky factorization tells cheaply whether the least eigenvalue is above the shift.
+        shifted = gram - TRUSTED_EIGENVALUE * gram.trace() * np.eye(columns)
+        if lapack.dpotrf(shifted, overwrite_a=True)[1] == 0:
+            squares, vectors, failed = lapack.dsyevd(gram, overwrite_a=True)
+            if not failed:
+                norms = scale * np.sqrt(np.abs(squares))
+                return Sources(vectors.T, norms, norms[-1])
+    triangle = triangular_factor(fluxes)
+    try:
+        _, values, vectors = linalg.svd(triangle, check_finite=False)
+    except np.linalg.LinAlgError:
+        _, values, vectors = linalg.svd(triangle, lapack_driver="gesvd")
+    norms = np.concatenate([np.zeros(columns - len(values)), values[::-1]])
+    return Sources(vectors[::-1], norms, values[0])
+
+
+def triangular_factor(matrix: Floats) -> Floats:
+    """Return R of a QR decomposition, by LAPACK's recursive routine, the fastest for tall ones."""
+    size = min(matrix.shape)
+    return np.triu(lapack.dgeqrt(min(size, 32), matrix)[0][:size])
 
 
 def relative_norms(sources: Sources) -> Floats:

@@ -1,8 +1,8 @@
 """Row pivoting of a tall sparse matrix, by a tournament on a bisection tree of the patches.
 
-Rows are candidates and columns are coarse cells. Each node of the tree eliminates the columns
-that no patch outside it touches; those pivots are final. Of its other rows it passes up only as
-many as it has columns left. A rank plays its own subtree, and the ranks then pair off.
+Rows are candidates and columns are the coarse cells' polynomials. Each node of the tree eliminates
+the columns that no patch outside it touches; those pivots are final. Of its other rows it passes up
+only as many as it has columns left. A rank plays its own subtree, and the ranks then pair off.
 """
 
 from typing import NamedTuple
@@ -46,21 +46,28 @@ class _Node(NamedTuple):
 
 
 class Tournament:
-    """The tree for some patches and their candidates' ``vectors``. Collective.
+    """The tree for some patches and their candidates' ``vectors``, of ``width`` columns a cell.
+
+    Creating one and playing are collective.
 
     Attributes:
         starts: The first of each patch's rows, and the number of rows last.
     """
 
     def __init__(
-        self, comm: MPI.Comm, midpoints: Floats, patches: list[Patch], vectors: list[Floats]
+        self,
+        comm: MPI.Comm,
+        midpoints: Floats,
+        patches: list[Patch],
+        vectors: list[Floats],
+        width: int,
     ) -> None:
-        self._comm, self._patches, self._vectors = comm, patches, vectors
+        self._comm, self._patches, self._vectors, self._width = comm, patches, vectors, width
         self._centres = midpoints[[patch.cells[patch.centre] for patch in patches]]
         self.starts = np.cumsum([0, *map(len, vectors)])
         self._first_label = sum(comm.allgather(self.starts[-1])[: comm.rank])
         members = np.concatenate([np.empty(0, int), *(patch.cells for patch in patches)])
-        self._touches = total(comm, np.bincount(members, minlength=len(midpoints)))
+        self._touches = total(comm, np.bincount(members, minlength=len(midpoints))).repeat(width)
 
     def play(self, weights: Floats) -> Outcome:
         """Pick one row for each column, with the rows multiplied by ``weights``."""
@@ -94,7 +101,8 @@ class Tournament:
         rows = np.arange(self.starts[index], self.starts[index + 1])
         weights, cells = self._weights[rows], self._patches[index].cells
         matrix = weights[:, None] * self._vectors[index]
-        return _Node(matrix, self._first_label + rows, weights, cells, np.ones(len(cells), int))
+        columns = (self._width * cells[:, None] + np.arange(self._width)).ravel()
+        return _Node(matrix, self._first_label + rows, weights, columns, np.ones_like(columns))
 
     def _merge(self, nodes: list[_Node]) -> _Node:
         if not nodes:

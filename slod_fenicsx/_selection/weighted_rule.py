@@ -27,7 +27,7 @@ class WeightedRule:
         p_w: The exponent of the weights.
     """
 
-    maximal_only = False
+    maximal_only, is_papers = False, True
 
     def __init__(
         self, midpoints: Floats, sizes: Floats, velocities: Floats, p: float, p_w: float

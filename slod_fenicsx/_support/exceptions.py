@@ -20,7 +20,7 @@ class StaleSpaceError(SLODError):
 
 
 class ToleranceError(SLODError):
-    """No number of layers that was tried meets the tolerance.
+    """Nothing that was tried meets the tolerance.
 
     Attributes:
         reached: The smallest estimated error.
@@ -31,5 +31,9 @@ class ToleranceError(SLODError):
     space: Any
 
 
-class LocalizationWarning(UserWarning):
-    """The estimated localization error of a solution is large."""
+class AccuracyWarning(UserWarning):
+    """The estimated error of a solution is large."""
+
+
+class LocalizationWarning(AccuracyWarning):
+    """The estimated error of a solution is large, and the patches are the cause."""

@@ -1,0 +1,87 @@
+"""Linear forms and point values that a user gives, as sources or as outputs."""
+
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import fem
+from scipy import sparse
+
+from .._meshes.nested import NestedMeshes
+from .._meshes.points import interpolation_weights, locate
+from .._support.checks import as_real_array, check_finite, describe
+from .._support.compat import JIT_OPTIONS
+from .._support.parallel import shared_errors
+from .._support.typing import Floats
+
+
+class LinearForm:
+    """A form in a test function of the fine space, checked. Creating one is not collective.
+
+    Attributes:
+        name: The argument's name, for messages.
+        inputs: The Constants and Functions whose values it follows.
+    """
+
+    def __init__(self, name: str, form: Any, meshes: NestedMeshes) -> None:
+        self.name, self.form, self._meshes = name, form, meshes
+        if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
+            raise TypeError(
+                f"{name} must be linear UFL forms, such as v * ufl.dx with "
+                f"v = ufl.TestFunction(problem.function_space), got {describe(str(form))}"
+            )
+        self.inputs = [*form.constants(), *form.coefficients()]
+        domains = {*form.ufl_domains()}
+        for each in form.integrals():
+            domains.update(ufl.domain.extract_domains(each.integrand()))
+        is_fine = domains == {meshes.fine.ufl_domain()}
+        if not is_fine or form.arguments()[0].ufl_function_space() != meshes.blocks.space:
+            raise ValueError(
+                f"{name} must act on problem.function_space, and hold nothing of another mesh; "
+                f"got {describe(str(form))}"
+            )
+        if meshes.comm.size > 1 and any(map(_needs_ghost_cells, form.integrals())):
+            raise ValueError(
+                f"on several ranks {name} must hold no dS, and in 1D no ds without a tag, as "
+                f"the fine mesh has no ghost cells; got {describe(str(form))}"
+            )
+
+    def assemble(self) -> Floats:
+        """Return its blocks, for the present values of its inputs. Collective."""
+        meshes, (given,) = self._meshes, self.form.arguments()
+        space = meshes.blocks.broken_space
+        broken = ufl.replace(self.form, {given: ufl.Argument(space, given.number())})
+        vector = np.zeros(space.dofmap.list.size)
+        fem.assemble_vector(vector, fem.form(broken, jit_options=JIT_OPTIONS))
+        with shared_errors(meshes.comm):
+            check_finite(self.name, vector)
+        return meshes.template.sum_to_nodes(vector[space.dofmap.list[meshes.children]])
+
+
+def _needs_ghost_cells(integral: ufl.Integral) -> bool:
+    """Without them DOLFINx misses facets between ranks, and in 1D takes them for boundary."""
+    kind, is_1d = integral.integral_type(), integral.ufl_domain().topological_dimension == 1
+    is_whole_boundary = kind == "exterior_facet" and integral.subdomain_id() == "everywhere"
+    return kind == "interior_facet" or (is_1d and is_whole_boundary)
+
+
+def as_points(name: str, points: npt.ArrayLike | None, dim: int) -> Floats:
+    """Convert one point or several to an array with a row for each."""
+    array = as_real_array(name, [] if points is None else points)
+    check_finite(name, array)
+    if array.size == 0 or (dim == 1 and array.ndim < 2):
+        return array.reshape(-1, dim)
+    return np.atleast_2d(array)
+
+
+def point_rows(name: str, points: Floats, meshes: NestedMeshes) -> sparse.csr_array:
+    """Return the rows that take this rank's flattened blocks to its share of the point values."""
+    topology, template = meshes.topology, meshes.template
+    cells, reference = locate(topology, name, points)
+    mine = np.flatnonzero(topology.owner[cells] == meshes.comm.rank)
+    nodes, weights = interpolation_weights(template, reference[mine])
+    columns = template.num_nodes * topology.position[cells[mine], None] + nodes
+    places = (mine.repeat(template.num_vertices), columns.ravel())
+    shape = (len(points), len(topology.own) * template.num_nodes)
+    return sparse.csr_array((weights.ravel(), places), shape=shape)

@@ -1,0 +1,129 @@
+"""How much H¹ error a residual causes, by model problems with each cell's mean coefficients."""
+
+import functools
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from .._support.typing import Floats, Ints
+from .operator import Operator
+
+# These are fitted to true errors on several meshes and flows; benchmarks/estimator.py checks them.
+# Along a facet a good basis' flux varies like a wave of this many radians for each coarse cell.
+WAVE_NUMBER = 16
+# SUPG smears across the flow as a diffusion of about this fraction of |b|h would.
+CROSSWIND_SMEARING = 0.03
+# What polynomials of degree p miss of a source has p + 2 times this many radians a cell.
+SOURCE_WAVE_NUMBER = 2.2
+
+# A facet joins two cells to a line if diffusion across it is faster by these factors than
+# diffusion across another of their facets, and than all transport across that one.
+STRONG_ANISOTROPY, STRONG_DIFFUSION = 80, 4
+
+
+class Sensitivity:
+    """Factors from squared residuals to squared errors. Collective.
+
+    Attributes:
+        by_entity: For a flux at a node of each coarse entity.
+        local: For the L² norm, on each cell, of a source that is orthogonal to the polynomials.
+        persistence: Over how many cells' length the plume of such a source lives on.
+    """
+
+    def __init__(self, operator: Operator, degree: int) -> None:
+        self._operator = operator
+        topology, template = operator.topology, operator.template
+        slopes = template.slopes_at(template.midpoint)[0]
+        normals = np.linalg.inv(slopes @ topology.corners) @ slopes[:, template.facet_vertices].sum(
+            2
+        )
+        self._heights = 1 / np.linalg.norm(normals, axis=1)
+        self._normals = normals * self._heights[:, None]
+        self._diffusion = self._mean_diffusion()
+        self._across = np.einsum("cif,cij,cjf->cf", self._normals, self._diffusion, self._normals)
+
+        # Cells that share a node must weigh it alike, or their shares of a flux would not cancel.
+        within = np.array(
+            [[set(e) <= set(facet) for e in template.entities] for facet in template.facet_vertices]
+        )
+        sums = np.bincount(topology.entities.ravel(), (self._facet_weights() @ within).ravel())
+        counts = np.tile(within.sum(axis=0), topology.num_cells)
+        self.by_entity = sums / np.maximum(np.bincount(topology.entities.ravel(), counts), 1)
+
+        speed, reaction = operator.mean_speed, operator.mean_reaction
+        waves = SOURCE_WAVE_NUMBER * (degree + 2) / self._heights
+        crossing = np.abs(np.einsum("cd,cdf->cf", operator.mean_velocity, self._normals))
+        passing = (crossing / self._heights).max(axis=1)
+        rates = np.hypot((self._across * waves).min(axis=1), speed) + reaction / waves.max(axis=1)
+        self.local: Floats = 1 / rates**2
+        fading = reaction + (self._across * waves**2).min(axis=1)
+        self.persistence: Floats = passing / fading
+
+    def find_lines(self, longest: int) -> Ints:
+        """Label the runs of up to ``longest`` cells along which diffusion dwarfs all else.
+
+        Stretched cells and anisotropic diffusion make them. A response hardly fades along such a
+        line, so no local source can cancel it there.
+        """
+        operator, topology = self._operator, self._operator.topology
+        diffusive = self._across / self._heights**2
+        crossing = np.abs(np.einsum("cd,cdf->cf", operator.mean_velocity, self._normals))
+        all_rates = diffusive + crossing / self._heights + operator.mean_reaction[:, None]
+        is_strong = diffusive > STRONG_ANISOTROPY * diffusive.min(axis=1, keepdims=True)
+        is_strong &= diffusive > STRONG_DIFFUSION * all_rates.min(axis=1, keepdims=True)
+        cells, facets = np.nonzero(is_strong)
+        shape = (topology.num_cells, len(topology.valence))
+        links = sparse.csr_matrix(
+            (np.ones(len(cells)), (cells, topology.facets[cells, facets])), shape
+        )
+        count, lines = csgraph.connected_components(links @ links.T, directed=False)
+        return np.where(np.bincount(lines)[lines] <= longest, lines, count + np.arange(len(lines)))
+
+    def _mean_diffusion(self) -> Floats:
+        """Return each cell's mean tensor, scaled to the harmonic mean in its weak direction."""
+        operator, dim = self._operator, self._operator.template.dim
+        coefficients, tensors = operator.coefficients, np.eye(dim)[None]
+        if coefficients.shapes["diffusion"]:
+            means = [
+                coefficients.cell_means("diffusion", functools.partial(_entry, i, j))
+                for i, j in np.ndindex(dim, dim)
+            ]
+            tensors = operator.gather(np.column_stack(means)).reshape(-1, dim, dim)
+            tensors /= coefficients.smallest_diffusion(tensors)[:, None, None]
+        return operator.harmonic_diffusion[:, None, None] * tensors
+
+    def _facet_weights(self) -> Floats:
+        """Return the squared error for a unit flux at a node of each cell's facets.
+
+        Across a facet, −εe″ + (b·n)e′ + se = Jδ has ∫e′² = J²/(2εD), with D² = (b·n)² + 4εs. The
+        sink s stands for reaction, for diffusion along the facet, and for flow along it. The
+        derivative along the facet adds as much again, with the diffusion along it for ε.
+        """
+        operator, heights, across = self._operator, self._heights, self._across
+        topology, template = operator.topology, operator.template
+        h, reaction = heights / template.divisions, operator.mean_reaction[:, None]
+        trace = np.trace(self._diffusion, axis1=1, axis2=2)[:, None]
+        along = (trace - across) / (template.dim - 1) if template.dim > 1 else across
+        # On a stretched cell the flux varies as slowly as the facet is long.
+        lengths = np.maximum(heights, _longest_sides(topology.corners[:, template.facet_vertices]))
+        rate = np.sqrt(
+            np.einsum("cd,cdf->cf", operator.mean_velocity, self._normals) ** 2
+            + across * along * (WAVE_NUMBER / lengths) ** 2
+            + (operator.mean_speed[:, None] / template.divisions) ** 2
+            + 4 * reaction * (across + reaction * h**2)
+        )
+        smearing = CROSSWIND_SMEARING * rate * h
+        fine_facets_per_node = 2 if template.cell_name == "tetrahedron" else 1
+        node_areas = fine_facets_per_node * topology.facet_areas / template.facet_cells.shape[1]
+        return (1 / (across + smearing) + 1 / (along + smearing)) / (2 * rate * node_areas)
+
+
+def _entry(row: int, column: int, tensors: Floats) -> Floats:
+    return tensors[..., row, column]
+
+
+def _longest_sides(corners: Floats) -> Floats:
+    """Return facets' diameters, as sides if they are squares, from corners (..., vertices, dim)."""
+    distances = np.linalg.norm(corners[..., None, :] - corners[..., None, :, :], axis=-1)
+    return distances.max(axis=(-2, -1)) / np.sqrt(max(1, corners.shape[-1] - 1))

@@ -1,0 +1,1 @@
+"""The inner loops, in C: element matrices, and elimination by nested dissection."""

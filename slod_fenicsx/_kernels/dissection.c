@@ -1,0 +1,179 @@
+/* Nested dissection with dense fronts. dissection.py describes the arguments. */
+
+static int compare(const void *one, const void *other) {
+  return *(const int *)one - *(const int *)other;
+}
+
+/* List each front's variables, and return their total number. A node is eliminated by the first
+   merge whose span of elements holds all those from its `first` to its `last`. */
+int plan_fronts(Plan *plan, const int *spans, const int *first, const int *last, int *variables,
+                int *seen) {
+  int *pending = seen + plan->num_variables, num_pending = 0, total = 0;
+  int *outer = pending + plan->num_merges;
+  for (int step = 0; step < plan->num_merges; step++) {
+    Merge *merge = plan->merges + step;
+    int count = 0, *list = variables + total;
+    for (int child = 0; child < merge->children; child++) {
+      const Merge *part = plan->merges + pending[--num_pending];
+      for (int j = part->inner; j < part->width - plan->num_loads; j++) {
+        int variable = variables[part->start + j];
+        if (seen[variable] <= step) seen[variable] = step + 1, list[count++] = variable;
+      }
+    }
+    for (int place = merge->first_element; place < merge->end_element; place++)
+      for (int j = 0; j < plan->element_width; j++) {
+        int variable = plan->columns[(size_t)plan->order[place] * plan->element_width + j];
+        if (variable >= 0 && seen[variable] <= step)
+          seen[variable] = step + 1, list[count++] = variable;
+      }
+    qsort(list, count, sizeof(int), compare);
+    int inner = 0, rest = 0;
+    merge->outer = 0;
+    for (int j = 0; j < count; j++) {
+      int variable = list[j];
+      if (first[variable] >= spans[2 * step] && last[variable] < spans[2 * step + 1])
+        list[inner++] = variable;
+      else
+        outer[rest++] = variable, merge->outer += variable < plan->num_nodes;
+    }
+    memcpy(list + inner, outer, rest * sizeof(int));
+    for (int j = plan->num_loads; j > 0; j--) list[count++] = plan->num_variables - j;
+    merge->inner = inner, merge->width = count, merge->start = total;
+    total += count;
+    pending[num_pending++] = step;
+  }
+  return total;
+}
+
+/* Add a block, whose rows and columns are these variables, to a front. */
+static inline void scatter(double *front, int front_width, const double *block, int height,
+                           int width, const int *variables, const int *places, int *scratch) {
+  int live = 0, *from = scratch, *to = scratch + width;
+  for (int j = 0; j < width; j++)
+    if (variables[j] >= 0) from[live] = j, to[live++] = places[variables[j]];
+  for (int i = 0; i < live && from[i] < height; i++) {
+    double *target = front + (size_t)to[i] * front_width;
+    const double *source = block + (size_t)from[i] * width;
+    if (live == width)
+      for (int j = 0; j < live; j++) target[to[j]] += source[j];
+    else
+      for (int j = 0; j < live; j++) target[to[j]] += source[from[j]];
+  }
+}
+
+int eliminate(const Plan *plan, const double *table, const int64_t *rows, const double *loads,
+              double *factors, double *remainder, double *work, int64_t front_size, int *places) {
+  int *pending = places + plan->num_variables, num_pending = 0;
+  int *scratch = pending + plan->num_merges;
+  double *front = work, *stack = work + front_size;
+  size_t element_size = (size_t)plan->element_nodes * plan->element_width;
+  for (int step = 0; step < plan->num_merges; step++) {
+    const Merge *merge = plan->merges + step;
+    const int *list = plan->variables + merge->start;
+    int inner = merge->inner, width = merge->width, rest = width - inner;
+    memset(front, 0, sizeof(double) * (inner + merge->outer) * width);
+    for (int j = 0; j < width; j++) places[list[j]] = j;
+
+    for (int child = 0; child < merge->children; child++) {
+      const Merge *part = plan->merges + pending[--num_pending];
+      stack -= (size_t)part->outer * (part->width - part->inner);
+      scatter(front, width, stack, part->outer, part->width - part->inner,
+              plan->variables + part->start + part->inner, places, scratch);
+    }
+    for (int place = merge->first_element; place < merge->end_element; place++) {
+      size_t element = plan->order[place];
+      scatter(front, width, table + rows[element] * element_size, plan->element_nodes,
+              plan->element_width, plan->columns + element * plan->element_width, places, scratch);
+    }
+    for (size_t i = 0; i < (size_t)inner; i++)
+      add_scaled(front + (i + 1) * width - plan->num_loads, -1,
+                 loads + (size_t)list[i] * plan->num_loads, plan->num_loads);
+
+    if (solve(inner, width, front, factors, scratch)) return 1;
+    double *lower = front + (size_t)inner * width;
+    double *result = step == plan->num_merges - 1 ? remainder : stack;
+    for (size_t i = 0; i < (size_t)merge->outer; i++)
+      memcpy(result + i * rest, lower + i * width + inner, rest * sizeof(double));
+    gemm("N", merge->outer, rest, inner, 1, lower, width, factors, rest, 1, result, rest);
+    stack += (size_t)merge->outer * rest;
+    factors += (size_t)inner * rest;
+    pending[num_pending++] = step;
+  }
+  return 0;
+}
+
+static inline void gather(double *to, const double *from, const int *list, int count, int k) {
+  if (k == 1)
+    for (int j = 0; j < count; j++) to[j] = from[list[j]];
+  else
+    for (size_t j = 0; j < (size_t)count; j++)
+      memcpy(to + j * k, from + (size_t)list[j] * k, k * sizeof(double));
+}
+
+static inline void add_rows(double *to, const double *from, const int *list, int count, int k) {
+  if (k == 1)
+    for (int j = 0; j < count; j++) to[list[j]] += from[j];
+  else
+    for (size_t j = 0; j < (size_t)count; j++)
+      add_scaled(to + (size_t)list[j] * k, 1, from + j * k, k);
+}
+
+/* Add to each merge's inner values its factor times the outer ones, from the last merge down. The
+   transpose goes up, and adds to the outer values. */
+VECTORIZED void expand(const Plan *plan, const double *factors, int64_t factor_size,
+                       const int64_t *rows, int count, int k, int transposed, double *values,
+                       double *work) {
+  for (int system = 0; system < count; system++, values += (size_t)plan->num_variables * k) {
+    const double *factor = factors + (rows[system] + !transposed) * factor_size;
+    for (int step = 0; step < plan->num_merges; step++) {
+      const Merge *merge = plan->merges + (transposed ? step : plan->num_merges - 1 - step);
+      const int *list = plan->variables + merge->start;
+      int inner = merge->inner, rest = merge->width - inner;
+      double *inside = work, *outside = work + (size_t)inner * k;
+      if (inner == 0) continue;
+      if (transposed) {
+        gather(inside, values, list, inner, k);
+        if (k == 1) {
+          memset(outside, 0, rest * sizeof(double));
+          for (size_t i = 0; i < (size_t)inner; i++)
+            add_scaled(outside, inside[i], factor + i * rest, rest);
+        } else
+          gemm("T", rest, k, inner, 1, factor, rest, inside, k, 0, outside, k);
+        add_rows(values, outside, list + inner, rest, k);
+        factor += (size_t)inner * rest;
+      } else {
+        factor -= (size_t)inner * rest;
+        gather(outside, values, list + inner, rest, k);
+        if (k == 1)
+          for (size_t i = 0; i < (size_t)inner; i++)
+            inside[i] = dot(factor + i * rest, outside, rest);
+        else
+          gemm("N", inner, k, rest, 1, factor, rest, outside, k, 0, inside, k);
+        add_rows(values, inside, list, inner, k);
+      }
+    }
+  }
+}
+
+/* Add each element's product with the values to the rows that `wanted` gives its nodes. */
+VECTORIZED void multiply(const Plan *plan, const int *nodes, const double *table,
+                         const int64_t *rows, const int *wanted, int k, const double *values,
+                         double *products, double *work, int *live) {
+  int n = plan->element_nodes, width = plan->element_width;
+  int *variables = live + width, *targets = variables + width;
+  for (size_t element = 0; element < (size_t)plan->num_elements; element++) {
+    const int *columns = plan->columns + element * width;
+    const double *matrix = table + rows[element] * n * width;
+    int count = 0, height = 0;
+    for (int j = 0; j < width; j++)
+      if (columns[j] >= 0) live[count] = j, variables[count++] = columns[j];
+    double *block = work, *known = block + (size_t)n * width, *result = known + (size_t)width * k;
+    for (size_t i = 0; i < (size_t)n; i++)
+      if ((targets[height] = wanted[nodes[element * n + i]]) >= 0)
+        gather(block + (size_t)count * height++, matrix + i * width, live, count, 1);
+    if (height == 0) continue;
+    gather(known, values, variables, count, k);
+    gemm("N", height, k, count, 1, block, count, known, k, 0, result, k);
+    add_rows(products, result, targets, height, k);
+  }
+}

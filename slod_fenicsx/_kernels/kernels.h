@@ -1,0 +1,37 @@
+/* What Python sees of the kernels. All arrays are dense and stored by rows. */
+
+/* SciPy's BLAS and LAPACK; compiler.py fills these in. */
+extern void *dgemm, *dtrsm, *dgetrf, *dgetri;
+
+/* One step of a dissection: add up some elements and the remainders of the last `children` steps
+   in a front, and eliminate its `inner` nodes. The front's columns are the `width` variables from
+   `start` on: those nodes, then `outer` others, then sources, and the loads last. */
+typedef struct {
+  int children, first_element, end_element;
+  int inner, outer, width, start;
+} Merge;
+
+/* Variables are numbered as nodes, sources, loads. `columns` names those of each element, with -1
+   for a node whose value is zero; its first `element_nodes` columns are its rows too. */
+typedef struct {
+  int num_merges, num_nodes, num_variables, num_loads;
+  int num_elements, element_nodes, element_width;
+  const int *order, *columns, *variables;
+  Merge *merges;
+} Plan;
+
+int plan_fronts(Plan *plan, const int *spans, const int *first, const int *last, int *variables,
+                int *seen);
+int eliminate(const Plan *plan, const double *table, const int64_t *rows, const double *loads,
+              double *factors, double *remainder, double *work, int64_t front_size, int *places);
+void expand(const Plan *plan, const double *factors, int64_t factor_size, const int64_t *rows,
+            int count, int k, int transposed, double *values, double *work);
+void multiply(const Plan *plan, const int *nodes, const double *table, const int64_t *rows,
+              const int *wanted, int k, const double *values, double *products, double *work,
+              int *live);
+
+void tabulate(uintptr_t kernel, int count, int num_cells, int num_nodes, int vertices,
+              const int *cells, const double *points, const double *samples, int sample_size,
+              const double *constants, double *tensors, int tensor_size);
+void add_loads(int count, int num_cells, int num_nodes, int vertices, const int *cells, int m,
+               const double *tensors, const double *restrictions, double *loads);

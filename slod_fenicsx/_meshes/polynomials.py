@@ -1,0 +1,131 @@
+"""The polynomial sources on a coarse cell."""
+
+import functools
+import math
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+
+from .._support.arrays import groups
+from .._support.typing import Floats, Ints
+from .nested import NestedMeshes
+from .template import Template
+
+
+class Polynomials:
+    """The Legendre polynomials of the reference cell, up to a total degree.
+
+    The first is 1, and all have the mean square 1. A polynomial source is given by its *moments*,
+    its coefficients in them, as an array of shape (own cells, count).
+
+    Attributes:
+        count: How many there are on each cell.
+        element: Basix's element of the same span.
+        at_nodes: Their values at the template's nodes, shape (nodes, count).
+    """
+
+    def __init__(self, meshes: NestedMeshes, degree: int) -> None:
+        self.meshes, self._template, self.degree = meshes, meshes.template, degree
+        self.element = _create_element(self._template, degree)
+        self.count = self.element.dim
+        self._scale = 1 / _tabulate(self.element, self._template.midpoint)[0, 0]
+        self.at_nodes = self.at(self._template.points)
+        points = basix.make_quadrature(self._template.cell_type, 2 * degree)[0]
+        self._points = np.asarray(points)
+
+    def at(self, points: Floats) -> Floats:
+        """Evaluate at reference points; shape (points, count)."""
+        return self._scale * _tabulate(self.element, points)
+
+    @functools.cached_property
+    def restrictions(self) -> Floats:
+        """Each one's dofs in `element` on each fine cell, shape (fine cells, count, dofs)."""
+        template = self._template
+        points = template.hats_at(self._points) @ template.points[template.cells]
+        values = self.at(points.reshape(-1, template.dim)).reshape(len(points), -1, self.count)
+        return values.swapaxes(1, 2) @ np.linalg.pinv(_tabulate(self.element, self._points)).T
+
+    def create_function(self, name: str = "f") -> fem.Function:
+        """Return a zero function of `element` on the coarse mesh. Collective."""
+        return self.meshes.create_function(self.meshes.coarse, self.element, name)
+
+    def as_function(self, moments: Floats, name: str) -> fem.Function:
+        """Return the function with these moments. Collective."""
+        function = self.create_function(name)
+        function.x.array[self.own_dofs] = np.linalg.solve(self.from_dofs, moments[..., None])[
+            ..., 0
+        ]
+        function.x.scatter_forward()
+        return function
+
+    @functools.cached_property
+    def own_dofs(self) -> Ints:
+        """The dofs of each own cell in such a function. Collective at its first use."""
+        return self.create_function().function_space.dofmap.list[: len(self.meshes.children)]
+
+    @functools.cached_property
+    def from_dofs(self) -> Floats:
+        """Takes each own cell's dofs to its moments, shape (own cells, count, count).
+
+        The two differ, as the coarse topology turns DOLFINx's cells.
+        """
+        template, symmetries = self._template, self.meshes.topology.own_symmetry
+        matrices = np.empty((len(symmetries), self.count, self.count))
+        for cells in groups(symmetries):
+            turn = template.symmetries[symmetries[cells[0]]]
+            points = template.hats_at(self._points) @ template.points[turn]
+            matrices[cells] = np.linalg.pinv(self.at(self._points)) @ _tabulate(
+                self.element, points
+            )
+        return matrices if self.degree else np.ones_like(matrices)
+
+    def moments_of(self, function: fem.Function) -> Floats | None:
+        """Return a function's moments if it is of `element` on the coarse mesh, else None."""
+        space = function.function_space
+        if space.mesh is not self.meshes.coarse or space.ufl_element() != self.element:
+            return None
+        dofs = function.x.array[space.dofmap.list[: len(self.from_dofs)]]
+        return (self.from_dofs @ dofs[..., None])[..., 0]
+
+
+def count_polynomials(dim: int, degree: int) -> int:
+    """Return how many polynomials a cell has."""
+    return math.comb(dim + degree, dim)
+
+
+def highest_degree(template: Template) -> int:
+    """Return the highest degree whose loads the fine nodes inside a coarse cell tell apart."""
+    return max(0, template.divisions - _spare_divisions(template))
+
+
+def check_degree(template: Template, degree: int) -> None:
+    """Refuse a degree that the fine cells of a coarse one cannot carry."""
+    if degree > highest_degree(template):
+        needed = (degree + _spare_divisions(template) - 1).bit_length()
+        raise ValueError(
+            f"degree={degree} needs at least {needed} refinements of {template.cell_name} cells, "
+            f"but the meshes have {template.divisions.bit_length() - 1}, which carry up to "
+            f"degree={highest_degree(template)}"
+        )
+
+
+def _spare_divisions(template: Template) -> int:
+    return template.dim + 1 if template.is_simplex else 2
+
+
+def _create_element(template: Template, degree: int) -> Any:
+    if degree == 0:
+        return template.element("DG", 0)
+    if template.is_simplex:
+        variant = basix.LagrangeVariant.legendre
+        return basix.ufl.element("DG", template.cell_name, degree, lagrange_variant=variant)
+    return basix.ufl.element(
+        "DPC", template.cell_name, degree, dpc_variant=basix.DPCVariant.legendre
+    )
+
+
+def _tabulate(element: Any, points: Floats) -> Floats:
+    return np.asarray(element.basix_element.tabulate(0, np.ascontiguousarray(points)))[0, :, :, 0]

@@ -1,0 +1,59 @@
+"""Following a plume that is thinner than the polynomials, from patch to patch."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._accuracy.residual_norm import ResidualNorm
+from .._coarse.lift import Lift, Lifter
+from .._support.typing import Floats
+
+# A step takes the flux of the cells whose squared error is above this fraction of the largest.
+MARKED_FRACTION = 0.03
+
+# Flux that causes less than this fraction of the error is not worth following.
+LEAST_SHARE = 0.3
+
+# Around closed streamlines a plume has no end. The search then stops after as many patches as the
+# basis took, or after this many on a small mesh.
+LEAST_BUDGET = 256
+
+
+def follow_plumes[T](
+    lift: Lift,
+    lifter: Lifter,
+    norm: ResidualNorm,
+    judge: Callable[[Lift], tuple[T, Floats]],
+    goal: float,
+) -> T:
+    """Lift the largest flux that a lift leaves, again and again. Collective.
+
+    Args:
+        lift: The first lift.
+        lifter: Makes the others.
+        norm: Measures the flux.
+        judge: Gives what to return for a lift, with its solution's size and whole error.
+        goal: The relative error that the flux may cause.
+
+    Returns:
+        What ``judge`` gave for the lift of least error.
+    """
+    comm, blocks = norm.meshes.comm, norm.meshes.blocks
+    budget = max(LEAST_BUDGET, norm.meshes.topology.num_cells)
+    best, (size, least) = judge(lift)
+    error = least
+    while budget > 0 and error > goal * size:
+        flux = blocks.add_up(lift.flux)
+        parts = norm.near_errors(flux)
+        own = np.sqrt(comm.allreduce(parts.sum()))
+        if own <= max(goal * size, LEAST_SHARE * error):
+            break
+        marked = parts > MARKED_FRACTION * comm.allreduce(parts.max(initial=0), MPI.MAX)
+        budget -= comm.allreduce(int(marked.sum()))
+        lift += lifter.lift_flux(flux, marked)
+        result, (size, error) = judge(lift)
+        if error < least:
+            best, least = result, error
+    return best

@@ -1,0 +1,113 @@
+"""One source's solution: lifts for what is narrow, and the basis for the rest."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._coarse.lift import Lift
+from .._equation.sources import Load
+from .._support.parallel import total
+from .._support.typing import Bools, Floats
+from .model import Lifted, Model
+
+
+class Errors(NamedTuple):
+    """Each own cell's part of the squared relative H¹ errors, and the flux J on its skeleton."""
+
+    localization: Floats
+    source: Floats
+    flux: Floats
+
+
+class Solution:
+    """The solution for a polynomial source, a load that the polynomials miss, and a lift.
+
+    All calls are collective.
+
+    Attributes:
+        moments: The polynomial source, shape (own cells, polynomials).
+        missed: The blocks of a load with no moments, or None.
+        lifted: The lift of the boundary data and of any other loads, or None.
+        coefficients: Those of the basis, as a column.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        moments: Floats,
+        missed: Floats | None,
+        lifted: Lifted | None,
+        method: str = "slod_galerkin",
+    ) -> None:
+        self.model, self.moments, self.missed, self.lifted = model, moments, missed, lifted
+        self._method, shares = method, np.zeros((model.basis.size, 1))
+        if missed is not None:
+            self._reduced = model.interiors.reduce(missed)
+            if method == "slod_galerkin":
+                shares[:, 0] = model.basis.test(self._reduced)
+        self.coefficients = model.solve(moments.reshape(-1, 1), lifted, shares, method)
+
+    @classmethod
+    def for_load(cls, model: Model, load: Load, method: str = "slod_galerkin") -> "Solution":
+        """Solve for a load and the boundary data, with a lift for any point sources."""
+        interiors, (moments, missed, points), lifted = model.interiors, load, model.lifted
+        if missed is not None:
+            own = interiors.moments(missed)
+            moments, missed = moments + own, missed - interiors.load_of(own)
+        if points is not None:
+            lift = model.follow(model.lifter.lift_load(points))
+            lifted = model.reduce(lift.lift + lifted.lift) if lifted else lift
+        return cls(model, moments, missed, lifted, method)
+
+    def with_lifted(self, cells: Bools, goal: float) -> "Solution":
+        """Return the solution that also lifts what is missed on these own cells."""
+        model, missed, lifts = self.model, self.missed, list[Lift]()
+        if missed is not None:
+            lifts.append(model.lifter.lift_load(missed * cells[:, None]))
+            missed = missed * ~cells[:, None]
+        lifts += [self.lifted.lift] if self.lifted else []
+        lifted = model.follow(sum(lifts[1:], lifts[0]), self.moments, goal) if lifts else None
+        return Solution(model, self.moments, missed, lifted, self._method)
+
+    @functools.cached_property
+    def blocks(self) -> Floats:
+        """Its values."""
+        return self.model.blocks(self.coefficients[:, 0], self.lifted)
+
+    def glance(self) -> float:
+        """Return the total relative error roughly, at little cost."""
+        model, sketch = self.model, self.lifted.sketch if self.lifted else 0
+        size, error = model.monitor.judge(self.moments.reshape(-1, 1), self.coefficients, sketch)
+        source = total(model.operator.comm, self._source_errors.sum())
+        return math.sqrt(error[0] ** 2 + source) / (size[0] or 1)
+
+    @functools.cached_property
+    def errors(self) -> Errors:
+        """The estimated errors."""
+        model, coefficients = self.model, self.coefficients
+        system, norm, comm = model.system, model.norm, model.operator.comm
+        flux = model.basis.combine_fluxes(coefficients[:, 0])
+        left = self.moments - (system.sources @ coefficients).reshape(self.moments.shape)
+        if self.lifted:
+            flux += self.lifted.lift.flux
+            left -= self.lifted.lift.source
+        flux = model.operator.meshes.blocks.add_up(flux)
+        far = system.balance((left - norm.moments(flux)).reshape(-1, 1))[:, 0]
+        errors = norm.near_errors(flux) + norm.squared_sizes(model.blocks(far), system.means @ far)
+        sizes = norm.squared_sizes(self.blocks, (system.means @ coefficients)[:, 0])
+        size = total(comm, sizes.sum()) or 1
+        return Errors(errors / size + norm.rounding, self._source_errors / size, flux)
+
+    @property
+    def error_sums(self) -> Floats:
+        """The estimated relative localization error, and that of the source."""
+        parts = [self.errors.localization.sum(), self.errors.source.sum()]
+        return np.sqrt(total(self.model.operator.comm, parts))
+
+    @functools.cached_property
+    def _source_errors(self) -> Floats:
+        if self.missed is None:
+            return np.zeros(len(self.moments))
+        return self.model.norm.source_errors(self.missed, self._reduced)

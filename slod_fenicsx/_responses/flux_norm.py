@@ -1,0 +1,45 @@
+"""Two norms of a flux on the skeleton: the paper's, and the error that it causes."""
+
+import numpy as np
+
+from .._equation.operator import Operator
+from .._equation.sensitivity import Sensitivity
+from .._meshes.template import facet_areas
+from .._support.typing import Floats, Ints
+from .layout import Layout
+
+
+class FluxNorm:
+    """Weighs the nodes on a patch's rim. Creating one is collective."""
+
+    def __init__(self, operator: Operator, sensitivity: Sensitivity) -> None:
+        self._topology, self._template = operator.topology, operator.template
+        self._diffusion = operator.harmonic_diffusion
+        self._by_entity = np.sqrt(sensitivity.by_entity)
+        self._holders = self._template.entity_of_node[: self._template.num_skeleton]
+
+    def error_weights(self, layout: Layout, cells: Ints) -> Floats:
+        """Return the weights with which a flux's Euclidean norm is about its H¹ error."""
+        nodes = cells[layout.keepers[layout.rim]], self._holders[layout.places[layout.rim]]
+        return self._by_entity[self._topology.entities[nodes]]
+
+    def own_error_weights(self, position: int) -> Floats:
+        """Return these weights for all skeleton nodes of an own cell."""
+        return self._by_entity[self._topology.entities[self._topology.own[position], self._holders]]
+
+    def derivative_weights(self, layout: Layout, cells: Ints) -> Floats:
+        """Return those with which it is the normal derivative's L² norm on the rim."""
+        template, topology = self._template, self._topology
+        on_rim, facets = np.nonzero(layout.rim_facets)
+        nodes = template.facet_nodes[facets]
+        if template.cell_name == "hexahedron":
+            areas = facet_areas(template.hats[nodes] @ topology.corners[cells[on_rim], None])
+        else:
+            # Every other facet is cut into equal parts.
+            areas = topology.facet_areas[cells[on_rim], facets, None] / nodes.shape[1]
+        targets = layout.nodes[on_rim[:, None, None], nodes]
+        shares = np.broadcast_to(areas[..., None] / nodes.shape[2], targets.shape)
+        mass = np.bincount(targets.ravel(), shares.ravel(), layout.num_nodes)[layout.rim]
+        # Where two parts of the domain meet in a point, a rim node has no facet.
+        mass = np.where(mass > 0, mass, mass.max(initial=0) or 1)
+        return 1 / (self._diffusion[cells[layout.keepers[layout.rim]]] * np.sqrt(mass))

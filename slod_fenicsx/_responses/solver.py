@@ -1,0 +1,130 @@
+"""Solving on many patches, with either backend."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._meshes.patches import Patch, Patches, cells_of
+from .._meshes.polynomials import count_polynomials
+from .._meshes.topology import CoarseTopology
+from .._support.arrays import groups
+from .._support.linear import Options
+from .._support.memory import check_memory
+from .._support.typing import Floats, Ints
+from .condensed import CondensedBackend
+from .interiors import Interiors
+from .layout import Layout, shape_of
+from .submesh import SubmeshBackend
+
+BACKENDS = ("auto", "submesh", "condensed")
+
+# Gives the cells' shares of a load on their skeletons, for a patch's index and its cells.
+LoadSource = Callable[[int, Ints], Floats]
+
+
+def check_patch_size(topology: CoarseTopology, layers: int, degree: int, count: float) -> None:
+    """Refuse layers with which a patch, or this rank's ``count`` functions, overflow the memory."""
+    template, cells = topology.template, Patches(topology, layers).typical_size()
+    polynomials = count_polynomials(template.dim, degree)
+    # Neighbours share a skeleton node. The responses are held about three times over, and so are
+    # the square matrices of their singular vectors.
+    columns = cells * polynomials
+    one_patch = 3 * columns * (cells * template.num_skeleton / 2 + columns)
+    # A function has values and fluxes on each cell, and meets others in the coarse matrices.
+    overlapping = min(2**template.dim * columns, topology.num_cells * polynomials)
+    functions = count * polynomials * (2 * cells * polynomials + 8 * overlapping)
+    summary = f"layers={layers} gives patches of {cells} cells"
+    summary += f", with {polynomials} sources each at degree={degree}" if degree else ""
+    check_memory(topology.comm, 8 * (one_patch + functions), summary, "use fewer layers")
+
+
+class Responses(NamedTuple):
+    """The solutions on one patch.
+
+    There is one *column* for each polynomial on each cell, scaled to unit L² norm, and a last one
+    for the load if there is any.
+
+    Attributes:
+        number: Which of the solver's patches this is.
+        cells: Its cells.
+        layout: The numbering of its skeleton.
+        scales: The factor of each cell's polynomials.
+        values: The responses on the skeleton, shape (nodes, columns); zero at Dirichlet nodes.
+        checked: The nodes with a residual: the rim first, then any where the backend is inexact.
+        residual: The residual there, shape (checked nodes, columns).
+    """
+
+    number: int
+    cells: Ints
+    layout: Layout
+    scales: Floats
+    values: Floats
+    checked: Ints
+    residual: Floats
+
+    def weigh(self, weights: Floats) -> Floats:
+        """Return the flux on the rim, with each node's row times its weight."""
+        return self.residual[: len(weights)] * weights[:, None]
+
+
+class PatchSolver:
+    """Solves on some patches with the named backend. Creating one is collective.
+
+    Args:
+        interiors: The coarse cells.
+        patches: The patches that this rank solves on.
+        backend: One of ``BACKENDS``.
+        options: PETSc options for the submesh backend.
+
+    Attributes:
+        cells: The cells of all these patches, in rising order.
+        condensed: Their matrices.
+    """
+
+    def __init__(
+        self,
+        interiors: Interiors,
+        patches: list[Patch],
+        backend: str = "condensed",
+        options: Options | None = None,
+    ) -> None:
+        self._operator, self._patches = interiors.operator, patches
+        self._count = interiors.polynomials.count
+        _ = self._operator.fixed_patterns  # Collective, and a rank with no patch would never ask.
+        self.cells = cells_of(patches)
+        self.condensed = interiors.condense(self.cells)
+        self._backend = CondensedBackend(self._operator, self.condensed)
+        self._plain = (
+            SubmeshBackend(interiors, self.cells, options) if backend == "submesh" else None
+        )
+
+    def solve(self, loads: LoadSource | None = None) -> Iterator[Responses]:
+        """Solve on all patches, a shape at a time. Not collective."""
+        operator, backend = self._operator, self._backend
+        shapes = np.array([shape_of(operator, patch) for patch in self._patches], np.int64)
+        for alike in groups(shapes):
+            first = self._patches[alike[0]].cells
+            layout = Layout(operator, first)
+            plan = backend.plan(layout, first, loads is not None)
+            # What an inexact KSP leaves inside the patch is kept, and so enters the estimate.
+            checked = np.append(layout.rim, layout.inner) if self._plain else layout.rim
+            for number in alike.tolist():
+                cells = self._patches[number].cells
+                scales = 1 / np.sqrt(operator.topology.volumes[cells])
+                load = np.empty((layout.num_nodes, 0))
+                if loads is not None:
+                    load = layout.add_up(loads(number, cells))[:, None]
+                sizes = np.append(scales.repeat(self._count), np.ones(load.shape[1]))
+                values = np.zeros((plan.num_variables, len(sizes)))
+                np.fill_diagonal(values[layout.num_nodes :], sizes)
+                if self._plain:
+                    values[: layout.num_nodes] = self._plain.solve(layout, cells, load) * sizes
+                else:
+                    backend.solve(plan, cells, load, values)
+                residual = backend.multiply(plan, cells, values, checked)
+                residual[:, len(sizes) - load.shape[1] :] -= load[checked]
+                if not np.isfinite(values.sum()):
+                    raise FloatingPointError("a response is not finite")
+                values = values[: layout.num_nodes]
+                yield Responses(number, cells, layout, scales, values, checked, residual)
