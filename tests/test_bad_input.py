@@ -173,9 +173,9 @@ def test_moved_meshes(which):
 
 
 def test_patches_that_cannot_fit(space, monkeypatch):
-    limits = [memory.Limit("the test's limit", WORLD.size * 10**6 // 2, 0, ())]
+    limits = [memory.Limit("the test's limit", 3 * 10**5, 0, (WORLD.rank,))]
     monkeypatch.setattr(memory, "_find_limits", lambda: limits)
-    assert slod.create_space(space.problem, 2).layers == 2
+    assert slod.create_space(space.problem, 1).layers == 1
     with pytest.raises(ValueError, match=r"layers=500 gives patches of 36 cells.* GiB"):
         slod.create_space(space.problem, 500)
 

@@ -82,6 +82,11 @@ class Monitor:
         projections[PROBES:] += total(self._comm, self._source_probes.T @ moments)
         return np.linalg.norm(np.split(projections, 2), axis=1) / np.sqrt(PROBES)
 
+    def sizes(self, coefficients: Floats, lift: Floats | float) -> Floats:
+        """Return the seminorms alone."""
+        projections = (self._sketch @ coefficients + lift)[:PROBES]
+        return np.linalg.norm(projections, axis=0) / np.sqrt(PROBES)
+
     def _probes_of(self, cells: Ints) -> Floats:
         by_direction = self._gradient_probes.reshape(len(self._gradient_probes), -1, PROBES)
         return np.einsum("ndp,cdp->cnp", by_direction, self._mixtures[cells])

@@ -86,15 +86,13 @@ class Model:
         if not glance or self._data_watch.changed(self.operator.comm):
             self._update_lift()
 
-    def solve(
-        self, moments: Floats, lifted: Lifted | None, shares: Floats | float = 0, method: str = ""
-    ) -> Floats:
-        """Return the coefficients for moments and the ranks' other loads, less a lift."""
+    def solve(self, moments: Floats, lifted: Lifted | None, method: str = "slod") -> Floats:
+        """Return the coefficients that complete a lift, for columns of moments."""
         if lifted:
-            moments, shares = moments - lifted.lift.source.reshape(-1, 1), shares - lifted.load
+            moments = moments - lifted.lift.source.reshape(-1, 1)
         if method == "collocation":
             return self.system.collocate(moments)
-        return self.system.solve(moments, shares)
+        return self.system.solve(moments, -lifted.load if lifted else 0)
 
     def blocks(self, coefficients: Floats, lifted: Lifted | None = None) -> Floats:
         """Return the blocks of a combination of the basis, plus a lift."""

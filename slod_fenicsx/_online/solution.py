@@ -30,7 +30,7 @@ class Solution:
         moments: The polynomial source, shape (own cells, polynomials).
         missed: The blocks of a load with no moments, or None.
         lifted: The lift of the boundary data and of any other loads, or None.
-        coefficients: Those of the basis, as a column.
+        coefficients: Those of the basis for all but the missed load, as a column.
     """
 
     def __init__(
@@ -42,12 +42,13 @@ class Solution:
         method: str = "slod_galerkin",
     ) -> None:
         self.model, self.moments, self.missed, self.lifted = model, moments, missed, lifted
-        self._method, shares = method, np.zeros((model.basis.size, 1))
+        self._method, self._correction = method, np.zeros((model.basis.size, 1))
+        self.coefficients = model.solve(moments.reshape(-1, 1), lifted, method)
         if missed is not None:
             self._reduced = model.interiors.reduce(missed)
             if method == "slod_galerkin":
-                shares[:, 0] = model.basis.test(self._reduced)
-        self.coefficients = model.solve(moments.reshape(-1, 1), lifted, shares, method)
+                shares = model.basis.test(self._reduced)[:, None]
+                self._correction = model.system.solve_galerkin(shares)
 
     @classmethod
     def for_load(cls, model: Model, load: Load, method: str = "slod_galerkin") -> "Solution":
@@ -74,12 +75,13 @@ class Solution:
     @functools.cached_property
     def blocks(self) -> Floats:
         """Its values."""
-        return self.model.blocks(self.coefficients[:, 0], self.lifted)
+        return self.model.blocks((self.coefficients + self._correction)[:, 0], self.lifted)
 
     def glance(self) -> float:
         """Return the total relative error roughly, at little cost."""
         model, sketch = self.model, self.lifted.sketch if self.lifted else 0
-        size, error = model.monitor.judge(self.moments.reshape(-1, 1), self.coefficients, sketch)
+        _, error = model.monitor.judge(self.moments.reshape(-1, 1), self.coefficients, sketch)
+        size = model.monitor.sizes(self.coefficients + self._correction, sketch)
         source = total(model.operator.comm, self._source_errors.sum())
         return math.sqrt(error[0] ** 2 + source) / (size[0] or 1)
 
@@ -110,4 +112,8 @@ class Solution:
     def _source_errors(self) -> Floats:
         if self.missed is None:
             return np.zeros(len(self.moments))
-        return self.model.norm.source_errors(self.missed, self._reduced)
+        model = self.model
+        errors = model.norm.source_errors(self.missed, self._reduced)
+        # The Galerkin correction is mostly small, but nothing says that it points the right way.
+        correction = model.monitor.sizes(self._correction, 0)[0] ** 2
+        return errors * (1 + correction / (total(model.operator.comm, errors.sum()) or 1))
