@@ -25,7 +25,6 @@ WORLD = MPI.COMM_WORLD
 CELL_TYPES = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 METHODS = ["slod", "slod_galerkin", "collocation"]
 BACKENDS = ["condensed", "submesh"]
-DEGREES = [{}]
 OBLIQUE = (math.cos(0.7), math.sin(0.7))
 
 
@@ -122,8 +121,8 @@ def error_of(space, f=1, method="slod_galerkin"):
 def check_spaces(problem, folder, f=1, bound=5e-3):
     """Check spaces of two degrees against the fine solution, and against themselves reloaded."""
     reference = problem.solve_fine(f)
-    for degree in DEGREES:
-        space = slod.create_space(problem, 2, **degree)
+    for degree in 0, 2:
+        space = slod.create_space(problem, 2, degree=degree)
         u = space.solve(f)
         assert relative_error(problem, u, reference) < bound
         space.save(folder / "space.h5")

@@ -40,7 +40,7 @@ def meshes():
         tag_cells(coarse, lambda x: 1 + (x[0] > 0.5)),
         tag_facets(coarse, places),
     )
-    return slod.create_mesh_pair(coarse, 2, cell_tags=cell_tags, facet_tags=facet_tags)
+    return slod.create_mesh_pair(coarse, 3, cell_tags=cell_tags, facet_tags=facet_tags)
 
 
 def dofs_on(problem, tag):

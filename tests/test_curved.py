@@ -54,10 +54,10 @@ def test_the_error_on_a_ring_falls_as_h_squared(cell_type, degree):
 
 
 def test_a_space_on_a_ring(folder):
-    problem, _ = create_radial_flow("triangle", 6, 2, 2)
+    problem, _ = create_radial_flow("triangle", 6, 2, 3)
     check_spaces(problem, folder)
     with pytest.raises(ValueError, match="another coarse mesh"):
-        slod.load_space(folder / "space.h5", create_radial_flow("triangle", 6, 3, 2)[0])
+        slod.load_space(folder / "space.h5", create_radial_flow("triangle", 6, 3, 3)[0])
 
 
 def test_a_window_in_a_curved_wall_stays_open():

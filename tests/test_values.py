@@ -168,7 +168,7 @@ def test_a_refusal_names_the_place(meshes, name, bad):
 
 @pytest.mark.parametrize(("cell_type", "degree"), [("triangle", 2), ("quadrilateral", 4)])
 def test_a_rough_quadrature_function_is_that_of_dolfinx(cell_type, degree, folder):
-    meshes = create_pair(cell_type, 5, 2)
+    meshes = create_pair(cell_type, 5, 3)
     element = basix.ufl.quadrature_element(cell_type, degree=degree)
     diffusion = fem.Function(fem.functionspace(meshes.fine, element))
     x = diffusion.function_space.tabulate_dof_coordinates().T
