@@ -10,13 +10,15 @@ from ._equation.boundary_terms import Boundary
 from ._equation.conditions import Condition
 from ._equation.equation import Equation
 from ._equation.fine_solve import solve_fine
-from ._equation.forms import Scheme, bilinear_form
+from ._equation.forms import Scheme
 from ._equation.operator import Operator
 from ._equation.sources import Source
 from ._meshes.pair import MeshPair
 from ._support.checks import check_option, check_type, describe
 from ._support.parallel import check_same, shared_errors, single_threaded
 from ._support.typing import Value
+from ._time.fine_engine import FineEngine
+from ._time.stepper import Stepper, check_arguments
 from ._values.user_value import Field
 
 
@@ -78,8 +80,7 @@ class ConvectionDiffusion:
     @property
     def bilinear_form(self) -> ufl.Form:
         """The form a(u, v) on ``function_space``, with SUPG but without the Robin terms."""
-        u, v = ufl.TrialFunction(self.function_space), ufl.TestFunction(self.function_space)
-        return bilinear_form(self._current_operator().coefficients.fine_terms, u, v)
+        return self._equation.bilinear_form()
 
     @single_threaded()
     def solve_fine(self, f: Value) -> fem.Function:
@@ -87,6 +88,14 @@ class ConvectionDiffusion:
         operator = self._current_operator()
         load = Source("f", f, operator.meshes).assemble(operator)
         return solve_fine(operator, load, self._equation.boundary.evaluate())
+
+    @single_threaded()
+    def create_stepper(
+        self, dt: float, initial: Value = 0, *, capacity: Value = 1, scheme: str = "bdf2"
+    ) -> Stepper:
+        """Return a time stepper on the fine mesh: the yardstick for ``space.create_stepper``."""
+        check_arguments(self._equation.meshes, dt, scheme)
+        return Stepper(FineEngine(self._equation, initial, capacity), dt, scheme)
 
     def _current_operator(self) -> Operator:
         return self._equation.current_operator()

@@ -32,6 +32,8 @@ from ._support.checks import check_integer, check_number, check_option
 from ._support.exceptions import ToleranceError
 from ._support.parallel import check_same, shared_errors, single_threaded
 from ._support.typing import Floats, Ints, Value
+from ._time.coarse_engine import CoarseEngine, create_state_space
+from ._time.stepper import Stepper, check_arguments
 
 METHODS = ("slod", "slod_galerkin", "collocation")
 
@@ -156,6 +158,39 @@ class Space:
         """Estimate the errors of the solution for a source, without a fine solve."""
         self._model.refresh()
         return estimate_error(self._model, Source("f", f, self._meshes))
+
+    @single_threaded()
+    def create_stepper(
+        self, dt: float, initial: Value = 0, *, capacity: Value = 1, scheme: str = "bdf2"
+    ) -> Stepper:
+        """Return a time stepper for s ∂ₜu − div(κ∇u) + b·∇u + c u = f in this space.
+
+        Args:
+            dt: The step; ``stepper.dt`` may change it later.
+            initial: The value of u at time 0.
+            capacity: s, a positive scalar.
+            scheme: ``"euler"``, ``"bdf2"`` or ``"crank_nicolson"``.
+        """
+        check_arguments(self._meshes, dt, scheme)
+        self._model.check_current()
+        return Stepper(CoarseEngine(self._model, initial, capacity), dt, scheme)
+
+    @single_threaded()
+    def state_space(
+        self,
+        inputs: Sequence[Value],
+        *,
+        points: npt.ArrayLike | None = None,
+        functionals: Sequence[Any] = (),
+        capacity: Value = 1,
+    ) -> tuple[sparse.csr_array, ...]:
+        """Return (A, B, C, E) with E x′ = A x + B w and y = C x, whole on every rank.
+
+        The source is Σ wᵢ inputsᵢ, and the boundary data are zero. The outputs y are those of
+        `prepare_outputs`.
+        """
+        self._model.check_current()
+        return create_state_space(self._model, inputs, points, functionals, capacity)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the space to an HDF5 file for `load_space`; a failure leaves an old file whole."""

@@ -105,7 +105,7 @@ def choose_degree_and_layers(
             continue
         model = model_of(space)
         loads = [each.split(model.operator, model.interiors.polynomials) for each in sources]
-        nothing = Load(_no_moments(model), None, None)
+        nothing = Load(model.no_moments(), None, None)
         errors = np.array([Solution.for_load(model, f).error_sums for f in [nothing, *loads]])
         if search.accepts(space, np.linalg.norm(errors, axis=1).max()):
             return space
@@ -144,13 +144,9 @@ def _fits(topology: CoarseTopology, settings: Settings) -> bool:
     return True
 
 
-def _no_moments(model: Model) -> Floats:
-    return np.zeros((len(model.interiors.rows), model.interiors.polynomials.count))
-
-
 def _worst_error(model: Model) -> float:
     """Return the largest localization error that a search among polynomial sources finds."""
-    topology, moments = model.operator.topology, _no_moments(model)
+    topology, moments = model.operator.topology, model.no_moments()
     solutions = [Solution(model, moments, None, model.lifted)] if model.lifted else []
     solutions.append(Solution(model, moments + np.eye(1, moments.shape[1]), None, None))
     errors = [each.error_sums[0] for each in solutions]
@@ -167,6 +163,6 @@ def _steepest_source(model: Model, flux: Floats) -> Floats:
     """Apply the adjoint of the map from sources to weighted fluxes, and normalize."""
     topology = model.operator.topology
     shares = model.basis.test(model.norm.weights * flux, model.basis.fluxes)
-    gains = model.system.solve_adjoint(shares[:, None])[0].reshape(_no_moments(model).shape)
+    gains = model.system.solve_adjoint(shares[:, None])[0].reshape(model.no_moments().shape)
     moments = gains / topology.volumes[topology.own, None]
     return moments / (math.sqrt(total(topology.comm, (moments**2).sum())) or 1)

@@ -49,7 +49,8 @@ class Monitor:
             reduced = interiors.reduce(self._probes_of(cells[first]), cells[first])
             probes[cells] = reduced[which] * self._cell_signs[cells, None]
         seminorms = basis.test(probes)
-        seminorms += system.means.T @ (norm.slopes[:, None] * signs(topology.num_cells)[own])
+        self._mean_probes = norm.slopes[:, None] * signs(topology.num_cells)[own]
+        seminorms += system.means.T @ self._mean_probes
 
         # The far error is the seminorm of a solution, so adjoint solves give its projections.
         self._source_probes = system.balance_adjoint(seminorms)
@@ -65,12 +66,13 @@ class Monitor:
         )
         self._sketch = total(self._comm, np.hstack([seminorms, errors])).T
 
-    def sketch(self, lift: Lift) -> Floats:
-        """Return the projections of a lift, as a column."""
+    def sketch(self, lift: Lift, means: Floats) -> Floats:
+        """Return the projections of a lift with these cell means, as a column."""
         cells = np.flatnonzero(lift.values.any(axis=1))
         gradients = lift.values[cells] @ self._gradient_probes
         mixtures = self._mixtures[cells] * self._cell_signs[cells, None]
         seminorm = (gradients.reshape(mixtures.shape) * mixtures).sum(axis=(0, 1))
+        seminorm += (means - lift.offset) @ self._mean_probes
         cells = np.flatnonzero(lift.flux.any(axis=1))
         error = np.einsum("ij,ijk->k", lift.flux[cells], self._flux_probes[cells])
         error -= lift.source.ravel() @ self._source_probes

@@ -18,6 +18,9 @@ from .._support.typing import Floats
 # fraction of its mean over the domain's diameter counts as a gradient too.
 LEAST_SLOPE = 0.1
 
+# The plumes of a missed source show most of its squared error; its local response adds this share.
+LOCAL_SHARE = 0.2
+
 # Rounding causes about this relative error, times the squared number of fine cells along a side.
 ROUNDING = 3e-17
 
@@ -41,9 +44,8 @@ class ResidualNorm:
         self.weights: Floats = sensitivity.by_entity[self.entities] * ~self._operator.own_fixed
         self._fractions = 1 / topology.valence[self.entities]
         self._local = sensitivity.local[topology.own]
-        self._persistence = sensitivity.persistence[topology.own]
-        diameter = np.linalg.norm(np.ptp(topology.corners, axis=(0, 1)))
-        self.slopes: Floats = LEAST_SLOPE * np.sqrt(topology.volumes[topology.own]) / diameter
+        slope = LEAST_SLOPE / sensitivity.diameter
+        self.slopes: Floats = slope * np.sqrt(topology.volumes[topology.own])
         condition = (topology.num_cells * len(template.cells)) ** (2 / template.dim)
         self.rounding = (ROUNDING * condition) ** 2 / topology.num_cells
 
@@ -59,13 +61,13 @@ class ResidualNorm:
         """Return the error from the blocks of a load that has no moments, given its reduction.
 
         Its response within the cell follows from its L² norm. But what does not cancel along the
-        streamlines leaves the cell as a plume, to which the next cells may add. The reduction
-        tells that part, as the flux that the reversed flow would carry to the skeleton.
+        streamlines leaves the cell as a plume. The reduction tells that part, as the flux that the
+        reversed flow would carry to the skeleton.
         """
         interiors, blocks = self._interiors, self._operator.meshes.blocks
         within = np.einsum("ij,ij->i", missed, missed / interiors.masses[interiors.rows])
         plumes = self.near_errors(blocks.add_up(reduced[:, : self.weights.shape[1]]))
-        return self._local * within + self._persistence * plumes
+        return LOCAL_SHARE * self._local * within + plumes
 
     def squared_sizes(self, blocks: Floats, means: Floats) -> Floats:
         """Return a fine function's squared H¹ seminorm, with the share of these cell means."""

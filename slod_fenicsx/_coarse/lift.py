@@ -1,14 +1,13 @@
 """Local lifts: functions that carry a narrow load or boundary data, and leave almost no flux."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 from mpi4py import MPI
 
 import numpy as np
 from scipy import linalg
 
-from .._basis.functions import Basis
 from .._equation.boundary_terms import BoundaryData
 from .._meshes.patches import Patch, Patches
 from .._responses.failures import local_failures
@@ -16,7 +15,7 @@ from .._responses.flux_norm import FluxNorm
 from .._responses.interiors import Interiors
 from .._responses.solver import PatchSolver
 from .._selection.base import triangular_factor
-from .._support.parallel import exchange, shared_errors, total
+from .._support.parallel import exchange, shared_errors
 from .._support.typing import Bools, Floats, Ints
 
 # The least Tikhonov weight of a piece's source, relative to the norm of its patch's fluxes.
@@ -35,33 +34,32 @@ class Lift:
         values: The blocks of ψ.
         source: The moments of its polynomial source, shape (own cells, polynomials).
         flux: The own cells' shares of what it leaves on the rims, on their skeleton nodes.
+        offset: The constant in ψ that lifts its own boundary values exactly.
     """
 
     values: Floats
     source: Floats
     flux: Floats
+    offset: float = 0.0
 
     def __add__(self, other: "Lift") -> "Lift":
-        return Lift(self.values + other.values, self.source + other.source, self.flux + other.flux)
+        return Lift(
+            *(getattr(self, each.name) + getattr(other, each.name) for each in fields(self))
+        )
 
 
 class Lifter:
     """Cuts a load into pieces, and lifts each on a patch. All calls are collective.
 
     Each piece gets the polynomial source that best cancels its flux. The basis must take that
-    source back, and leaves a flux of its own for each unit of it; that is the source's *price*.
+    source back, and makes an error of its own for each unit of it; that is the ``price``.
     """
 
     def __init__(
-        self, interiors: Interiors, norm: FluxNorm, basis: Basis, patches: Patches
+        self, interiors: Interiors, norm: FluxNorm, patches: Patches, price: float
     ) -> None:
         self._interiors, self._operator = interiors, interiors.operator
-        self._norm, self._patches = norm, patches
-        squares = np.zeros(basis.size)
-        for cell, entries in basis.by_cell():
-            weights = norm.own_error_weights(cell) ** 2
-            squares[basis.functions[entries]] += basis.fluxes[basis.pieces[entries]] ** 2 @ weights
-        self._price = float(np.sqrt(total(self._operator.comm, squares).max()))
+        self._norm, self._patches, self._price = norm, patches, price
 
     def lift_data(self, data: BoundaryData) -> Lift:
         """Return a lift of boundary data.
@@ -78,8 +76,7 @@ class Lifter:
                 data.values - offset * operator.own_fixed, data.loads - offset * of_one
             )
         lift = self._lift_by_vertex(data, REGULARIZATION)
-        lift.values[:] += offset
-        return lift
+        return Lift(lift.values + offset, lift.source, lift.flux, offset)
 
     def lift_load(self, load: Floats) -> Lift:
         """Return a lift of a load's blocks, with a patch around each cell that it loads."""

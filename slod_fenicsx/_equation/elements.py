@@ -1,5 +1,7 @@
 """Element matrices and loads of any own coarse cells, from the problem's UFL forms."""
 
+from collections.abc import Mapping
+
 from mpi4py import MPI
 
 import numpy as np
@@ -17,8 +19,7 @@ from .operator import Operator
 class Elements:
     """Runs FFCx's kernels on the fine cells within coarse ones; no global matrix is formed.
 
-    Creating one is collective, and so is `compile`; the rest is not. Cells are positions among the
-    own coarse cells.
+    Creating one is collective; using it is not. Cells are positions among the own coarse cells.
 
     Attributes:
         functions: The sampled coefficients, as the forms know them.
@@ -53,35 +54,48 @@ class Elements:
 
     def matrices(self, cells: Ints) -> Floats:
         """Return each fine cell's matrix, shape (cells, template cells, vertices, vertices)."""
-        return self._tabulate(self.bilinear, cells, self._cells.shape[1])
+        return self.tabulate(self.bilinear, cells, self._cells.shape[1])
 
     def integrals(self, cells: Ints) -> tuple[Floats, Floats]:
         """Return the polynomials' loads, shape (cells, nodes, count), and the blocks of ∫ v dx."""
         polynomials, template = self._polynomials, self._operator.template
-        tensors = self._tabulate(self.load, cells, polynomials.count)
+        tensors = self.tabulate(self.load, cells, polynomials.count)
         loads = np.zeros((len(cells), template.num_nodes, polynomials.count))
         restrictions = np.ascontiguousarray(polynomials.restrictions)
         call("add_loads", *self._sizes(cells), polynomials.count, tensors, restrictions, loads)
         if self._volume is None:
             return loads, loads[..., 0]
-        return loads, template.sum_to_nodes(self._tabulate(self._volume, cells, 1))
+        return loads, template.sum_to_nodes(self.tabulate(self._volume, cells, 1))
 
     def _sizes(self, cells: Ints) -> tuple[int, int, int, int, Ints]:
         count, vertices = self._cells.shape
         return len(cells), count, self._operator.template.num_nodes, vertices, self._cells
 
-    def _tabulate(self, compiled: fem.forms.CompiledForm, cells: Ints, width: int) -> Floats:
+    def tabulate(
+        self,
+        compiled: fem.forms.CompiledForm,
+        cells: Ints,
+        width: int,
+        more: Mapping[fem.Function, Floats] | None = None,
+    ) -> Floats:
+        """Return a form's tensor on each fine cell, shape (cells, template cells, vertices, width).
+
+        ``more`` has the samples on all own cells of any functions that are no coefficients.
+        """
         operator, form = self._operator, compiled.ufcx_form
         topology, template = operator.topology, operator.template
         points = np.zeros((len(cells), template.num_nodes, 3))
         points[..., : template.dim] = topology.node_coordinates(topology.own[cells])
 
-        names = {function: name for name, function in self.functions.items()}
+        sampled = operator.coefficients.sampled
+        known = {self.functions[name]: values for name, values in sampled.items()} | dict(
+            more or {}
+        )
         listed, shape = compiled.ufl_form.coefficients(), (len(cells), len(self._cells), -1)
         used = [
             listed[form.original_coefficient_positions[i]] for i in range(form.num_coefficients)
         ]
-        parts = [operator.coefficients.sampled[names[each]][cells].reshape(shape) for each in used]
+        parts = [known[each][cells].reshape(shape) for each in used]
         samples = parts[0] if len(parts) == 1 else np.dstack([np.empty((*shape[:2], 0)), *parts])
         values = [np.ravel(each.value) for each in compiled.ufl_form.constants()]
         data = (points, samples, samples.shape[2], np.concatenate([np.empty(0), *values]))

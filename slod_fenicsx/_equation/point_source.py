@@ -7,6 +7,7 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.classes import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.utils.stacks import StackDict
@@ -67,13 +68,14 @@ def evaluate_uniform(expression: Expr) -> Floats:
     """Return the present value of such an expression."""
     if isinstance(expression, fem.Constant):
         return np.array(expression.value, np.float64)
-    plain = ufl.algorithms.expand_derivatives(expression)
+    if isinstance(expression, ufl.classes.ScalarValue):
+        return np.array(float(expression))
+    plain = apply_algebra_lowering(expression)
     terminals = traverse_unique_terminals(plain)
-    numbers = {
-        each: ufl.as_tensor(each.value.tolist())
-        for each in terminals
-        if isinstance(each, fem.Constant)
-    }
-    plain = ufl.replace(plain, numbers)
-    entries = [plain.evaluate((), {}, index, StackDict()) for index in np.ndindex(plain.ufl_shape)]
-    return np.reshape(entries, plain.ufl_shape)
+    values = {each: each.value.tolist() for each in terminals if isinstance(each, fem.Constant)}
+    try:
+        entries = [plain.evaluate((), values, i, StackDict()) for i in np.ndindex(plain.ufl_shape)]
+    except (ArithmeticError, ValueError):
+        # Python raises where compiled code gives a NaN, which the caller then refuses by name.
+        return np.full(plain.ufl_shape, np.nan)
+    return np.reshape([np.nan if isinstance(e, complex) else e for e in entries], plain.ufl_shape)

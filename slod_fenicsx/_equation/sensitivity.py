@@ -2,6 +2,8 @@
 
 import functools
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -14,6 +16,8 @@ from .operator import Operator
 WAVE_NUMBER = 16
 # SUPG smears across the flow as a diffusion of about this fraction of |b|h would.
 CROSSWIND_SMEARING = 0.03
+# It does so less for a flow along the mesh, down to this many fine cells over the domain's length.
+LEAST_OBLIQUITY = 4
 # What polynomials of degree p miss of a source has p + 2 times this many radians a cell.
 SOURCE_WAVE_NUMBER = 2.2
 
@@ -26,14 +30,17 @@ class Sensitivity:
     """Factors from squared residuals to squared errors. Collective.
 
     Attributes:
+        diameter: That of the domain.
         by_entity: For a flux at a node of each coarse entity.
         local: For the L² norm, on each cell, of a source that is orthogonal to the polynomials.
-        persistence: Over how many cells' length the plume of such a source lives on.
+        response_time: How long such a source takes to build up its response, at unit capacity.
+        lifetime: How long that response lasts once the source is gone.
     """
 
     def __init__(self, operator: Operator, degree: int) -> None:
         self._operator = operator
         topology, template = operator.topology, operator.template
+        self.diameter = float(np.linalg.norm(np.ptp(topology.corners, axis=(0, 1))))
         slopes = template.slopes_at(template.midpoint)[0]
         normals = np.linalg.inv(slopes @ topology.corners) @ slopes[:, template.facet_vertices].sum(
             2
@@ -49,7 +56,8 @@ class Sensitivity:
         )
         sums = np.bincount(topology.entities.ravel(), (self._facet_weights() @ within).ravel())
         counts = np.tile(within.sum(axis=0), topology.num_cells)
-        self.by_entity = sums / np.maximum(np.bincount(topology.entities.ravel(), counts), 1)
+        weights = sums / np.maximum(np.bincount(topology.entities.ravel(), counts), 1)
+        self.by_entity: Floats = weights / (1 + weights * self._robin_stiffness())
 
         speed, reaction = operator.mean_speed, operator.mean_reaction
         waves = SOURCE_WAVE_NUMBER * (degree + 2) / self._heights
@@ -58,7 +66,9 @@ class Sensitivity:
         rates = np.hypot((self._across * waves).min(axis=1), speed) + reaction / waves.max(axis=1)
         self.local: Floats = 1 / rates**2
         fading = reaction + (self._across * waves**2).min(axis=1)
-        self.persistence: Floats = passing / fading
+        fading = np.maximum(fading, np.finfo(float).tiny ** 0.5)
+        self.response_time: Floats = 1 / (fading + SOURCE_WAVE_NUMBER * (degree + 2) * passing)
+        self.lifetime: Floats = 1 / (fading + speed / self.diameter)
 
     def find_lines(self, longest: int) -> Ints:
         """Label the runs of up to ``longest`` cells along which diffusion dwarfs all else.
@@ -116,7 +126,41 @@ class Sensitivity:
         smearing = CROSSWIND_SMEARING * rate * h
         fine_facets_per_node = 2 if template.cell_name == "tetrahedron" else 1
         node_areas = fine_facets_per_node * topology.facet_areas / template.facet_cells.shape[1]
-        return (1 / (across + smearing) + 1 / (along + smearing)) / (2 * rate * node_areas)
+        crosswind = smearing * np.clip(self._obliquity(), LEAST_OBLIQUITY * h / self.diameter, 1)
+        return (1 / (across + smearing) + 1 / (along + crosswind)) / (2 * rate * node_areas)
+
+    def _robin_stiffness(self) -> Floats | float:
+        """Return the inverse weight that a Robin term alone would give to each entity.
+
+        A large one, with the diagonal d, all but fixes a node: a flux J moves it by J/d.
+        """
+        operator, topology, template = (
+            self._operator,
+            self._operator.topology,
+            self._operator.template,
+        )
+        if not operator.comm.allreduce(operator.own_robin.nnz):
+            return 0.0
+        shares = operator.own_robin[:, :: template.num_skeleton + 1].toarray()
+        diagonal = np.maximum(operator.meshes.blocks.add_up(shares), 0)
+        h = topology.sides[topology.own, None] / template.divisions
+        stiffness = np.full(len(topology.valence), np.inf)
+        holders = template.entity_of_node[: template.num_skeleton]
+        own = diagonal**2 * h ** (2 - template.dim) / (2 * template.dim)
+        np.minimum.at(stiffness, topology.entities[topology.own][:, holders], own)
+        operator.comm.Allreduce(MPI.IN_PLACE, stiffness, MPI.MIN)
+        return np.where(stiffness < np.inf, stiffness, 0)
+
+    def _obliquity(self) -> Floats:
+        """Return twice the angle between each cell's flow and its nearest edge, as a column."""
+        operator, template = self._operator, self._operator.template
+        ends = operator.topology.corners[:, [e for e in template.entities if len(e) == 2]]
+        edges = ends[:, :, 1] - ends[:, :, 0]
+        # Over the mean speed, so that a flow that turns within the cell is oblique too.
+        lengths = np.linalg.norm(edges, axis=2) * operator.mean_speed[:, None]
+        products = np.abs(np.einsum("ced,cd->ce", edges, operator.mean_velocity))
+        cosines = np.divide(products, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+        return 2 * np.sqrt(np.abs(1 - cosines.max(axis=1, keepdims=True) ** 2))
 
 
 def _entry(row: int, column: int, tensors: Floats) -> Floats:

@@ -76,7 +76,7 @@ def check_solution(solution: Solution) -> None:
         warn_of_localization(model, localization)
         return
     degree = model.settings.degree
-    higher = _higher_degree(model.settings, model.operator.template)
+    higher = higher_degree(model.settings, model.operator.template)
     message = (
         f"the estimated error is above {WARNING_LEVEL:.0%} (about {error:.1g}), because "
         f"polynomials of degree={degree} on the coarse cells miss much of f. Call solve(f, "
@@ -121,7 +121,7 @@ def _localization_remedy(model: Model) -> str:
     """A higher degree helps on any flow and mesh, where layers alone often do not."""
     settings = model.settings
     layers = f"more than layers={settings.layers}"
-    higher = _higher_degree(settings, model.operator.template)
+    higher = higher_degree(settings, model.operator.template)
     if settings.selection != "global":
         remedy = f"selection='global' and {higher}, or with {layers}"
     elif settings.layers == 1:
@@ -134,7 +134,8 @@ def _localization_remedy(model: Model) -> str:
     )
 
 
-def _higher_degree(settings: Settings, template: Template) -> str:
+def higher_degree(settings: Settings, template: Template) -> str:
+    """Name the next degree that is worth a try."""
     degree = max(2, settings.degree + 1)
     return f"degree={degree}" + (
         " and more refinements" if degree > highest_degree(template) else ""

@@ -26,6 +26,10 @@ from .plumes import follow_plumes
 # A lift is made as accurate as the basis is, but plumes that cause less than this are let go.
 NEGLIGIBLE_ERROR = 1e-4
 
+# A lift pays this many times the error that the basis makes for a unit of random source. Its own
+# flux can be followed, but that error stays.
+PRICE_FACTOR = 10
+
 
 class Lifted(NamedTuple):
     """A lift, and all that a solve needs of it, as columns.
@@ -113,12 +117,18 @@ class Model:
         """The maker of lifts."""
         norm = FluxNorm(self.operator, self.sensitivity)
         patches = create_patches(self.operator, self.sensitivity, self.settings)
-        return Lifter(self.interiors, norm, self.basis, patches)
+        topology, count = self.operator.topology, self.interiors.polynomials.count
+        noise = np.random.default_rng(0).standard_normal((topology.num_cells, count))
+        noise /= np.linalg.norm(noise) * np.sqrt(topology.volumes)[:, None]
+        price = PRICE_FACTOR * self._judge(noise[topology.own], None)[1]
+        return Lifter(self.interiors, norm, patches, price)
 
     def reduce(self, lift: Lift) -> Lifted:
         """Return a lift with its coarse quantities."""
         means = self.interiors.means(lift.values)[:, None]
-        return Lifted(lift, self.basis.test(lift.flux)[:, None], means, self.monitor.sketch(lift))
+        return Lifted(
+            lift, self.basis.test(lift.flux)[:, None], means, self.monitor.sketch(lift, means[:, 0])
+        )
 
     def follow(
         self, lift: Lift, moments: Floats | None = None, goal: float | None = None
@@ -127,13 +137,11 @@ class Model:
 
         The error is that of the solution for the lift and these moments.
         """
-        column = np.zeros((lift.source.size, 1)) if moments is None else moments.reshape(-1, 1)
+        source = np.zeros_like(lift.source) if moments is None else moments
 
         def judge(trial: Lift) -> tuple[Lifted, Floats]:
             lifted = self.reduce(trial)
-            return lifted, self.monitor.judge(column, self.solve(column, lifted), lifted.sketch)[
-                :, 0
-            ]
+            return lifted, self._judge(source, lifted)
 
         goal = max(NEGLIGIBLE_ERROR, self._typical_error) if goal is None else goal
         return follow_plumes(lift, self.lifter, self.norm, judge, goal)
@@ -141,11 +149,20 @@ class Model:
     @functools.cached_property
     def _typical_error(self) -> float:
         """The relative localization error for a source of 1."""
-        moments = np.zeros((len(self.interiors.rows), self.interiors.polynomials.count))
-        moments[:, 0] = 1
-        column = moments.reshape(-1, 1)
-        size, error = self.monitor.judge(column, self.solve(column, None), 0)[:, 0]
+        size, error = self._judge(
+            self.no_moments() + np.eye(1, self.interiors.polynomials.count), None
+        )
         return error / size if size else 0.0
+
+    def no_moments(self) -> Floats:
+        """Return the moments of a source of 0."""
+        return np.zeros((len(self.interiors.rows), self.interiors.polynomials.count))
+
+    def _judge(self, moments: Floats, lifted: Lifted | None) -> Floats:
+        """Return a solution's seminorm and its localization error, as the monitor sees them."""
+        column = moments.reshape(-1, 1)
+        coefficients = self.solve(column, lifted)
+        return self.monitor.judge(column, coefficients, lifted.sketch if lifted else 0)[:, 0]
 
     def _update_lift(self) -> None:
         boundary, comm = self.equation.boundary, self.operator.comm

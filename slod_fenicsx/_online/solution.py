@@ -12,6 +12,9 @@ from .._support.parallel import total
 from .._support.typing import Bools, Floats
 from .model import Lifted, Model
 
+# The share of the Galerkin correction's square that counts as an error of the source.
+CORRECTION_SHARE = 0.3
+
 
 class Errors(NamedTuple):
     """Each own cell's part of the squared relative H¹ errors, and the flux J on its skeleton."""
@@ -53,14 +56,31 @@ class Solution:
     @classmethod
     def for_load(cls, model: Model, load: Load, method: str = "slod_galerkin") -> "Solution":
         """Solve for a load and the boundary data, with a lift for any point sources."""
-        interiors, (moments, missed, points), lifted = model.interiors, load, model.lifted
-        if missed is not None:
-            own = interiors.moments(missed)
-            moments, missed = moments + own, missed - interiors.load_of(own)
-        if points is not None:
-            lift = model.follow(model.lifter.lift_load(points))
+        lifted = model.lifted
+        if load.points is not None:
+            lift = model.follow(model.lifter.lift_load(load.points))
             lifted = model.reduce(lift.lift + lifted.lift) if lifted else lift
-        return cls(model, moments, missed, lifted, method)
+        return cls.for_spread(model, load.moments, load.spread, lifted, method)
+
+    @classmethod
+    def for_spread(
+        cls,
+        model: Model,
+        moments: Floats,
+        spread: Floats | None,
+        lifted: Lifted | None,
+        method: str = "slod_galerkin",
+    ) -> "Solution":
+        """Solve for a polynomial source, the blocks of any other load, and a lift."""
+        if spread is not None:
+            own = model.interiors.moments(spread)
+            moments, spread = moments + own, spread - model.interiors.load_of(own)
+        return cls(model, moments, spread, lifted, method)
+
+    @property
+    def all_coefficients(self) -> Floats:
+        """The basis' coefficients, as a column."""
+        return self.coefficients + self._correction
 
     def with_lifted(self, cells: Bools, goal: float) -> "Solution":
         """Return the solution that also lifts what is missed on these own cells."""
@@ -75,13 +95,13 @@ class Solution:
     @functools.cached_property
     def blocks(self) -> Floats:
         """Its values."""
-        return self.model.blocks((self.coefficients + self._correction)[:, 0], self.lifted)
+        return self.model.blocks(self.all_coefficients[:, 0], self.lifted)
 
     def glance(self) -> float:
         """Return the total relative error roughly, at little cost."""
         model, sketch = self.model, self.lifted.sketch if self.lifted else 0
         _, error = model.monitor.judge(self.moments.reshape(-1, 1), self.coefficients, sketch)
-        size = model.monitor.sizes(self.coefficients + self._correction, sketch)
+        size = model.monitor.sizes(self.all_coefficients, sketch)
         source = total(model.operator.comm, self._source_errors.sum())
         return math.sqrt(error[0] ** 2 + source) / (size[0] or 1)
 
@@ -98,7 +118,8 @@ class Solution:
         flux = model.operator.meshes.blocks.add_up(flux)
         far = system.balance((left - norm.moments(flux)).reshape(-1, 1))[:, 0]
         errors = norm.near_errors(flux) + norm.squared_sizes(model.blocks(far), system.means @ far)
-        sizes = norm.squared_sizes(self.blocks, (system.means @ coefficients)[:, 0])
+        means = model.interiors.means(self.blocks) - (self.lifted.lift.offset if self.lifted else 0)
+        sizes = norm.squared_sizes(self.blocks, means)
         size = total(comm, sizes.sum()) or 1
         return Errors(errors / size + norm.rounding, self._source_errors / size, flux)
 
@@ -114,6 +135,6 @@ class Solution:
             return np.zeros(len(self.moments))
         model = self.model
         errors = model.norm.source_errors(self.missed, self._reduced)
-        # The Galerkin correction is mostly small, but nothing says that it points the right way.
-        correction = model.monitor.sizes(self._correction, 0)[0] ** 2
+        # Nothing says that the Galerkin correction points the right way.
+        correction = CORRECTION_SHARE * model.monitor.sizes(self._correction, 0)[0] ** 2
         return errors * (1 + correction / (total(model.operator.comm, errors.sum()) or 1))

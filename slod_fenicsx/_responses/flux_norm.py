@@ -23,10 +23,6 @@ class FluxNorm:
         nodes = cells[layout.keepers[layout.rim]], self._holders[layout.places[layout.rim]]
         return self._by_entity[self._topology.entities[nodes]]
 
-    def own_error_weights(self, position: int) -> Floats:
-        """Return these weights for all skeleton nodes of an own cell."""
-        return self._by_entity[self._topology.entities[self._topology.own[position], self._holders]]
-
     def derivative_weights(self, layout: Layout, cells: Ints) -> Floats:
         """Return those with which it is the normal derivative's L² norm on the rim."""
         template, topology = self._template, self._topology

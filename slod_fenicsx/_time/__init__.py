@@ -1,0 +1,1 @@
+"""Time stepping, in a steady space or on the fine mesh."""

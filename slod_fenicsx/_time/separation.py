@@ -1,0 +1,75 @@
+"""Splitting UFL into fixed shapes, each with a factor that is the same everywhere."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import ufl
+from ufl import classes
+from ufl.classes import Expr
+
+from .._equation.point_source import evaluate_uniform, is_uniform
+
+# A product of sums is multiplied out only if that gives this many terms or fewer.
+MOST_TERMS = 16
+
+ONE = ufl.as_ufl(1)
+
+
+class Term(NamedTuple):
+    """A shape times some factors, each of which holds nothing but numbers and Constants."""
+
+    factors: tuple[Expr, ...]
+    shape: Expr
+
+    def factor(self) -> float:
+        """Return the present value of the factors' product."""
+        return math.prod(float(evaluate_uniform(each)) for each in self.factors)
+
+
+def separate(expression: Expr, *, numbers: bool) -> list[Term]:
+    """Return terms whose sum is a scalar expression.
+
+    Args:
+        expression: What to split. A Constant that does not come out stays in its shape.
+        numbers: Whether to take plain numbers out too, as the next step may bring others.
+    """
+    if is_uniform(expression):
+        return [Term((expression,), ONE)]
+    whole, operands = [Term((), expression)], expression.ufl_operands
+    if not numbers and not _holds_constants(expression):
+        return whole
+    split = functools.partial(separate, numbers=numbers)
+    if isinstance(expression, classes.Sum):
+        return [*split(operands[0]), *split(operands[1])]
+    if isinstance(expression, classes.Product):
+        return _multiply(operands, [split(each) for each in operands]) or whole
+    if isinstance(expression, classes.Division):
+        inverse = 1 / operands[1]
+        last = Term((inverse,), ONE) if is_uniform(inverse) else Term((), inverse)
+        return _multiply((operands[0], inverse), [split(operands[0]), [last]]) or whole
+    if isinstance(expression, classes.Conditional) and not _holds_constants(operands[0]):
+        return [
+            Term(term.factors, ufl.conditional(operands[0], *(term.shape, 0)[::order]))
+            for order, branch in zip((1, -1), operands[1:], strict=True)
+            if not isinstance(branch, classes.Zero)
+            for term in split(branch)
+        ]
+    return whole
+
+
+def _multiply(operands: tuple[Expr, ...], sides: list[list[Term]]) -> list[Term]:
+    if not any(map(is_uniform, operands)):
+        # A sum within a product of fixed functions is one shape, as in y (1 − y).
+        sides = [
+            [Term((), each)] if len(terms) > 1 and not _holds_constants(each) else terms
+            for each, terms in zip(operands, sides, strict=True)
+        ]
+    if len(sides[0]) * len(sides[1]) > MOST_TERMS:
+        return []
+    return [Term(a.factors + b.factors, a.shape * b.shape) for a in sides[0] for b in sides[1]]
+
+
+def _holds_constants(expression: Expr) -> bool:
+    terminals = ufl.corealg.traversal.traverse_unique_terminals(expression)
+    return any(isinstance(each, classes.Constant) for each in terminals)

@@ -1,0 +1,143 @@
+"""A step's source and boundary values, as factors times shapes that were seen before."""
+
+import numbers
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.classes import Expr
+
+from .._equation.point_source import PointSource
+from .._equation.sources import check_form, list_parts, read_points
+from .._meshes.nested import NestedMeshes
+from .._support.checks import check_finite
+from .._support.parallel import check_same, shared_errors
+from .._support.typing import Value
+from .._values.user_value import Field
+from .._values.watch import Watch
+from .separation import separate
+
+# Up to this many points of a source are shapes of their own, so that each may vary freely.
+SEPARATE_POINTS = 8
+
+# Shapes that a stepper remembers; a source that brings a new one at each step cannot fill memory.
+REMEMBERED = 128
+
+
+class Shape(NamedTuple):
+    """A part of a source or of a boundary value.
+
+    Attributes:
+        key: Equal for equal shapes; None for one that may differ at each step without a sign.
+        value: The shape, in a form that a user could have given.
+    """
+
+    key: Hashable | None
+    value: Any
+
+
+Terms = list[tuple[float, Shape]]
+
+
+class _Inputs(NamedTuple):
+    name: str
+    inputs: list[fem.Constant | fem.Function]
+
+
+class Memory[T]:
+    """Keeps what was made of each shape, while the values in the shape stay. Collective."""
+
+    def __init__(self, meshes: NestedMeshes) -> None:
+        self._comm = meshes.comm
+        self._entries: dict[Hashable, tuple[T, Watch | None]] = {}
+
+    def get(self, shape: Shape, make: Callable[[Any], T]) -> T:
+        """Return ``make(shape.value)``, from memory if it can."""
+        if shape.key is None:
+            return make(shape.value)
+        entry = self._entries.pop(shape.key, None)
+        if entry is None or (entry[1] and entry[1].changed(self._comm)):
+            inputs = _find_inputs(shape.value)
+            entry = make(shape.value), Watch([_Inputs("f", inputs)]) if inputs else None
+        self._entries[shape.key] = entry
+        if len(self._entries) > REMEMBERED:
+            del self._entries[next(iter(self._entries))]
+        return entry[0]
+
+
+def split_source(name: str, f: Value, meshes: NestedMeshes) -> Terms:
+    """Return factors and shapes whose sum is a source. Collective."""
+    terms: Terms = []
+    parts = list_parts(f)
+    check_same(meshes.comm, **{name: [isinstance(part, PointSource) for part in parts]})
+    for part in parts:
+        if isinstance(part, PointSource):
+            terms += _split_points(name, part, meshes)
+            continue
+        given = Field(name, part, meshes).symbolic if isinstance(part, dict) else None
+        with shared_errors(meshes.comm):
+            terms += _split_part(name, part if given is None else given, meshes)
+    return _checked(name, terms, meshes)
+
+
+def split_field(field: Field, meshes: NestedMeshes) -> Terms:
+    """Do the same for a boundary value. A shape's value is a Field or UFL. Collective."""
+    if (symbolic := field.symbolic) is None or symbolic.ufl_shape:
+        is_fixed = field.uniform is not None and not field.inputs
+        return [(1.0, Shape(field.name if is_fixed else None, field))]
+    with shared_errors(meshes.comm):
+        terms = [
+            (term.factor(), Shape((field.name, term.shape), term.shape))
+            for term in separate(symbolic, numbers=False)
+        ]
+    return _checked(field.name, terms, meshes)
+
+
+def _split_part(name: str, part: Any, meshes: NestedMeshes) -> Iterator[tuple[float, Shape]]:
+    if isinstance(part, numbers.Real):
+        part = ufl.as_ufl(float(part))
+    if isinstance(part, Expr) and not part.ufl_shape and not part.ufl_free_indices:
+        for term in separate(part, numbers=True):
+            yield term.factor(), Shape(term.shape, term.shape)
+    elif isinstance(part, ufl.Form):
+        for integral in check_form(name, part, meshes).form.integrals():
+            place = (integral.integral_type(), integral.subdomain_id(), repr(integral.metadata()))
+            for term in separate(integral.integrand(), numbers=True):
+                form = ufl.Form([integral.reconstruct(integrand=term.shape)])
+                yield (
+                    term.factor(),
+                    Shape((term.shape, id(integral.subdomain_data()), *place), form),
+                )
+    else:
+        yield 1.0, Shape(None, part)
+
+
+def _split_points(name: str, source: PointSource, meshes: NestedMeshes) -> Terms:
+    points, strengths = read_points(name, [source], meshes)
+    if len(points) <= SEPARATE_POINTS:
+        return [
+            (strength, Shape(point.tobytes(), PointSource([point])))
+            for point, strength in zip(points, strengths.tolist(), strict=True)
+        ]
+    factor = float(strengths[np.abs(strengths).argmax()])
+    ratios = strengths / (factor or 1)
+    return [
+        (factor, Shape((points.tobytes(), ratios.round(12).tobytes()), PointSource(points, ratios)))
+    ]
+
+
+def _checked(name: str, terms: Terms, meshes: NestedMeshes) -> Terms:
+    factors = [factor for factor, _ in terms]
+    with shared_errors(meshes.comm):
+        check_finite(name, np.array(factors))
+    check_same(meshes.comm, **{f"the Constants and numbers in {name}": factors})
+    return terms
+
+
+def _find_inputs(value: Any) -> list[fem.Constant | fem.Function]:
+    if not isinstance(value, Expr | ufl.Form):
+        return []
+    extract = ufl.algorithms.analysis
+    return [*extract.extract_constants(value), *extract.extract_coefficients(value)]
