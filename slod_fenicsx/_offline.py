@@ -167,7 +167,8 @@ def _complete(
     problem: ConvectionDiffusion, contents: Contents, interiors: Interiors, timed: Stopwatch
 ) -> Space:
     settings, sigma, basis = contents
-    system = CoarseSystem(interiors, basis, settings.coarse_options, timed)
+    sensitivity = Sensitivity(interiors.operator, settings.degree)
+    system = CoarseSystem(interiors, basis, sensitivity.mobility, settings.coarse_options, timed)
     with timed("monitor and lift"):
-        model = Model(unwrap(problem), settings, interiors, basis, system, sigma)
+        model = Model(unwrap(problem), settings, interiors, sensitivity, basis, system, sigma)
     return Space(problem, model, timed.seconds)

@@ -13,13 +13,12 @@ from .._coarse.lift import Lift
 from .._coarse.system import CoarseSystem
 from .._meshes.template import Template
 from .._responses.interiors import Interiors
-from .._support.arrays import batches
 from .._support.parallel import total
 from .._support.typing import Floats, Ints
 from .residual_norm import ResidualNorm
 
-# This many projections give a norm to about 15%.
-PROBES = 24
+# This many projections give a norm to about 20%.
+PROBES = 16
 
 
 class Monitor:
@@ -42,12 +41,8 @@ class Monitor:
         self._mixtures = mixtures * np.sqrt(topology.volumes[own])[:, None, None]
         self._cell_signs = signs(topology.num_cells)[own]
         probes = np.empty((len(own), basis.traces.shape[1], PROBES))
-        for cells in batches(np.arange(len(own)), 4 * template.num_nodes * PROBES):
-            _, first, which = np.unique(
-                interiors.rows[cells], return_index=True, return_inverse=True
-            )
-            reduced = interiors.reduce(self._probes_of(cells[first]), cells[first])
-            probes[cells] = reduced[which] * self._cell_signs[cells, None]
+        for cells, reduced in interiors.reduce_by_class(self._probes_of, PROBES):
+            probes[cells] = reduced * self._cell_signs[cells, None]
         seminorms = basis.test(probes)
         self._mean_probes = norm.slopes[:, None] * signs(topology.num_cells)[own]
         seminorms += system.means.T @ self._mean_probes
@@ -60,7 +55,8 @@ class Monitor:
         near[:] = signs(template.num_skeleton)[template.node_positions(topology.vertices[own])]
         near *= signs(len(topology.valence))[norm.entities]
         near *= np.sqrt(norm.weights)[..., None]
-        self._flux_probes -= at_skeleton @ (interiors.projectors.swapaxes(1, 2) @ by_cell)
+        far = at_skeleton @ (interiors.projectors.swapaxes(1, 2) @ by_cell)
+        near -= far * norm.mobility[..., None]
         errors = (
             basis.test(self._flux_probes, basis.fluxes) - system.sources.T @ self._source_probes
         )
@@ -90,8 +86,9 @@ class Monitor:
         return np.linalg.norm(projections, axis=0) / np.sqrt(PROBES)
 
     def _probes_of(self, cells: Ints) -> Floats:
-        by_direction = self._gradient_probes.reshape(len(self._gradient_probes), -1, PROBES)
-        return np.einsum("ndp,cdp->cnp", by_direction, self._mixtures[cells])
+        tables = np.hsplit(self._gradient_probes, self._mixtures.shape[1])
+        terms = [table * self._mixtures[cells, axis, None] for axis, table in enumerate(tables)]
+        return sum(terms[1:], terms[0])
 
 
 def _probe_gradients(template: Template, signs: Floats) -> Floats:

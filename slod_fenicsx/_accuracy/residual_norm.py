@@ -43,6 +43,7 @@ class ResidualNorm:
         self.entities = topology.entities[topology.own][:, holders]
         self.weights: Floats = sensitivity.by_entity[self.entities] * ~self._operator.own_fixed
         self._fractions = 1 / topology.valence[self.entities]
+        self.mobility = sensitivity.mobility
         self._local = sensitivity.local[topology.own]
         slope = LEAST_SLOPE / sensitivity.diameter
         self.slopes: Floats = slope * np.sqrt(topology.volumes[topology.own])
@@ -55,7 +56,7 @@ class ResidualNorm:
 
     def moments(self, flux: Floats) -> Floats:
         """Return J as a polynomial source."""
-        return self._interiors.moments(self._fractions * flux)
+        return self._interiors.moments(self._fractions * self.mobility * flux)
 
     def source_errors(self, missed: Floats, reduced: Floats) -> Floats:
         """Return the error from the blocks of a load that has no moments, given its reduction.

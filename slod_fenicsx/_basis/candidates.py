@@ -10,7 +10,6 @@ from .._equation.operator import Operator
 from .._meshes.patches import Patch
 from .._responses.failures import local_failures
 from .._responses.flux_norm import FluxNorm
-from .._responses.layout import Layout
 from .._responses.solver import PatchSolver, Responses
 from .._selection.base import Choice, Rule, Sources, decompose
 from .._support.arrays import groups
@@ -21,10 +20,15 @@ from .functions import Basis
 
 
 class _Solved(NamedTuple):
-    """The responses to one patch's candidates, one a row."""
+    """The responses to one patch's candidates, one a row.
 
-    layout: Layout
-    checked: Ints
+    Attributes:
+        nodes: The patch's number for each skeleton node of each cell.
+        places: Where in the flattened skeletons the residual's entries are kept.
+    """
+
+    nodes: Ints
+    places: Ints
     sources: Floats
     values: Floats
     residual: Floats
@@ -118,10 +122,10 @@ class Candidates:
 
     def _keep(self, responses: Responses, vectors: Floats, weights: Floats) -> None:
         sources = vectors.reshape(len(vectors), len(responses.cells), -1)
-        residual = vectors @ responses.residual.T
+        layout, residual = responses.layout, vectors @ responses.residual.T
         self._solved[responses.number] = _Solved(
-            responses.layout,
-            responses.checked,
+            layout.nodes,
+            (layout.nodes.shape[1] * layout.keepers + layout.places)[responses.checked],
             sources * responses.scales[:, None],
             vectors @ responses.values.T,
             residual,
@@ -142,13 +146,12 @@ class Candidates:
         entries, start = [np.empty((3, 0), np.int64)], 0
         for chosen, distinct, which, size in plans:
             solved = self._solved.pop(sets[chosen[0]])
-            layout, rows = solved.layout, slice(start, start + len(distinct) * size)
+            rows = slice(start, start + len(distinct) * size)
             pieces = np.arange(rows.start, rows.stop).reshape(-1, size)
-            values = solved.values[distinct].take(layout.nodes, axis=1)
+            values = solved.values[distinct].take(solved.nodes, axis=1)
             traces[rows, :skeleton] = values.reshape(-1, skeleton)
             traces[rows, skeleton:] = solved.sources[distinct].reshape(-1, width)
-            kept = (skeleton * layout.keepers + layout.places)[solved.checked]
-            fluxes[rows].reshape(len(distinct), -1)[:, kept] = solved.residual[distinct]
+            fluxes[rows].reshape(len(distinct), -1)[:, solved.places] = solved.residual[distinct]
             cells = np.concatenate([self._patches[patch].cells for patch in choice.patches[chosen]])
             entries.append(
                 np.array([cells, choice.numbers[chosen].repeat(size), pieces[which].ravel()])

@@ -3,7 +3,8 @@
 With B the polynomials' loads, a basis Φ with sources G and rim fluxes R has AΦ = BG + R. The
 Galerkin matrix K = ΦᵀAΦ has about the squared condition number of G, so it cannot be trusted with
 the whole source. The *balance* C = G + ΠR, which tests the equation with the polynomials, gives
-the solution but for the fluxes' higher moments; K then corrects for these alone.
+the solution but for the fluxes' higher moments; K then corrects for these alone. A basis that is
+well conditioned needs no such start, and is spared its cost.
 """
 
 import functools
@@ -13,17 +14,20 @@ from scipy import linalg, sparse
 
 from .._basis.functions import Basis
 from .._responses.interiors import Interiors
-from .._support.arrays import batches
 from .._support.exceptions import SingularBasisError
 from .._support.linear import Options, SolverError
 from .._support.parallel import total
 from .._support.progress import Stopwatch
-from .._support.typing import Floats
+from .._support.typing import Floats, Ints
 from .block_sum import BlockSum
 from .solver import CoarseSolver
 
 # The sources count as dependent if a unit combination of them has less than this norm.
 LEAST_COMBINATION = 1e-13
+
+# The start is cut short if that changes a solution by under this fraction of K's correction, which
+# is about the localization error.
+ROUNDING_SHARE = 0.01
 
 
 class CoarseSystem:
@@ -32,6 +36,8 @@ class CoarseSystem:
     Coefficients are whole on every rank, with shape (functions, k). Moments cover the own cells,
     with shape (own cells · polynomials, k).
 
+    Its ``mobility`` is that of a `Sensitivity`.
+
     Attributes:
         sources: G, which takes coefficients to their source's moments.
         loads: BᵀΦ; its transpose takes moments to this rank's share of the coarse load.
@@ -39,36 +45,48 @@ class CoarseSystem:
     """
 
     def __init__(
-        self, interiors: Interiors, basis: Basis, options: Options | None, timed: Stopwatch
+        self,
+        interiors: Interiors,
+        basis: Basis,
+        mobility: Floats,
+        options: Options | None,
+        timed: Stopwatch,
     ) -> None:
         self._operator, self._options = interiors.operator, options
         self._comm, self._count = self._operator.comm, interiors.polynomials.count
+        self._basis = basis
         with timed("coarse matrix"):
-            tested, spread, self._defect = _project(interiors, basis)
+            tested, spread = _project(interiors, basis, mobility)
             self.loads, self.means = basis.as_matrix(tested[:, 1:]), basis.as_matrix(tested[:, :1])
-            self.sources = basis.as_matrix(basis.sources)
-            self._balance_rows = basis.as_matrix(basis.sources + spread)
-            matrix = self.matrix
+            self.sources, self._spread = basis.as_matrix(basis.sources), basis.as_matrix(spread)
+            matrix = _add_blocks(basis, tested[:, 1:], basis.sources)
         with timed("factorization"):
-            self._balance = self._factor(self._in_all_rows(self._balance_rows))
+            self._balance = self._factor(self._in_all_rows(self.sources + self._spread))
             self._check_independence()
             self._galerkin = self._factor(matrix)
-
-    @property
-    def matrix(self) -> sparse.csr_array:
-        """This rank's share of K, with a(φ_j, φ_i) in row i and column j."""
-        return sparse.csr_array(self.loads.T.tocsr() @ self._balance_rows - self._defect)
+            self._balances = self._count_balances()
+            if self._balances:
+                self._defect = -_add_blocks(basis, tested[:, 1:], -spread)
 
     def solve(self, moments: Floats, shares: Floats | float = 0) -> Floats:
         """Return the Galerkin solution for a polynomial source, and the ranks' other loads."""
+        if self._balances == 0:
+            return self.solve_galerkin(self.loads.T @ moments + shares)
         start = self.balance(moments)
-        start += self.balance(moments - self._balance_rows @ start)
+        if self._balances == 2:
+            start += self.balance(self._imbalance(moments, start))
         return start + self.solve_galerkin(self._defect @ start + shares)
 
     def solve_adjoint(self, shares: Floats) -> tuple[Floats, Floats]:
         """Return what acts on the arguments of `solve` as these functionals do on its result."""
         adjoint = self.solve_galerkin(shares, transpose=True)
-        return self.balance_adjoint(shares + self._defect.T @ adjoint), adjoint
+        if self._balances == 0:
+            return self.loads @ adjoint, adjoint
+        shares = shares + self._defect.T @ adjoint
+        gains = self.balance_adjoint(shares)
+        if self._balances == 2:
+            gains += self.balance_adjoint(shares - self.sources.T @ gains - self._spread.T @ gains)
+        return gains, adjoint
 
     def solve_galerkin(self, shares: Floats, *, transpose: bool = False) -> Floats:
         """Solve with K, for the sum of the ranks' loads."""
@@ -97,6 +115,27 @@ class CoarseSystem:
     @functools.cached_property
     def _collocation(self) -> CoarseSolver:
         return self._factor(self._in_all_rows(self.sources))
+
+    def _imbalance(self, moments: Floats, coefficients: Floats) -> Floats:
+        return moments - self.sources @ coefficients - self._spread @ coefficients
+
+    def _count_balances(self) -> int:
+        """Return how many solves with C, from 0 to 2, keep rounding small beside K's correction."""
+        basis, size = self._basis, self._basis.size
+        noise = np.random.default_rng(0).standard_normal(size)[self._own_rows]
+        moments = np.column_stack([noise, self._own_rows % self._count == 0])
+        start = self.balance(moments)
+        refinement = self.balance(self._imbalance(moments, start))
+        start += refinement
+        fluxes = np.dstack([basis.combine_fluxes(column) for column in start.T])
+        correction = self.solve_galerkin(self.loads.T @ (self._spread @ start) - basis.test(fluxes))
+        plain = self.solve_galerkin(self.loads.T @ moments)
+        changes = np.hstack([plain - start - correction, refinement, correction])
+        norms = np.sqrt(total(self._comm, ((self.sources @ changes) ** 2).sum(axis=0))).reshape(
+            3, 2
+        )
+        is_enough = (norms[:2] < ROUNDING_SHARE * norms[2]).all(axis=1)
+        return int(np.argmax([*is_enough, True]))
 
     def _gather(self, moments: Floats) -> Floats:
         whole = np.zeros((self.sources.shape[1], moments.shape[1]))
@@ -133,34 +172,33 @@ class CoarseSystem:
             raise _singular(f"coefficients of norm 1 give a source of norm {norm:.1e}")
 
 
-def _project(interiors: Interiors, basis: Basis) -> tuple[Floats, Floats, sparse.csr_array]:
-    """Test with the basis. As AΦ = BG + R, that takes no product with the fine matrix.
-
-    Returns:
-        Each entry's mean and its products with the loads B; the moments ΠR of its flux; and this
-        rank's share of Φᵀ(BΠR − R).
-    """
+def _project(interiors: Interiors, basis: Basis, mobility: Floats) -> tuple[Floats, Floats]:
+    """Return each entry's mean and its products with the loads B; and the moments of its flux."""
     width, count = basis.fluxes.shape[1], interiors.polynomials.count
     tested, spread = np.empty((len(basis.pieces), 1 + count)), np.empty((len(basis.pieces), count))
-    defect, at_skeleton = BlockSum(basis.size), interiors.polynomials.at_nodes[:width]
-    for cells in batches(np.arange(len(interiors.rows)), interiors.loads[:1].size):
-        rows, first, which = np.unique(
-            interiors.rows[cells], return_index=True, return_inverse=True
-        )
-        masses = interiors.masses[rows, :, None]
-        tests = np.dstack([masses / masses.sum(axis=1, keepdims=True), interiors.loads[rows]])
-        reduced = interiors.reduce(tests, cells[first])
-        for cell, row in zip(cells, which, strict=True):
+    at_skeleton = interiors.polynomials.at_nodes[:width]
+
+    def tests_of(cells: Ints) -> Floats:
+        masses = interiors.masses[interiors.rows[cells], :, None]
+        means = masses / masses.sum(axis=1, keepdims=True)
+        return np.dstack([means, interiors.loads[interiors.rows[cells]]])
+
+    for cells, reduced in interiors.reduce_by_class(tests_of, 1 + count):
+        for cell in cells.tolist():
             entries = slice(*basis.starts[cell : cell + 2])
-            traces, fluxes = (
-                basis.traces[basis.pieces[entries]],
-                basis.fluxes[basis.pieces[entries]],
-            )
-            tested[entries] = traces @ reduced[row]
-            spread[entries] = fluxes @ at_skeleton @ interiors.projectors[cell].T
-            block = tested[entries, 1:] @ spread[entries].T - traces[:, :width] @ fluxes.T
-            defect.add(basis.functions[entries], block)
-    return tested, spread, defect.total()
+            tests = mobility[cell, :, None] * at_skeleton @ interiors.projectors[cell].T
+            tested[entries] = basis.traces[basis.pieces[entries]] @ reduced
+            spread[entries] = basis.fluxes[basis.pieces[entries]] @ tests
+    return tested, spread
+
+
+def _add_blocks(basis: Basis, loads: Floats, moments: Floats) -> sparse.csr_array:
+    """Return this rank's share of Φᵀ(B moments + R); for the sources' moments, that is K."""
+    matrix, width = BlockSum(basis.size), basis.fluxes.shape[1]
+    for _, entries in basis.by_cell():
+        block = basis.traces[basis.pieces[entries], :width] @ basis.fluxes[basis.pieces[entries]].T
+        matrix.add(basis.functions[entries], block + loads[entries] @ moments[entries].T)
+    return matrix.total()
 
 
 def _singular(cause: str) -> SingularBasisError:

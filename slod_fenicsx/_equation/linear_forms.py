@@ -52,11 +52,10 @@ class LinearForm:
         meshes, (given,) = self._meshes, self.form.arguments()
         space = meshes.blocks.broken_space
         broken = ufl.replace(self.form, {given: ufl.Argument(space, given.number())})
-        vector = np.zeros(space.dofmap.list.size)
-        fem.assemble_vector(vector, fem.form(broken, jit_options=JIT_OPTIONS))
+        load, _ = meshes.blocks.assemble_bound(fem.form(broken, jit_options=JIT_OPTIONS))
         with shared_errors(meshes.comm):
-            check_finite(self.name, vector)
-        return meshes.template.sum_to_nodes(vector[space.dofmap.list[meshes.children]])
+            check_finite(self.name, load)
+        return load
 
 
 def _needs_ghost_cells(integral: ufl.Integral) -> bool:

@@ -175,7 +175,7 @@ def _divergence(meshes: NestedMeshes, velocity: Field) -> Field:
 
 def speed_of(velocity: Floats) -> Floats:
     """Return the length of each vector."""
-    return np.sqrt(np.einsum("...i,...i", velocity, velocity))
+    return np.sqrt(np.square(velocity) @ np.ones(velocity.shape[-1]))
 
 
 def fill(function: fem.Function, cells: Ints, values: Floats) -> None:

@@ -21,6 +21,9 @@ LEAST_OBLIQUITY = 4
 # What polynomials of degree p miss of a source has p + 2 times this many radians a cell.
 SOURCE_WAVE_NUMBER = 2.2
 
+# A Robin term that is this many times stiffer than the domain acts as a Dirichlet condition would.
+STIFF_ROBIN = 5
+
 # A facet joins two cells to a line if diffusion across it is faster by these factors than
 # diffusion across another of their facets, and than all transport across that one.
 STRONG_ANISOTROPY, STRONG_DIFFUSION = 80, 4
@@ -32,6 +35,8 @@ class Sensitivity:
     Attributes:
         diameter: That of the domain.
         by_entity: For a flux at a node of each coarse entity.
+        mobility: The fraction of a flux at each own skeleton node that enters the domain; it is 1
+            unless a large Robin coefficient takes the flux up.
         local: For the L² norm, on each cell, of a source that is orthogonal to the polynomials.
         response_time: How long such a source takes to build up its response, at unit capacity.
         lifetime: How long that response lasts once the source is gone.
@@ -57,7 +62,12 @@ class Sensitivity:
         sums = np.bincount(topology.entities.ravel(), (self._facet_weights() @ within).ravel())
         counts = np.tile(within.sum(axis=0), topology.num_cells)
         weights = sums / np.maximum(np.bincount(topology.entities.ravel(), counts), 1)
-        self.by_entity: Floats = weights / (1 + weights * self._robin_stiffness())
+        stiffening = 1 + weights * self._robin_stiffness()
+        self.by_entity: Floats = weights / stiffening
+        entities = topology.entities[topology.own][
+            :, template.entity_of_node[: template.num_skeleton]
+        ]
+        self.mobility: Floats = np.minimum(1, STIFF_ROBIN / np.sqrt(stiffening))[entities]
 
         speed, reaction = operator.mean_speed, operator.mean_reaction
         waves = SOURCE_WAVE_NUMBER * (degree + 2) / self._heights

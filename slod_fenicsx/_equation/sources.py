@@ -22,6 +22,10 @@ from .point_source import PointSource, evaluate_strengths
 # UFL's estimate of a source's degree can be huge; beyond this one, more points gain nothing.
 HIGHEST_SOURCE_DEGREE = 8
 
+# A source that varies by less than this fraction within each fine cell is integrated to this
+# degree. The error goes with the fourth power of that variation.
+SMOOTH_VARIATION, QUICK_DEGREE = 0.005, 3
+
 
 class Load(NamedTuple):
     """A source in three parts, which a space treats differently.
@@ -88,17 +92,7 @@ class Source:
         self, fields: list[Field], operator: Operator, terms: Terms | None
     ) -> Floats | None:
         loads = [form.assemble() for form in self._forms]
-        if fields:
-            f, dx = _integrand(fields, operator, 1 + max(field.degree for field in fields))
-            if terms is None and operator.coefficients.stabilized:
-                terms = operator.coefficients.fine_terms
-            v = ufl.TestFunction(self._meshes.blocks.broken_space)
-            form = f * v * dx
-            if terms is not None and terms.tau is not None:
-                form += f * streamline_term(terms, v) * terms.dx
-            loads.append(self._meshes.blocks.assemble(form))
-            with shared_errors(self._meshes.comm):
-                check_finite(self._name, loads[-1])
+        loads += [_assemble_values(fields, operator, terms)] if fields else []
         return sum(loads[1:], loads[0]) if loads else None
 
     def _dots(self) -> Floats | None:
@@ -158,12 +152,36 @@ def _kind(part: Any) -> str:
     return "a form" if isinstance(part, ufl.BaseForm) and not isinstance(part, Expr) else "a value"
 
 
+def _assemble_values(fields: list[Field], operator: Operator, terms: Terms | None) -> Floats:
+    meshes, name = operator.meshes, fields[0].name
+    f, dx = _integrand(fields, operator, 1 + max(field.degree for field in fields))
+    if terms is None and operator.coefficients.stabilized:
+        terms = operator.coefficients.fine_terms
+    v, rules = ufl.TestFunction(meshes.blocks.broken_space), [dx]
+    cells_across = (
+        meshes.topology.num_cells ** (1 / meshes.template.dim) * meshes.template.divisions
+    )
+    is_costly = dx.metadata()["quadrature_degree"] > QUICK_DEGREE and not _is_sampled(f)
+    if is_costly and cells_across > 1 / SMOOTH_VARIATION and (terms is None or terms.tau is None):
+        rules.insert(0, dx(degree=QUICK_DEGREE))
+    for rule in rules:
+        form = f * v * rule
+        if terms is not None and terms.tau is not None:
+            form += f * streamline_term(terms, v) * terms.dx
+        load, variation = meshes.blocks.assemble_bound(meshes.bind(form))
+        if variation < SMOOTH_VARIATION:
+            break
+    with shared_errors(meshes.comm):
+        check_finite(name, load)
+    return load
+
+
+def _is_sampled(f: Expr) -> bool:
+    return any(each.ufl_element().is_quadrature for each in extract_coefficients(f))
+
+
 def _integrand(fields: list[Field], operator: Operator, wanted: int) -> tuple[Expr, ufl.Measure]:
     coefficients = operator.coefficients
     terms = [field.expression(coefficients.element()) for field in fields]
-    degree = int(np.clip(wanted, 2, HIGHEST_SOURCE_DEGREE))
-    if any(
-        each.ufl_element().is_quadrature for term in terms for each in extract_coefficients(term)
-    ):
-        degree = coefficients.degree
-    return sum(terms[1:], terms[0]), ufl.dx(operator.meshes.fine, degree=degree)
+    f, degree = sum(terms[1:], terms[0]), int(np.clip(wanted, 2, HIGHEST_SOURCE_DEGREE))
+    return f, ufl.dx(operator.meshes.fine, degree=coefficients.degree if _is_sampled(f) else degree)

@@ -13,12 +13,10 @@ from typing import Any
 import cffi
 import numpy as np
 from dolfinx import jit
-from scipy.linalg import cython_blas, cython_lapack
+from scipy.linalg import cython_blas
 
 SOURCES = ("kernels.h", "dense.c", "dissection.c", "elements.c")
 FLAGS = ["-O3", "-g0"]
-ROUTINES = {"dgemm": cython_blas, "dtrsm": cython_blas}
-ROUTINES |= {"dgetrf": cython_lapack, "dgetri": cython_lapack}
 POINTERS = {np.dtype(np.float64): "double[]", np.dtype(np.int32): "int[]"}
 POINTERS |= {np.dtype(np.int64): "int64_t[]"}
 
@@ -33,8 +31,7 @@ def load_kernels() -> Any:
         _compile(name, texts, path)
     specification: Any = importlib.util.spec_from_file_location(name, path)
     module = importlib.util.module_from_spec(specification)
-    for routine, library in ROUTINES.items():
-        setattr(module.lib, routine, module.ffi.cast("void *", _address(library, routine)))
+    module.lib.dgemm = module.ffi.cast("void *", _address(cython_blas, "dgemm"))
     return module
 
 

@@ -11,31 +11,19 @@
 #define VECTORIZED
 #endif
 
-/* Up to this many pivots, plain loops beat the overhead of LAPACK's calls. */
-enum { FEW_PIVOTS = 24 };
+/* Pivots are sought within blocks of up to this many rows; larger ones are halved. */
+enum { BLOCK = 16 };
 
-void *dgemm, *dtrsm, *dgetrf, *dgetri;
+void *dgemm;
 
 typedef void Gemm(char *, char *, int *, int *, int *, double *, const double *, int *,
                   const double *, int *, double *, double *, int *);
-typedef void Trsm(char *, char *, char *, char *, int *, int *, double *, double *, int *,
-                  double *, int *);
-typedef void Getrf(int *, int *, double *, int *, int *, int *);
-typedef void Getri(int *, double *, int *, int *, double *, int *, int *);
 
 /* C = alpha op(A) B + beta C, for C of shape (m, n). BLAS sees the transposes. */
 static void gemm(char *op, int m, int n, int k, double alpha, const double *a, int lda,
                  const double *b, int ldb, double beta, double *c, int ldc) {
   if (m > 0 && n > 0 && k > 0)
     ((Gemm *)dgemm)("N", op, &n, &m, &k, &alpha, b, &ldb, a, &lda, &beta, c, &ldc);
-}
-
-static inline void swap_rows(double *restrict one, double *restrict other, int width) {
-  for (int j = 0; j < width; j++) {
-    double kept = one[j];
-    one[j] = other[j];
-    other[j] = kept;
-  }
 }
 
 static inline void add_scaled(double *restrict to, double factor, const double *restrict from,
@@ -53,43 +41,54 @@ static inline double dot(const double *one, const double *other, int width) {
   return (sums[0] + sums[1]) + (sums[2] + sums[3]);
 }
 
-VECTORIZED static int solve_few(int n, int width, double *front, double *solution) {
+/* Invert a block by Gauss-Jordan elimination with row pivoting. Returns 1 at a zero pivot. */
+VECTORIZED static int invert(int n, const double *matrix, size_t stride, double a[BLOCK][BLOCK]) {
+  int swaps[BLOCK];
+  memset(a, 0, n * sizeof a[0]);
+  for (int i = 0; i < n; i++) memcpy(a[i], matrix + i * stride, n * sizeof(double));
   for (int k = 0; k < n; k++) {
-    double *row = front + k * width, *best = row;
-    for (double *other = row + width; other < front + n * width; other += width)
-      if (fabs(other[k]) > fabs(best[k])) best = other;
-    if (best[k] == 0) return 1;
-    if (best != row) swap_rows(row + k, best + k, width - k);
-    double scale = 1 / row[k];
-    for (int j = k + 1; j < width; j++) row[j] *= scale;
-    for (double *other = front; other < front + n * width; other += width)
-      if (other != row && other[k] != 0)
-        add_scaled(other + k + 1, -other[k], row + k + 1, width - k - 1);
+    int best = k;
+    for (int i = k + 1; i < n; i++)
+      if (fabs(a[i][k]) > fabs(a[best][k])) best = i;
+    if (a[best][k] == 0) return 1;
+    double row[BLOCK], keep[BLOCK], scale = 1 / a[best][k];
+    for (int j = 0; j < BLOCK; j++) keep[j] = j != k, row[j] = scale * (j != k ? a[best][j] : 1);
+    memmove(a[best], a[k], sizeof a[0]);
+    swaps[k] = best;
+    for (int i = 0; i < n; i++) {
+      double factor = a[i][k];
+      for (int j = 0; j < BLOCK; j++) a[i][j] = keep[j] * a[i][j] - factor * row[j];
+    }
+    memcpy(a[k], row, sizeof row);
   }
-  for (int i = 0; i < n; i++)
-    for (int j = n; j < width; j++) *solution++ = -front[i * width + j];
+  for (int k = n - 1; k >= 0; k--)
+    for (int i = 0; i < n && swaps[k] != k; i++) {
+      double kept = a[i][k];
+      a[i][k] = a[i][swaps[k]], a[i][swaps[k]] = kept;
+    }
   return 0;
 }
 
-/* Given the first n rows [A | B] of a front, set solution = -inv(A) B. Returns 1 at a zero pivot. */
-static int solve(int n, int width, double *front, double *solution, int *pivots) {
-  if (n <= FEW_PIVOTS) return solve_few(n, width, front, solution);
-  int info, rest = width - n, room = n * rest;
-  double one = 1, minus_one = -1;
-  ((Getrf *)dgetrf)(&n, &n, front, &width, pivots, &info);
-  if (info) return 1;
-  if (rest > 2 * n) {
-    /* For many right-hand sides a product with the inverse beats the triangular solves. */
-    ((Getri *)dgetri)(&n, front, &width, pivots, solution, &room, &info);
-    gemm("N", n, rest, n, -1, front, width, front + n, width, 0, solution, rest);
+/* Given n rows [A | B] of `width` columns, set X = -inv(A) B. The rows are spoilt, and `work` needs
+   room for twice as many entries. Unlike LAPACK's solvers, this does nearly all its work in matrix
+   products. Returns 1 at a zero pivot. */
+static int solve(int n, int width, double *rows, size_t stride, double *x, size_t x_stride,
+                 double *work) {
+  int rest = width - n;
+  if (n <= BLOCK) {
+    double inverse[BLOCK][BLOCK];
+    if (invert(n, rows, stride, inverse)) return 1;
+    gemm("N", n, rest, n, -1, inverse[0], BLOCK, rows + n, stride, 0, x, x_stride);
     return 0;
   }
-  for (size_t i = 0; i < (size_t)n; i++)
-    memcpy(solution + i * rest, front + i * width + n, rest * sizeof(double));
-  ((Trsm *)dtrsm)("R", "U", "N", "N", &rest, &n, &minus_one, front, &width, solution, &rest);
-  ((Trsm *)dtrsm)("R", "L", "N", "U", &rest, &n, &one, front, &width, solution, &rest);
-  for (int i = n - 1; i >= 0; i--)
-    if (pivots[i] - 1 != i)
-      swap_rows(solution + (size_t)i * rest, solution + (size_t)(pivots[i] - 1) * rest, rest);
+  int first = (n / BLOCK + 1) / 2 * BLOCK, second = n - first, others = width - first;
+  double *upper = work, *lower = rows + first * stride, *x_lower = x + first * x_stride;
+  work += (size_t)first * others;
+  if (solve(first, width, rows, stride, upper, others, work)) return 1;
+  gemm("N", second, others, first, 1, lower, stride, upper, others, 1, lower + first, stride);
+  if (solve(second, others, lower + first, stride, x_lower, x_stride, work)) return 1;
+  for (size_t i = 0; i < (size_t)first; i++)
+    memcpy(x + i * x_stride, upper + i * others + second, rest * sizeof(double));
+  gemm("N", first, rest, second, 1, upper, others, x_lower, x_stride, 1, x, x_stride);
   return 0;
 }

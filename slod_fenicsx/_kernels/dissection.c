@@ -89,7 +89,7 @@ int eliminate(const Plan *plan, const double *table, const int64_t *rows, const 
       add_scaled(front + (i + 1) * width - plan->num_loads, -1,
                  loads + (size_t)list[i] * plan->num_loads, plan->num_loads);
 
-    if (solve(inner, width, front, factors, scratch)) return 1;
+    if (solve(inner, width, front, width, factors, rest, front + (size_t)(inner + merge->outer) * width)) return 1;
     double *lower = front + (size_t)inner * width;
     double *result = step == plan->num_merges - 1 ? remainder : stack;
     for (size_t i = 0; i < (size_t)merge->outer; i++)
@@ -118,6 +118,14 @@ static inline void add_rows(double *to, const double *from, const int *list, int
       add_scaled(to + (size_t)list[j] * k, 1, from + j * k, k);
 }
 
+static inline void prefetch(const double **ahead, int count) {
+  if (!*ahead) return;
+#ifdef __GNUC__
+  for (int j = 0; j < count; j += 8) __builtin_prefetch(*ahead + j, 0, 2);
+#endif
+  *ahead += count;
+}
+
 /* Add to each merge's inner values its factor times the outer ones, from the last merge down. The
    transpose goes up, and adds to the outer values. */
 VECTORIZED void expand(const Plan *plan, const double *factors, int64_t factor_size,
@@ -125,6 +133,9 @@ VECTORIZED void expand(const Plan *plan, const double *factors, int64_t factor_s
                        double *work) {
   for (int system = 0; system < count; system++, values += (size_t)plan->num_variables * k) {
     const double *factor = factors + (rows[system] + !transposed) * factor_size;
+    /* The processor cannot guess this order, so the next system's factors are asked for. */
+    int is_last = system + 1 == count || rows[system + 1] == rows[system];
+    const double *ahead = is_last ? NULL : factors + rows[system + 1] * factor_size;
     for (int step = 0; step < plan->num_merges; step++) {
       const Merge *merge = plan->merges + (transposed ? step : plan->num_merges - 1 - step);
       const int *list = plan->variables + merge->start;
@@ -136,7 +147,7 @@ VECTORIZED void expand(const Plan *plan, const double *factors, int64_t factor_s
         if (k == 1) {
           memset(outside, 0, rest * sizeof(double));
           for (size_t i = 0; i < (size_t)inner; i++)
-            add_scaled(outside, inside[i], factor + i * rest, rest);
+            add_scaled(outside, inside[i], factor + i * rest, rest), prefetch(&ahead, rest);
         } else
           gemm("T", rest, k, inner, 1, factor, rest, inside, k, 0, outside, k);
         add_rows(values, outside, list + inner, rest, k);
@@ -146,12 +157,37 @@ VECTORIZED void expand(const Plan *plan, const double *factors, int64_t factor_s
         gather(outside, values, list + inner, rest, k);
         if (k == 1)
           for (size_t i = 0; i < (size_t)inner; i++)
-            inside[i] = dot(factor + i * rest, outside, rest);
+            inside[i] = dot(factor + i * rest, outside, rest), prefetch(&ahead, rest);
         else
           gemm("N", inner, k, rest, 1, factor, rest, outside, k, 0, inside, k);
         add_rows(values, inside, list, inner, k);
       }
     }
+  }
+}
+
+/* Expand with a column for each source and load, which is that one alone, times its size. The
+   factors' columns for these are then copied, and not multiplied. */
+void respond(const Plan *plan, const double *factors, int64_t factor_size, const double *sizes,
+             double *values, double *work) {
+  int k = plan->num_variables - plan->num_nodes;
+  for (size_t j = 0; j < (size_t)k; j++) values[(plan->num_nodes + j) * k + j] = sizes[j];
+  factors += factor_size;
+  for (const Merge *merge = plan->merges + plan->num_merges; merge-- > plan->merges;) {
+    const int *list = plan->variables + merge->start;
+    int inner = merge->inner, rest = merge->width - inner;
+    double *inside = work, *outside = work + (size_t)inner * k;
+    factors -= (size_t)inner * rest;
+    memset(inside, 0, sizeof(double) * inner * k);
+    for (size_t i = 0; i < (size_t)inner; i++)
+      for (int j = merge->outer; j < rest; j++) {
+        int column = list[inner + j] - plan->num_nodes;
+        inside[i * k + column] = sizes[column] * factors[i * rest + j];
+      }
+    gather(outside, values, list + inner, merge->outer, k);
+    gemm("N", inner, k, merge->outer, 1, factors, rest, outside, k, 1, inside, k);
+    for (size_t i = 0; i < (size_t)inner; i++)
+      memcpy(values + (size_t)list[i] * k, inside + i * k, k * sizeof(double));
   }
 }
 

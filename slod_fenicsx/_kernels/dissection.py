@@ -127,6 +127,11 @@ class Dissection:
         systems = (self.factor_size, rows, count, k, transposed)
         call("expand", self._plan, factors, *systems, values, work)
 
+    def respond(self, factors: Floats, sizes: Floats, values: Floats) -> None:
+        """Fill in values of shape (variables, k): a column for each source and load, of its size."""
+        work = np.empty(self._widest * len(sizes))
+        call("respond", self._plan, factors, self.factor_size, sizes, values, work)
+
     def multiply(self, table: Floats, rows: Ints, values: Floats, nodes: Ints) -> Floats:
         """Return the system's rows at some ``nodes``, times values of shape (variables, k)."""
         (_, height, width), k = table.shape, values.shape[1]
@@ -140,7 +145,7 @@ class Dissection:
     def _measure(self, merges: Ints) -> None:
         children, _, _, inner, outer, width, _ = merges.T
         self.factor_size = int(inner @ (width - inner))
-        self._front_size, self._widest = int(((inner + outer) * width).max()), int(width.max())
+        self._front_size, self._widest = int(((3 * inner + outer) * width).max()), int(width.max())
         stack: list[int] = []
         self._stack_size = 0
         for count, size in zip(children.tolist(), (outer * (width - inner)).tolist(), strict=True):

@@ -28,3 +28,22 @@ VECTORIZED void add_loads(int count, int num_cells, int num_nodes, int vertices,
           loads[(size_t)cells[cell * vertices + i] * m + j] +=
               dot(tensors, restrictions + (cell * m + j) * m, m);
 }
+
+/* Add up a vector of the broken space to blocks, which must be zero. For each coarse cell, also
+   find the largest entry, and the largest difference between two entries of one fine cell. */
+void gather_shares(int count, int num_cells, int num_nodes, int vertices, const int *cells,
+                   const int *children, const int *dofs, const double *vector, double *blocks,
+                   double *variations) {
+  for (int coarse = 0; coarse < count; coarse++, blocks += num_nodes, variations += 2) {
+    double largest = 0, widest = 0;
+    for (size_t cell = 0; cell < (size_t)num_cells; cell++) {
+      const int *own = dofs + (size_t)*children++ * vertices;
+      for (int i = 0; i < vertices; i++) {
+        double share = vector[own[i]], size = fabs(share), step = fabs(share - vector[own[0]]);
+        blocks[cells[cell * vertices + i]] += share;
+        largest = size > largest ? size : largest, widest = step > widest ? step : widest;
+      }
+    }
+    variations[0] = largest, variations[1] = widest;
+  }
+}

@@ -1,7 +1,7 @@
 /* What Python sees of the kernels. All arrays are dense and stored by rows. */
 
-/* SciPy's BLAS and LAPACK; compiler.py fills these in. */
-extern void *dgemm, *dtrsm, *dgetrf, *dgetri;
+/* SciPy's matrix product; compiler.py fills it in. */
+extern void *dgemm;
 
 /* One step of a dissection: add up some elements and the remainders of the last `children` steps
    in a front, and eliminate its `inner` nodes. The front's columns are the `width` variables from
@@ -26,6 +26,8 @@ int eliminate(const Plan *plan, const double *table, const int64_t *rows, const 
               double *factors, double *remainder, double *work, int64_t front_size, int *places);
 void expand(const Plan *plan, const double *factors, int64_t factor_size, const int64_t *rows,
             int count, int k, int transposed, double *values, double *work);
+void respond(const Plan *plan, const double *factors, int64_t factor_size, const double *sizes,
+             double *values, double *work);
 void multiply(const Plan *plan, const int *nodes, const double *table, const int64_t *rows,
               const int *wanted, int k, const double *values, double *products, double *work,
               int *live);
@@ -33,5 +35,8 @@ void multiply(const Plan *plan, const int *nodes, const double *table, const int
 void tabulate(uintptr_t kernel, int count, int num_cells, int num_nodes, int vertices,
               const int *cells, const double *points, const double *samples, int sample_size,
               const double *constants, double *tensors, int tensor_size);
+void gather_shares(int count, int num_cells, int num_nodes, int vertices, const int *cells,
+                   const int *children, const int *dofs, const double *vector, double *blocks,
+                   double *variations);
 void add_loads(int count, int num_cells, int num_nodes, int vertices, const int *cells, int m,
                const double *tensors, const double *restrictions, double *loads);

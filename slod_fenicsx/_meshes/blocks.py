@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
+from .._kernels.compiler import call
 from .._support.compat import Compiler, FunctionFactory, bind
 from .._support.typing import Floats, Ints
 from .refine import FineMesh, dofs_by_cell
@@ -76,8 +77,23 @@ class Blocks:
 
     def assemble(self, form: ufl.Form, facets: Ints | None = None) -> Floats:
         """Assemble a linear form on the broken space to the blocks of a load."""
-        vector = self._broken_load.x.array
+        return self.assemble_bound(bind(self._compile(form), self._fine, facets=facets))[0]
+
+    def assemble_bound(self, form: fem.Form) -> tuple[Floats, float]:
+        """Return those blocks, and how much a fine cell's shares differ, over the largest share."""
+        vector, template, children = self._broken_load.x.array, self._template, self._fine.children
         vector[:] = 0
-        fem.assemble_vector(vector, bind(self._compile(form), self._fine, facets=facets))
-        dofs = self.broken_space.dofmap.list[self._fine.children]
-        return self._template.sum_to_nodes(vector[dofs])
+        fem.assemble_vector(vector, form)
+        blocks, extremes = (
+            np.zeros((len(children), template.num_nodes)),
+            np.empty((len(children), 2)),
+        )
+        sizes = (*children.shape, template.num_nodes, template.num_vertices)
+        places = (
+            template.cells.astype(np.int32, order="C"),
+            children,
+            self.broken_space.dofmap.list,
+        )
+        call("gather_shares", *sizes, *places, vector, blocks, extremes)
+        largest, widest = np.max(self._fine.comm.allgather(extremes.max(axis=0, initial=0)), axis=0)
+        return blocks, widest / largest if largest > 0 else np.inf

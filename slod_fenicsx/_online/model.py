@@ -59,13 +59,14 @@ class Model:
         equation: Equation,
         settings: Settings,
         interiors: Interiors,
+        sensitivity: Sensitivity,
         basis: Basis,
         system: CoarseSystem,
         sigma: float,
     ) -> None:
         self.equation, self.settings, self.basis, self.system = equation, settings, basis, system
         self.interiors, self.operator, self.sigma = interiors, interiors.operator, sigma
-        self.sensitivity = Sensitivity(self.operator, settings.degree)
+        self.sensitivity = sensitivity
         self.norm = ResidualNorm(interiors, self.sensitivity)
         self.monitor = Monitor(interiors, self.norm, basis, system)
         self.lifted: Lifted | None = None

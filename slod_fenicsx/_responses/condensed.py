@@ -27,17 +27,19 @@ class CondensedBackend:
             (corners.min(axis=1) + corners.max(axis=1)) / 2,
             inner=~layout.on_rim & ~layout.fixed,
             kept=np.zeros_like(layout.fixed),
-            leaf=max(1, LEAF_NODES // height),
+            leaf=max(2, LEAF_NODES // height),
             sources=width - height,
             loads=int(has_load),
         )
 
-    def solve(self, plan: Dissection, cells: Ints, load: Floats, values: Floats) -> None:
-        """Fill in the nodes' values, shape (variables, columns), from those of the sources."""
+    def solve(
+        self, plan: Dissection, cells: Ints, load: Floats, sizes: Floats, values: Floats
+    ) -> None:
+        """Fill in the values, shape (variables, columns), for sources and loads of these sizes."""
         table, rows = self._condensed
         factors = self._factors.take(plan.factor_size)
         plan.eliminate(table, rows[cells], load, factors, self._workspace)
-        plan.expand(factors, np.zeros(1, np.int64), values[None])
+        plan.respond(factors, sizes, values)
 
     def multiply(self, plan: Dissection, cells: Ints, values: Floats, nodes: Ints) -> Floats:
         """Return the residual of these values at some nodes, but for any load."""

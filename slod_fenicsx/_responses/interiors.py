@@ -1,6 +1,7 @@
 """The interiors of the coarse cells, eliminated once for all patches, lifts and solutions."""
 
 import functools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from .._equation.elements import Elements
 from .._equation.operator import Operator
 from .._kernels.dissection import Dissection, Workspace
 from .._meshes.polynomials import Polynomials
-from .._support.arrays import batches, number_distinct
+from .._support.arrays import batches, groups, number_distinct
 from .._support.parallel import fetch, shared_errors, total
 from .._support.typing import Floats, Ints
 from .failures import local_failures
@@ -116,6 +117,16 @@ class Interiors:
         rows = self.rows[cells].copy()
         self._plan.expand(self._factors, rows, np.atleast_3d(values), transposed=True)
         return np.hstack([values[:, : self._skeleton], values[:, self._nodes :]])
+
+    def reduce_by_class(
+        self, loads_of: Callable[[Ints], Floats], columns: int
+    ) -> Iterator[tuple[Ints, Floats]]:
+        """Yield the own cells of each class, and the reduction of columns of loads on its first."""
+        members = groups(self.rows)
+        for rows in batches(np.arange(len(members)), 4 * self._nodes * columns):
+            leaders = self._leaders[rows]
+            for row, reduced in zip(rows, self.reduce(loads_of(leaders), leaders), strict=True):
+                yield members[row], reduced
 
     @functools.cached_property
     def projectors(self) -> Floats:

@@ -30,7 +30,8 @@ class Layout:
         entities, shared = _local_entities(operator, cells)
         sizes = np.empty(len(shared), np.int64)
         sizes[entities] = template.nodes_per_entity[:-1]
-        self.nodes = topology.number_skeleton(cells, (np.cumsum(sizes) - sizes)[entities])
+        starts = (np.cumsum(sizes) - sizes)[entities]
+        self.nodes = topology.number_skeleton(cells, starts).astype(np.int32)
         self.num_nodes = int(sizes.sum())
 
         patterns, pattern_of_cell = operator.fixed_patterns

@@ -117,14 +117,14 @@ class PatchSolver:
                     load = layout.add_up(loads(number, cells))[:, None]
                 sizes = np.append(scales.repeat(self._count), np.ones(load.shape[1]))
                 values = np.zeros((plan.num_variables, len(sizes)))
-                np.fill_diagonal(values[layout.num_nodes :], sizes)
                 if self._plain:
+                    np.fill_diagonal(values[layout.num_nodes :], sizes)
                     values[: layout.num_nodes] = self._plain.solve(layout, cells, load) * sizes
                 else:
-                    backend.solve(plan, cells, load, values)
+                    backend.solve(plan, cells, load, sizes, values)
                 residual = backend.multiply(plan, cells, values, checked)
                 residual[:, len(sizes) - load.shape[1] :] -= load[checked]
-                if not np.isfinite(values.sum()):
+                if not np.isfinite(values[:, -1].sum() + residual.sum()):
                     raise FloatingPointError("a response is not finite")
                 values = values[: layout.num_nodes]
                 yield Responses(number, cells, layout, scales, values, checked, residual)

@@ -74,18 +74,16 @@ def decompose(fluxes: Floats, *, thorough: bool = False) -> Sources:
         thorough: Whether even the least singular values must have all their digits.
     """
     rows, columns = fluxes.shape
-    scale = max(fluxes.max(initial=0), -fluxes.min(initial=0))
-    if scale == 0:
+    if rows == 0:
         return Sources(np.eye(columns), np.zeros(columns), 0.0)
     if rows > columns and not thorough:
-        gram = blas.dsyrk(1.0, (fluxes / scale).T)
+        gram = blas.dsyrk(1.0, fluxes.T)
         # A Cholesky factorization tells cheaply whether the least eigenvalue is above the shift.
-        shifted = gram - TRUSTED_EIGENVALUE * gram.trace() * np.eye(columns)
-        if lapack.dpotrf(shifted, overwrite_a=True)[1] == 0:
+        shift = TRUSTED_EIGENVALUE * gram.trace()
+        if 1e-250 < shift < 1e250 and not lapack.dpotrf(gram - shift * np.eye(columns))[1]:
             squares, vectors, failed = lapack.dsyevd(gram, overwrite_a=True)
             if not failed:
-                norms = scale * np.sqrt(np.abs(squares))
-                return Sources(vectors.T, norms, norms[-1])
+                return Sources(vectors.T, np.sqrt(np.abs(squares)), np.sqrt(squares[-1]))
     triangle = triangular_factor(fluxes)
     try:
         _, values, vectors = linalg.svd(triangle, check_finite=False)

@@ -34,7 +34,9 @@ class GlobalRule:
 
     def nominate(self, patch: Patch, spectrum: Sources) -> Sources:
         """Return the singular vectors of least flux; this many span on nearly every mesh."""
-        count = self._width * (patch.absorbed + 2) + patch.absorbed + 4 * self._layers
+        count = (
+            self._width * (patch.absorbed + self._layers) + patch.absorbed + 3 * self._layers + 2
+        )
         count *= self._generosity
         return Sources(spectrum.vectors[:count].copy(), spectrum.norms[:count], spectrum.largest)
 
