@@ -85,7 +85,7 @@ class Probes:
         self._is_free = is_free
 
     def on(self, cell: int, *, sizes: bool = False) -> Floats:
-        """Return the probes on an own cell, for residuals or for ``sizes``; shape (nodes, count)."""
+        """Return the probes on an own cell, for residuals or for ``sizes``, as columns."""
         probes, width = np.empty((len(self._node_signs), self.count)), self._width
         probes[:, :-1] = self._node_signs * self._cell_signs[cell]
         signs = self._entity_signs[self._entities[cell]] * self._node_signs[self._positions[cell]]
@@ -122,7 +122,7 @@ class Probes:
 
 
 def _residence_time(model: Model, capacities: Floats) -> float:
-    """Return how long mass stays, on average: the steady mass for a source equal to the capacity."""
+    """Return how long mass stays: the steady mass for a source equal to the capacity."""
     topology = model.operator.topology
     moments = model.no_moments()
     moments[:, 0] = capacities[topology.own]
