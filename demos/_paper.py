@@ -71,7 +71,8 @@ def measure(
         say(f"no basis: {error}")
         yield {"method": "slod", "l2_error": math.nan, "h1_error": math.nan}
         return
-    with warnings.catch_warnings(action="ignore", category=slod.LocalizationWarning):
+    # The true errors are measured here, so the warnings of large ones add nothing.
+    with warnings.catch_warnings(action="ignore", category=slod.AccuracyWarning):
         if problem != "rotating_2d":
             yield row("slod", space.solve(source, "slod"))
             return

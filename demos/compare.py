@@ -16,7 +16,7 @@ say(
 problem, source = slod.create_example("constant_2d", coarse_cells, fine_cells)
 
 say("Building the SLOD space, once, and solving in it")
-space, offline = timed(slod.create_space, problem, layers=2)
+space, offline = timed(slod.create_space, problem, degree=2, layers=1)
 solution, online = timed(space.solve, source)
 estimate = space.estimate_error(source)
 
@@ -41,14 +41,16 @@ report(options.output / "compare.csv", rows)
 
 true_error = rows[3]["h1_error"] / slod.compute_norms(problem, reference).h1
 say(f"\nEach further source takes SLOD {1000 * online:.0f} ms.")
-say(f"Its relative H¹ error is {true_error:.1e}; its own estimate is {estimate.localization:.1e}.")
+say(f"Its relative H¹ error is {true_error:.1e}; its own estimate is {estimate.total:.1e}.")
 say("SUPG takes the paper's δ = H², and classical SUPG the usual δ near H/(2|b|).")
 say("FEM and SUPG integrate on the fine mesh here, which takes most of their time.")
 
 error = solution.copy()
 error.name = "error"
 error.x.array[:] -= reference.x.array
-fields = [solution, reference, error, estimate.indicator, space.basis_function((0.53, 0.53))]
+# The paper's basis, with one function for each cell, is the easiest one to look at.
+basis_function = slod.create_space(problem, layers=2).basis_function((0.53, 0.53))
+fields = [solution, reference, error, estimate.indicator, basis_function]
 slod.write_vtk(options.output / "compare.pvd", *fields)
 pictured = {"FEM": fem, "SUPG, δ = H²": supg, "SLOD": solution}
 slod.plot.fields(pictured, options.output / "compare.png", limits=(0, 1.5), cmap="turbo")

@@ -1,7 +1,7 @@
 """The double-glazing problem of Elman, Silvester and Wathen: one hot wall, and a closed flow.
 
-Closed streamlines are hard for any local method, so a tolerance chooses the layers. By symmetry
-the value at the centre is 1/4.
+Closed streamlines are hard for any local method, so a tolerance chooses the degree and the layers.
+By symmetry the value at the centre is 1/4.
 """
 
 from mpi4py import MPI
@@ -30,11 +30,11 @@ problem = slod.ConvectionDiffusion(
         slod.Dirichlet(lambda x: np.isclose(x[0], 1), 1),
     ],
 )
-space = slod.create_space(problem, tolerance=1e-2)
+space = slod.create_space(problem, tolerance=1e-3, sources=[])
 
 (centre,) = space.prepare_outputs(points=[(0, 0)])(np.zeros(len(own_midpoints(coarse))))
-row = {"layers": space.layers, "centre": centre, "exact": 0.25}
-row["estimated_error"] = space.estimate_error(0).localization
+row = {"degree": space.degree, "layers": space.layers, "centre": centre, "exact": 0.25}
+row["estimated_error"] = space.estimate_error(0).total
 report(options.output / "double_glazing.csv", [row])
 solutions = {"SUPG": slod.solve_supg(problem, 0), "SLOD": space.solve(0)}
 slod.plot.fields(solutions, options.output / "double_glazing.png", cmap="inferno")

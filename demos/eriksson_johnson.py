@@ -1,6 +1,6 @@
 """Eriksson and Johnson's problem at ε = 0.01, which has an outflow layer and a closed form.
 
-SLOD is as close to the closed form as the fine solution is, with a few hundred unknowns.
+SLOD is as close to the closed form as the fine solution is, with a few thousand unknowns.
 """
 
 import math
@@ -17,8 +17,7 @@ from _common import create_parser, report
 
 comm = MPI.COMM_WORLD
 options = create_parser(__doc__).parse_args()
-# A finer mesh leaves a smaller error, and it takes another layer to stay below that.
-n, refinements, layers = {"full": (16, 6, 4), "small": (16, 4, 3), "tiny": (10, 3, 3)}[options.size]
+n, refinements = {"full": (16, 6), "small": (16, 4), "tiny": (10, 3)}[options.size]
 coarse = mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral)
 meshes = slod.create_mesh_pair(coarse, refinements)
 
@@ -33,7 +32,7 @@ inflow = slod.Dirichlet(lambda x: True, lambda x: np.sin(np.pi * x[1]) * np.iscl
 problem = slod.ConvectionDiffusion(meshes, diffusion=diffusion, velocity=(1, 0), boundary=[inflow])
 solutions = {
     "SUPG": slod.solve_supg(problem, 0),
-    "SLOD": slod.create_space(problem, layers).solve(0),
+    "SLOD": slod.create_space(problem, degree=3, layers=1).solve(0),
     "fine FEM": problem.solve_fine(0),
 }
 

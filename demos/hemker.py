@@ -15,14 +15,14 @@ meshes = slod.create_mesh_pair(data.mesh, refinements, facet_tags=data.facet_tag
 
 boundary = [slod.Dirichlet(INLET, 0), slod.Dirichlet(OBSTACLES, 1)]
 problem = slod.ConvectionDiffusion(meshes, diffusion=1e-2, velocity=(1, 0), boundary=boundary)
-space = slod.create_space(problem, layers=3)
+space = slod.create_space(problem, degree=2, layers=1)
 solution, estimate = space.solve(0), space.estimate_error(0)
 
 reference = problem.solve_fine(0)
 error = slod.compute_errors(problem, solution, reference).h1
-row = {"cells": space.dimension, "layers": space.layers}
+row = {"unknowns": space.dimension, "degree": space.degree, "layers": space.layers}
 row["relative_h1_error"] = error / slod.compute_norms(problem, reference).h1
-row["estimated_error"] = estimate.localization
+row["estimated_error"] = estimate.total
 report(options.output / "hemker.csv", [row])
 
 slod.write_vtk(options.output / "hemker.pvd", solution, reference, estimate.indicator)

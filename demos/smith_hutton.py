@@ -39,7 +39,7 @@ for peclet, tabulated in TABULATED.items():
     problem = slod.ConvectionDiffusion(
         meshes, diffusion=1 / peclet, velocity=velocity, boundary=boundary
     )
-    space = slod.create_space(problem, layers=3)
+    space = slod.create_space(problem, degree=2, layers=1)
     solutions[f"1/ε = {peclet}"] = space.solve(0)
     values = space.prepare_outputs(points=outlet)(no_source)
     rows += [

@@ -25,7 +25,8 @@ n, refinements, all_layers, exponents = {
 }[options.size]
 coarse = mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral)
 meshes = slod.create_mesh_pair(coarse, refinements)
-warnings.simplefilter("ignore", slod.LocalizationWarning)
+# The true errors are measured here, so the warnings of large ones add nothing.
+warnings.simplefilter("ignore", slod.AccuracyWarning)
 
 
 def measure(fine_cells: int, diffusion: float) -> Iterator[Row]:
@@ -36,6 +37,7 @@ def measure(fine_cells: int, diffusion: float) -> Iterator[Row]:
     solutions = {"FEM": slod.solve_fem(problem, 1), "SUPG": slod.solve_supg(problem, 1)}
     for layers in all_layers:
         solutions[f"SLOD {layers} layers"] = slod.create_space(problem, layers).solve(1)
+    solutions["SLOD degree 2, 1 layer"] = slod.create_space(problem, degree=2, layers=1).solve(1)
     norms = slod.compute_norms(problem, reference)
     for method, u in solutions.items():
         errors = slod.compute_errors(problem, u, reference)

@@ -8,6 +8,7 @@ import warnings
 import numpy as np
 import pytest
 import pyvista
+from PIL import Image
 
 from helpers import ROOT, WORLD
 
@@ -47,7 +48,7 @@ def column(rows, name, **wanted):
 @pytest.mark.parametrize("name", DEMOS)
 def test_every_demo_has_help_and_a_test(name, run, capsys, request):
     assert f"test_{name}" in globals()
-    if name in ("hemker", "pollutant"):
+    if name in ("hemker", "pollutant", "spill"):
         request.getfixturevalue("gmsh")
     with pytest.raises(SystemExit, match="0"):
         run(name, "--help")
@@ -134,6 +135,7 @@ def test_vanishing_diffusion(run):
     rows = run("vanishing_diffusion")
     errors = {row["method"]: row["h1_error"] for row in rows if row["diffusion"] == 1e-10}
     assert errors["SLOD 3 layers"] < 1e-2 < 0.5 < errors["SUPG"] < 1e3 < errors["FEM"]
+    assert errors["SLOD degree 2, 1 layer"] < 1e-2
 
 
 def test_smith_hutton(run):
@@ -160,6 +162,41 @@ def test_hemker(run, gmsh):
 
 @pytest.mark.parallel
 def test_pollutant(run, gmsh):
-    results = {row["quantity"]: row["value"] for row in run("pollutant")}
-    assert results["sources_tried"] > 5000
-    assert results["distance_from_truth"] < 0.05  # Half the width of the source.
+    ours, adjoint = run("pollutant")
+    assert ours["sources_tried"] > 5000
+    assert ours["distance_from_truth"] < 0.05  # Half the width of the source.
+    assert (ours["found_x"], ours["found_y"]) == (adjoint["found_x"], adjoint["found_y"])
+
+
+@pytest.mark.parallel
+def test_spill(run, folder, gmsh):
+    rows = run("spill")
+    peaks = column(rows, "fine_peak")
+    assert peaks[0] > peaks[1] > peaks[2] > 0.5
+    assert (column(rows, "gap") < 1e-3 * peaks).all()
+    assert pyvista.get_reader(folder / "spill.pvd").time_values == pytest.approx([1, 2, 3])
+    with Image.open(folder / "spill.gif") as animation:
+        assert animation.n_frames == 3
+
+
+@pytest.mark.parallel
+def test_rotating_hill(run):
+    coarse, matched, ours, exact = run("rotating_hill")
+    assert ours["l2_error"] < 0.03 < 0.1 < matched["l2_error"] < coarse["l2_error"]
+    assert exact["peak"] == pytest.approx(1 / (1 + 0.4 * np.pi), rel=1e-2)
+    assert ours["peak"] == pytest.approx(exact["peak"], rel=0.02)
+
+
+@pytest.mark.parallel
+def test_degrees(run):
+    rows = run("degrees")
+    for flow, layers in ("rotating", 1), ("closed", 2):
+        constant, quadratic = column(rows, "true", flow=flow, layers=layers)
+        assert quadratic < constant / 30
+    ratios = column(rows, "estimated", flow="rotating") / column(rows, "true", flow="rotating")
+    assert ((ratios > 1 / 3) & (ratios < 3)).all()
+
+
+def test_beyond_the_paper(run):
+    (row,) = run("beyond_the_paper")
+    assert row["h1_error"] < row["least_published"] / 30
