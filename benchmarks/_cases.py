@@ -1,6 +1,7 @@
 """The problems that are measured. All have u = 0 on the boundary of the unit box."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -8,7 +9,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
 from scipy.spatial import Delaunay
 
 import slod_fenicsx as slod
@@ -29,13 +30,16 @@ class Case(NamedTuple):
     cells: str
     n: int
     refinements: int
-    layers: int = 2
+    degree: int = 2
+    layers: int = 1
 
     def create_meshes(self) -> slod.MeshPair:
         """Return the coarse and the fine mesh."""
         comm, n = MPI.COMM_WORLD, self.n
         if self.cells == "hexahedra":
             coarse = mesh.create_unit_cube(comm, n, n, n, mesh.CellType.hexahedron)
+        elif self.cells == "tetrahedra":
+            coarse = _mesh_cube(1 / n)
         elif self.cells == "squares":
             coarse = mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral)
         else:
@@ -52,19 +56,51 @@ class Case(NamedTuple):
     def coefficients(self, meshes: slod.MeshPair) -> tuple[float, Any]:
         """Return the diffusion and the velocity."""
         x = ufl.SpatialCoordinate(meshes.fine)
-        if self.cells == "hexahedra":
+        if len(x) == 3:
             return 2**-5, (math.pi / 4,) * 3 if self.flow == "constant" else (-x[1], x[0], x[2])
         return 2**-7, FLOWS["oblique" if self.flow == "constant" else self.flow](*x)
 
 
+def smooth_source(meshes: slod.MeshPair) -> Any:
+    """Return sin πx cos πy."""
+    x = ufl.SpatialCoordinate(meshes.fine)
+    return ufl.sin(ufl.pi * x[0]) * ufl.cos(ufl.pi * x[1])
+
+
+def create_norm(space: fem.FunctionSpace, *, gradient: bool) -> Callable[[np.ndarray], float]:
+    """Return a function from nodal values to their H¹ seminorm or their L² norm, in serial."""
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    form = (ufl.dot(ufl.grad(u), ufl.grad(v)) if gradient else u * v) * ufl.dx
+    matrix = fem.assemble_matrix(fem.form(form)).to_scipy().copy()
+    return lambda values: float(np.sqrt(values @ matrix @ values))
+
+
+def _mesh_cube(size: float) -> mesh.Mesh:
+    import gmsh
+    from dolfinx.io.gmsh import model_to_mesh
+
+    gmsh.initialize(interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    box = gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
+    gmsh.model.occ.synchronize()
+    gmsh.model.addPhysicalGroup(3, [box])
+    for bound in "Min", "Max":
+        gmsh.option.setNumber(f"Mesh.MeshSize{bound}", size)
+    gmsh.model.mesh.generate(3)
+    coarse = model_to_mesh(gmsh.model, MPI.COMM_WORLD, 0).mesh
+    gmsh.finalize()
+    return coarse
+
+
 CASES = {
-    "constant_2d": Case("constant", "squares", 32, 5),
-    "constant_3d": Case("constant", "hexahedra", 16, 2),
-    "rotating_2d": Case("rotating", "squares", 64, 4),
-    "rotating_2d_3_layers": Case("rotating", "squares", 64, 4, layers=3),
-    "rotating_triangles": Case("rotating", "triangles", 32, 5),
+    "rotating_2d": Case("rotating", "squares", 32, 5),
+    "rotating_triangles": Case("rotating", "triangles", 16, 6),
+    "rotating_more_triangles": Case("rotating", "triangles", 32, 5),
     "rotating_3d": Case("rotating", "hexahedra", 8, 3),
-    "rotating_2d_small": Case("rotating", "squares", 32, 4),
-    "rotating_2d_large": Case("rotating", "squares", 128, 4),
-    "constant_2d_huge": Case("constant", "squares", 128, 5),
+    "rotating_tetrahedra": Case("rotating", "tetrahedra", 4, 3, degree=1),
+    "constant_2d": Case("constant", "squares", 16, 6),
+    "rotating_2d_degree_0": Case("rotating", "squares", 64, 4, degree=0, layers=2),
+    "constant_2d_degree_0": Case("constant", "squares", 32, 5, degree=0, layers=2),
+    "rotating_2d_small": Case("rotating", "squares", 16, 5),
+    "rotating_2d_large": Case("rotating", "squares", 64, 5),
 }

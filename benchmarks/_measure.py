@@ -17,11 +17,11 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import LinearProblem
+from dolfinx.fem.petsc import LinearProblem, assemble_vector
 
 import slod_fenicsx as slod
 
-from _cases import CASES, Case
+from _cases import CASES, Case, create_norm, smooth_source
 
 comm = MPI.COMM_WORLD
 Result = dict[str, Any]
@@ -33,7 +33,7 @@ PRECONDITIONERS = {
     "ILU(0)": {"pc_type": "ilu"},
     "ILU(2)": {"pc_type": "ilu", "pc_factor_levels": 2},
 }
-BATCH = 100
+BATCH, SENSORS = 100, 10
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:
@@ -44,9 +44,9 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return result, comm.allreduce(time.perf_counter() - start, MPI.MAX)
 
 
-def median_seconds(call: Callable[[], Any]) -> float:
+def median_seconds(call: Callable[[], Any], repeats: int = 5) -> float:
     """Return the median time of a quick call."""
-    return statistics.median(timed(call)[1] for _ in range(7))
+    return statistics.median(timed(call)[1] for _ in range(repeats))
 
 
 def peak_megabytes() -> float:
@@ -61,7 +61,7 @@ def define(case: Case, meshes: slod.MeshPair) -> slod.ConvectionDiffusion:
 
 
 def define_plainly(case: Case, meshes: slod.MeshPair, options: dict[str, Any]) -> LinearProblem:
-    """Define it with DOLFINx alone, for f = 1. The fine meshes resolve ε, so there is no SUPG."""
+    """Define it with DOLFINx alone, with a cheap rule for the load. The fine meshes resolve ε."""
     diffusion, velocity = case.coefficients(meshes)
     space = fem.functionspace(meshes.fine, ("Lagrange", 1))
     u, v, dim = ufl.TrialFunction(space), ufl.TestFunction(space), len(velocity)
@@ -70,52 +70,67 @@ def define_plainly(case: Case, meshes: slod.MeshPair, options: dict[str, Any]) -
     walls = fem.locate_dofs_geometrical(space, lambda x: (abs(x[:dim] - 0.5) > 0.5 - 1e-9).any(0))
     bcs = [fem.dirichletbc(0.0, walls, space)]
     return LinearProblem(
-        a * ufl.dx, v * ufl.dx, bcs=bcs, petsc_options=options, petsc_options_prefix="plain_"
+        a * ufl.dx,
+        smooth_source(meshes) * v * ufl.dx(degree=3),
+        bcs=bcs,
+        petsc_options=options,
+        petsc_options_prefix="plain_",
     )
 
 
 def measure_mumps(case: Case, folder: Path) -> Result:
-    """Assemble, factor and solve; then repeat the back-substitution. Keep the solution."""
+    """Assemble, factor and solve; then repeat the parts that a further source or output takes."""
     meshes = case.create_meshes()
     plain, defining = timed(lambda: define_plainly(case, meshes, MUMPS))
     u, solving = timed(plain.solve)
-    each = median_seconds(lambda: plain.solver.solve(plain.b, plain.x))
+    result = {"first": defining + solving, "megabytes": peak_megabytes()}
     np.save(folder / "reference.npy", u.x.array)
-    return {"first": defining + solving, "each": each, "megabytes": peak_megabytes()}
+    result["each"] = median_seconds(lambda: plain.solver.solve(plain.b, plain.x))
+    result["assembly"] = median_seconds(lambda: assemble_vector(plain.b, plain.L))
+
+    sensors = np.zeros((len(u.x.array), SENSORS), order="F")
+    sensors[np.arange(1, SENSORS + 1) * (len(sensors) // 11), np.arange(SENSORS)] = 1
+    loads = PETSc.Mat().createDense(sensors.shape, array=sensors)
+    result["adjoints"] = timed(lambda: plain.solver.matSolveTranspose(loads, loads.duplicate()))[1]
+    return result
 
 
-def measure_slod(case: Case, folder: Path) -> Result:
-    """Build the space and solve. Where MUMPS has left its solution, also find the error."""
-    meshes = case.create_meshes()
-    start = os.times().user
-    space, offline = timed(lambda: slod.create_space(define(case, meshes), case.layers))
+def measure_slod(case: Case, folder: Path, **options: Any) -> Result:
+    """Build the space and solve. Where MUMPS has left its solution, go on to further sources."""
+    meshes, start = case.create_meshes(), os.times().user
+    f, dim = smooth_source(meshes), meshes.fine.topology.dim
+    space, offline = timed(
+        lambda: slod.create_space(define(case, meshes), case.layers, degree=case.degree, **options)
+    )
     user = os.times().user - start
-    u, solving = timed(lambda: space.solve(1))
+    u, solving = timed(lambda: space.solve(f))
     result = {"offline": offline, "first": offline + solving, "megabytes": peak_megabytes()}
-    result["user"] = user
+    result |= {"user": user, "dimension": space.dimension}
     result["phases"] = {name: comm.allreduce(s, MPI.MAX) for name, s in space.timings.items()}
     result["unknowns"] = u.function_space.dofmap.index_map.size_global
-
-    source = fem.Function(fem.functionspace(meshes.coarse, ("DG", 0)))
+    source = fem.Function(space.source_space)
     source.interpolate(lambda x: np.sin(np.pi * x[0]) * np.cos(np.pi * x[1]))
-    own = source.function_space.dofmap.index_map.size_local
-    values = np.random.default_rng(0).random((own, BATCH))
-    sensors = space.prepare_outputs(points=np.full((10, meshes.fine.topology.dim), 0.3))
     result["each"] = median_seconds(lambda: space.solve(source))
+    if not (folder / "reference.npy").exists():
+        return result
+
+    result["error"] = _create_judge(u.function_space, folder)(u.x.array)
+    values = np.random.default_rng(0).random((len(source.x.array), BATCH))
+    points = np.random.default_rng(0).uniform(0.2, 0.8, (SENSORS, dim))
+    sensors, result["preparing"] = timed(lambda: space.prepare_outputs(points=points))
     result["means"] = median_seconds(lambda: space.solve_means(values)) / BATCH
     result["outputs"] = median_seconds(lambda: sensors(values)) / BATCH
-
-    if (folder / "reference.npy").exists():
-        x = ufl.SpatialCoordinate(meshes.fine)
-        result["error"] = _create_judge(u.function_space, folder)(u.x.array)
-        result["general"] = min(timed(lambda: space.solve(ufl.sin(x[0])))[1] for _ in range(2))
-        space.save(folder / "space.h5")
-        del space, sensors
-        _, result["load"] = timed(
-            lambda: slod.load_space(folder / "space.h5", define(case, meshes))
-        )
-        result["file_megabytes"] = (folder / "space.h5").stat().st_size / 2**20
+    result["general"] = median_seconds(lambda: space.solve(f), 3)
+    result["point"] = median_seconds(lambda: space.solve(slod.PointSource(points[:1])), 3)
+    space.save(folder / "space.h5")
+    _, result["load"] = timed(lambda: slod.load_space(folder / "space.h5", define(case, meshes)))
+    result["file_megabytes"] = (folder / "space.h5").stat().st_size / 2**20
     return result
+
+
+def measure_spread(case: Case, folder: Path) -> Result:
+    """Do the same with one coarse solver across the ranks."""
+    return measure_slod(case, folder, coarse_options={})
 
 
 def measure_krylov(case: Case, folder: Path, error: float) -> Result:
@@ -173,26 +188,29 @@ def _time_to_reach(
 
 def _create_judge(space: fem.FunctionSpace, folder: Path) -> Callable[[np.ndarray], float]:
     """Return a function from nodal values to their relative H¹ error."""
-    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    stiffness = fem.assemble_matrix(fem.form(ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx))
-    matrix, reference = stiffness.to_scipy().copy(), np.load(folder / "reference.npy")
-    squared_norm = reference @ matrix @ reference
-    return lambda x: float(np.sqrt((x - reference) @ matrix @ (x - reference) / squared_norm))
+    norm, reference = create_norm(space, gradient=True), np.load(folder / "reference.npy")
+    size = norm(reference)
+    return lambda x: norm(x - reference) / size
 
 
 def compile_forms(case: Case) -> None:
-    """Run on a tiny mesh, with a diffusion that it resolves, so that no compiler is timed."""
-    meshes = case._replace(n=4, refinements=1).create_meshes()
+    """Run on a small mesh, so that no compiler is timed."""
+    # In 2D it is fine enough for a load to try the quick rule; the two diffusions cover SUPG.
+    is_3d = case.cells.endswith("hedra")
+    meshes = case._replace(n=1 if is_3d else 4, refinements=3 if is_3d else 6).create_meshes()
     define_plainly(case, meshes, MUMPS).solve()
-    problem = slod.ConvectionDiffusion(meshes, diffusion=1, velocity=case.coefficients(meshes)[1])
-    slod.create_space(problem).solve(1)
+    velocity = case.coefficients(meshes)[1]
+    for diffusion in 1, 1e-3:
+        problem = slod.ConvectionDiffusion(meshes, diffusion=diffusion, velocity=velocity)
+        slod.create_space(problem, 1, degree=case.degree).solve(smooth_source(meshes))
 
 
 if __name__ == "__main__":
     solver_name, case_name, scratch, *more = sys.argv[1:]
-    warnings.simplefilter("ignore", slod.LocalizationWarning)
+    warnings.simplefilter("ignore", slod.AccuracyWarning)
     compile_forms(CASES[case_name])
-    measure = {"mumps": measure_mumps, "slod": measure_slod, "krylov": measure_krylov}[solver_name]
-    outcome = measure(CASES[case_name], Path(scratch), *map(float, more))
+    measure = {"mumps": measure_mumps, "slod": measure_slod, "krylov": measure_krylov}
+    measure["spread"] = measure_spread
+    outcome = measure[solver_name](CASES[case_name], Path(scratch), *map(float, more))
     if comm.rank == 0:
         print(json.dumps(outcome))

@@ -1,6 +1,6 @@
 """Measure speed and memory against DOLFINx with MUMPS, and against PETSc's Krylov solvers.
 
-It prints Markdown tables and saves the data as JSON. All parts take under an hour and 12 GiB.
+It prints Markdown tables and saves the data as JSON. All parts take about half an hour.
 Run it on a quiet machine.
 """
 
@@ -17,14 +17,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-TARGETS = ["constant_2d", "constant_3d", "rotating_2d"]
-COMPARED = [
-    *TARGETS,
-    "rotating_2d_3_layers",
-    "rotating_triangles",
-    "rotating_3d",
-]
-GROWING = ["rotating_2d_small", "rotating_2d", "rotating_2d_large", "constant_2d_huge"]
+TARGETS = ["rotating_2d", "rotating_triangles", "rotating_3d", "constant_2d"]
+COMPARED = [*TARGETS, "rotating_more_triangles", "rotating_tetrahedra"]
+COMPARED += ["rotating_2d_degree_0", "constant_2d_degree_0"]
+GROWING = ["rotating_2d_small", "rotating_2d", "rotating_2d_large"]
 Data = dict[str, Any]
 
 
@@ -47,7 +43,8 @@ def best_of(repeats: int, jobs: list[Callable[[], Data]]) -> list[Data]:
 
 def print_table(title: str, rows: Iterable[Data]) -> None:
     """Print rows with the same keys as a Markdown table."""
-    rows = list(rows)
+    if not (rows := list(rows)):
+        return
     lines = [list(rows[0]), ["---"] * len(rows[0]), *(map(_format, row.values()) for row in rows)]
     print(f"\n{title}\n", *(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)
 
@@ -71,13 +68,15 @@ def compare(options: argparse.Namespace) -> Data:
         with tempfile.TemporaryDirectory() as folder:
             jobs = [partial(measure, solver, case, folder) for solver in ("mumps", "slod")]
             mumps, ours = best_of(options.repeats if case in TARGETS else 1, jobs)
-            data[case] = ours, mumps, measure("krylov", case, folder, ours["error"])
+            krylov = measure("krylov", case, folder, ours["error"]) if case in TARGETS else None
+            data[case] = ours, mumps, krylov
 
     print_table(
         "The first solution, set-up included",
         (
             {
                 "case": case,
+                "coarse unknowns": ours["dimension"],
                 "H¹ error": f"{ours['error']:.0e}",
                 "SLOD, s": ours["first"],
                 "MUMPS, s": mumps["first"],
@@ -89,17 +88,29 @@ def compare(options: argparse.Namespace) -> Data:
             for case, (ours, mumps, _) in data.items()
         ),
     )
-    calls = {
-        "each": "solve",
-        "general": "solve, UFL source",
-        "means": "solve_means",
-        "outputs": "10 outputs",
-    }
     print_table(
-        "Each further source: times as fast as one back-substitution",
+        "Each further source: times as fast as MUMPS with its factors kept",
         (
-            {"case": case, "back-substitution, ms": 1000 * mumps["each"]}
-            | {label: mumps["each"] / ours[key] for key, label in calls.items()}
+            {
+                "case": case,
+                "back-substitution, ms": 1000 * mumps["each"],
+                "Function": mumps["each"] / ours["each"],
+                "its means": mumps["each"] / ours["means"],
+                "UFL source": (mumps["assembly"] + mumps["each"]) / ours["general"],
+                "point source": mumps["each"] / ours["point"],
+            }
+            for case, (ours, mumps, _) in data.items()
+        ),
+    )
+    print_table(
+        "Ten outputs of many sources: seconds until each source costs one small product",
+        (
+            {
+                "case": case,
+                "SLOD": ours["offline"] + ours["preparing"],
+                "adjoints by MUMPS": mumps["first"] - mumps["each"] + mumps["adjoints"],
+                "that product, µs": 1e6 * ours["outputs"],
+            }
             for case, (ours, mumps, _) in data.items()
         ),
     )
@@ -115,6 +126,7 @@ def compare(options: argparse.Namespace) -> Data:
                 "even with MUMPS": break_even(ours, mumps),
             }
             for case, (ours, mumps, krylov) in data.items()
+            if krylov
         ),
     )
     print_table(
@@ -136,7 +148,7 @@ def growth(options: argparse.Namespace) -> Data:
     """Measure SLOD alone on larger and larger meshes."""
     with tempfile.TemporaryDirectory() as folder:
         jobs = [partial(measure, "slod", case, folder) for case in GROWING]
-        data = dict(zip(GROWING, [*best_of(options.repeats, jobs[:-1]), jobs[-1]()], strict=True))
+        data = dict(zip(GROWING, best_of(options.repeats, jobs), strict=True))
     first = data[GROWING[0]]
     rows = []
     for case, ours in data.items():
@@ -152,12 +164,15 @@ def growth(options: argparse.Namespace) -> Data:
 def parallel(options: argparse.Namespace) -> Data:
     """Measure each phase on several numbers of ranks."""
     with tempfile.TemporaryDirectory() as folder:
-        jobs = [partial(measure, "slod", "rotating_2d", folder, ranks=n) for n in options.ranks]
-        data = dict(zip(options.ranks, best_of(options.repeats, jobs), strict=True))
-    first, rows = data[options.ranks[0]], {}
+        runs = {str(n): ("slod", n) for n in options.ranks}
+        runs |= {f"{n}, spread": ("spread", n) for n in options.ranks[1:2]}
+        jobs = [partial(measure, how, "rotating_2d", folder, ranks=n) for how, n in runs.values()]
+        data = dict(zip(runs, best_of(options.repeats, jobs), strict=True))
+    first, rows = next(iter(data.values())), {}
     for n, ours in data.items():
         column = {f"{phase}, s": seconds for phase, seconds in ours["phases"].items()}
         column |= {"offline, s": ours["offline"], "speed-up": first["offline"] / ours["offline"]}
+        column["a further source, ms"] = 1000 * ours["each"]
         column["largest rank, MB"] = ours["megabytes"]
         column["memory ratio"] = ours["megabytes"] / first["megabytes"]
         for label, value in column.items():
@@ -172,7 +187,7 @@ if __name__ == "__main__":
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--cases", nargs="+", choices=COMPARED, default=COMPARED, help="to compare")
     parser.add_argument("--ranks", nargs="+", type=int, default=[1, 2, 4])
-    parser.add_argument("--repeats", type=int, default=4, help="runs of the main cases")
+    parser.add_argument("--repeats", type=int, default=2, help="runs of the main cases")
     parser.add_argument("--output", type=Path, default=Path("results"), help="for the JSON files")
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ._basis.candidates import Candidates
+from ._basis.candidates import Candidates, check_basis_size
 from ._basis.rules import create_patches, create_rule
 from ._basis.settings import Settings
 from ._coarse.system import CoarseSystem
@@ -140,12 +140,13 @@ def _build(problem: ConvectionDiffusion, settings: Settings) -> Space:
         shapes = create_patches(operator, sensitivity, settings)
         patches = shapes.maximal() if rule.maximal_only else shapes.around(topology.own)
         congruent = find_congruent(operator, patches)
+        distinct = [patches[members[0]] for members in congruent]
+        check_basis_size(operator, distinct, settings)
         counts = comm.allreduce(len(patches)), comm.allreduce(len(congruent))
         log(comm, "%d patches, of which %d are solved", *counts)
 
     with timed("cells"):
         interiors = Interiors(operator, Polynomials(operator.meshes, settings.degree))
-        distinct = [patches[members[0]] for members in congruent]
         solver = PatchSolver(interiors, distinct, settings.backend, settings.petsc_options)
 
     choice, norm = None, FluxNorm(operator, sensitivity)

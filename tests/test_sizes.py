@@ -57,3 +57,14 @@ def test_ranks_share_the_limit_of_their_container(membership, file, folder, monk
     memory.check_memory(WORLD, 0.9 * GIB / WORLD.size, "", "")
     with pytest.raises(ValueError, match=r"container's limit \(memory\..*\) is 1 GiB"):
         memory.check_memory(WORLD, 1.1 * GIB / WORLD.size, "", "")
+
+
+def test_absurd_layers_are_refused_at_once():
+    problem = slod.create_example("constant_2d", 96, 192).problem
+    with pytest.raises(ValueError, match=r"layers=1000 gives patches of 9216 cells"):
+        slod.create_space(problem, 1000)
+    space = slod.create_space(slod.create_example("constant_2d", 40, 320).problem, 1)
+    used = int((memory.PROCESS / "statm").read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE")
+    limit = lowered_limit(resource.RLIMIT_AS, used + GIB // 2)
+    with limit, pytest.raises(ValueError, match=r"layers=1000 .*ulimit -v"):
+        space.patch_eigenvalues(0, 1000)

@@ -23,6 +23,8 @@ from helpers import (
     swirl,
 )
 
+ZERO_DATA = [slod.Dirichlet(side(0, 0), 0), slod.Robin(side(0, 1), 0.5, 0)]
+
 
 def create_variable(comm=WORLD, cell_type="triangle", n=5, refinements=2, move=distort, **changes):
     meshes = create_pair(cell_type, n, refinements, comm, move)
@@ -38,12 +40,13 @@ def saved(folder):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("backend", BACKENDS)
-def test_a_loaded_space_is_the_saved_one(backend, folder):
+@pytest.mark.parametrize(("degree", "layers"), [(0, 2), (1, 1)])
+def test_a_loaded_space_is_the_saved_one(backend, degree, layers, folder):
     problem = create_variable()
-    space = slod.create_space(problem, 2, backend=backend)
+    space = slod.create_space(problem, layers, degree=degree, backend=backend)
     space.save(folder / "new" / "space.h5")
     loaded = slod.load_space(str(folder / "new" / "space.h5"), problem)
-    for name in "layers", "selection", "backend", "sigma", "dimension":
+    for name in "degree", "layers", "selection", "backend", "sigma", "dimension":
         assert getattr(loaded, name) == getattr(space, name)
     f = ufl.SpatialCoordinate(problem.meshes.fine)[0]
     for method in METHODS:
@@ -69,8 +72,7 @@ def test_a_file_fits_any_number_of_ranks(cell_type, folder):
 
 @pytest.mark.parallel
 def test_version_1_still_opens():
-    boundary = [slod.Dirichlet(side(0, 0), 0), slod.Robin(side(0, 1), 0.5, 0)]
-    problem = create_variable(n=3, move=None, boundary=boundary)
+    problem = create_variable(n=3, move=None, boundary=ZERO_DATA)
     space = slod.load_space(ROOT / "tests" / "data" / "space_v1.h5", problem)
     assert (space.dimension, space.layers, space.selection) == (18, 1, "global")
     # As the space gave them when it was saved.
@@ -78,6 +80,16 @@ def test_version_1_still_opens():
     assert [error_of(space, 1, method) for method in METHODS] == pytest.approx(
         [0.0734695, 0.0734695, 0.0777815], rel=1e-4
     )
+
+
+@pytest.mark.parallel
+def test_version_2_still_opens():
+    problem = create_variable(cell_type="quadrilateral", n=4, move=None, boundary=ZERO_DATA)
+    space = slod.load_space(ROOT / "tests" / "data" / "space_v2.h5", problem)
+    assert (space.dimension, space.degree, space.layers) == (96, 2, 1)
+    # As the space gave them when it was saved.
+    assert space.sigma == pytest.approx(4.027525e-15)
+    assert error_of(space) == pytest.approx(3.28001e-15, rel=1e-4)
 
 
 def test_other_boundary_values_are_accepted(saved):

@@ -21,8 +21,9 @@ LEAST_SLOPE = 0.1
 # The plumes of a missed source show most of its squared error; its local response adds this share.
 LOCAL_SHARE = 0.2
 
-# Rounding causes about this relative error, times the squared number of fine cells along a side.
-ROUNDING = 3e-17
+# Rounding causes about this relative error, times the squared number of fine cells along a side;
+# and the second, times the diffusion's contrast. The fine solve suffers from both as well.
+ROUNDING, CONTRAST_ROUNDING = 3e-17, 4e-15
 
 
 class ResidualNorm:
@@ -48,7 +49,10 @@ class ResidualNorm:
         slope = LEAST_SLOPE / sensitivity.diameter
         self.slopes: Floats = slope * np.sqrt(topology.volumes[topology.own])
         condition = (topology.num_cells * len(template.cells)) ** (2 / template.dim)
-        self.rounding = (ROUNDING * condition) ** 2 / topology.num_cells
+        self.rounding = (
+            min(1, ROUNDING * condition + CONTRAST_ROUNDING * sensitivity.contrast) ** 2
+            / topology.num_cells
+        )
 
     def near_errors(self, flux: Floats) -> Floats:
         """Return the near error, given J on the skeleton."""

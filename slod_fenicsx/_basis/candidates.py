@@ -8,15 +8,18 @@ import numpy as np
 
 from .._equation.operator import Operator
 from .._meshes.patches import Patch
+from .._meshes.polynomials import count_polynomials
 from .._responses.failures import local_failures
 from .._responses.flux_norm import FluxNorm
 from .._responses.solver import PatchSolver, Responses
 from .._selection.base import Choice, Rule, Sources, decompose
 from .._support.arrays import groups
+from .._support.memory import check_memory
 from .._support.parallel import exchange, shared_errors
 from .._support.progress import progress_bar
 from .._support.typing import Floats, Ints
 from .functions import Basis
+from .settings import Settings
 
 
 class _Solved(NamedTuple):
@@ -43,6 +46,15 @@ class _Parcel(NamedTuple):
     pieces: Ints
     traces: Floats
     fluxes: Floats
+
+
+def check_basis_size(operator: Operator, distinct: list[Patch], settings: Settings) -> None:
+    """Refuse patches whose candidates and chosen functions cannot fit. Collective."""
+    count = count_polynomials(operator.template.dim, settings.degree)
+    pieces = count * sum(len(patch.cells) * (2 * patch.absorbed + 1) for patch in distinct)
+    summary = f"layers={settings.layers} with degree={settings.degree} gives a large basis"
+    needed = 8 * pieces * operator.template.num_skeleton
+    check_memory(operator.comm, needed, summary, "use fewer layers, or a lower degree")
 
 
 class Candidates:

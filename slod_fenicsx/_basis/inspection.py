@@ -28,6 +28,9 @@ Where = int | Sequence[float] | Floats
 # Up to this size a dense SVD is quicker than Lanczos' method.
 DENSE_SIZE = 400
 
+# The fractions of a row's largest entry that a matching may go down to, in turn.
+MATCHING_THRESHOLDS = (*0.7 ** np.arange(1, 14), 1e-3, 1e-6, 0)
+
 
 def find_cell(topology: CoarseTopology, where: Where) -> int:
     """Return the cell that has this global DOLFINx index, or that holds this point. Collective."""
@@ -67,11 +70,19 @@ def match_functions(sources: sparse.csr_array, selection: str) -> tuple[Ints, Fl
     """
     functions = rows = np.arange(sources.shape[0])
     if selection == "global":
-        # Integer costs keep SciPy's matching from cycling on rounding.
-        costs = sparse.csr_matrix(sources, copy=True)
-        costs.eliminate_zeros()
-        costs.data = np.rint(1 + 100 * np.abs(np.log(np.abs(costs.data))))
-        _, functions = csgraph.min_weight_full_bipartite_matching(costs)
+        # SciPy's weighted matching can run for ever on these matrices. So lower a threshold on
+        # the entries until all can be matched; a row's largest entry is tried first.
+        sizes, owners = np.abs(sources.data), rows.repeat(np.diff(sources.indptr))
+        order = np.lexsort((-sizes, owners))
+        sizes, columns = sizes[order], sources.indices[order]
+        shares = sizes / sizes[sources.indptr[:-1]][owners]
+        for least in MATCHING_THRESHOLDS:
+            kept = shares >= least
+            starts = np.searchsorted(owners[kept], np.arange(len(rows) + 1))
+            graph = sparse.csr_matrix((shares[kept], columns[kept], starts), shape=sources.shape)
+            functions = csgraph.maximum_bipartite_matching(graph, perm_type="column")
+            if functions.min() >= 0:
+                break
     return functions, np.where(sources[rows, functions] < 0, -1.0, 1.0)
 
 

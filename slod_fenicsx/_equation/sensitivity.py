@@ -34,6 +34,7 @@ class Sensitivity:
 
     Attributes:
         diameter: That of the domain.
+        contrast: The largest mean diffusion of a cell, over the least harmonic mean.
         by_entity: For a flux at a node of each coarse entity.
         mobility: The fraction of a flux at each own skeleton node that enters the domain; it is 1
             unless a large Robin coefficient takes the flux up.
@@ -52,7 +53,11 @@ class Sensitivity:
         )
         self._heights = 1 / np.linalg.norm(normals, axis=1)
         self._normals = normals * self._heights[:, None]
-        self._diffusion = self._mean_diffusion()
+        self._diffusion, coefficients = self._mean_diffusion(), operator.coefficients
+        means = operator.gather(
+            coefficients.cell_means("diffusion", coefficients.smallest_diffusion)
+        )
+        self.contrast = float(means.max() / operator.harmonic_diffusion.min())
         self._across = np.einsum("cif,cij,cjf->cf", self._normals, self._diffusion, self._normals)
 
         # Cells that share a node must weigh it alike, or their shares of a flux would not cancel.

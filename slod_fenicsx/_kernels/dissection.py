@@ -128,7 +128,7 @@ class Dissection:
         call("expand", self._plan, factors, *systems, values, work)
 
     def respond(self, factors: Floats, sizes: Floats, values: Floats) -> None:
-        """Fill in values of shape (variables, k): a column for each source and load, of its size."""
+        """Fill in values of shape (variables, k), with a column for each source and load."""
         work = np.empty(self._widest * len(sizes))
         call("respond", self._plan, factors, self.factor_size, sizes, values, work)
 

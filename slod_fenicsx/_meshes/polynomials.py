@@ -97,7 +97,7 @@ def count_polynomials(dim: int, degree: int) -> int:
 
 
 def highest_degree(template: Template) -> int:
-    """Return the highest degree whose loads the fine nodes inside a coarse cell tell apart."""
+    """Return the highest degree whose loads the fine nodes tell apart."""
     return max(0, template.divisions - _spare_divisions(template))
 
 
@@ -113,7 +113,8 @@ def check_degree(template: Template, degree: int) -> None:
 
 
 def _spare_divisions(template: Template) -> int:
-    return template.dim + 1 if template.is_simplex else 2
+    """Tetrahedra have so few nodes for each cell that they need one division more."""
+    return 3 if template.cell_name == "tetrahedron" else 2
 
 
 def _create_element(template: Template, degree: int) -> Any:

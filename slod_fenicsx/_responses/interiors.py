@@ -11,6 +11,7 @@ from .._equation.operator import Operator
 from .._kernels.dissection import Dissection, Workspace
 from .._meshes.polynomials import Polynomials
 from .._support.arrays import batches, groups, number_distinct
+from .._support.memory import check_memory
 from .._support.parallel import fetch, shared_errors, total
 from .._support.typing import Floats, Ints
 from .failures import local_failures
@@ -51,6 +52,9 @@ class Interiors:
         self._leaders, self.rows = number_distinct(operator.classes[operator.topology.own])
         self._skeleton, self._nodes = operator.template.num_skeleton, operator.template.num_nodes
         self._plan = self._plan_cell(polynomials.count)
+        kept = self._plan.factor_size + self._nodes * (polynomials.count + 1) + self._skeleton**2
+        summary = f"refinements={operator.meshes.refinements} gives cells of {self._nodes} nodes"
+        check_memory(operator.comm, 8 * len(self._leaders) * kept, summary, "use fewer refinements")
         self._factors = np.empty((len(self._leaders), self._plan.factor_size))
         self.loads = np.empty((len(self._leaders), self._nodes, polynomials.count))
         self.masses = np.empty((len(self._leaders), self._nodes))

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
 from .._meshes.patches import Patch, Patches, cells_of
@@ -19,12 +21,15 @@ from .submesh import SubmeshBackend
 
 BACKENDS = ("auto", "submesh", "condensed")
 
+# A coarse matrix of more terms than this on one rank takes the better part of an hour.
+MOST_TERMS = 4e10
+
 # Gives the cells' shares of a load on their skeletons, for a patch's index and its cells.
 LoadSource = Callable[[int, Ints], Floats]
 
 
 def check_patch_size(topology: CoarseTopology, layers: int, degree: int, count: float) -> None:
-    """Refuse layers with which a patch, or this rank's ``count`` functions, overflow the memory."""
+    """Refuse layers with which a patch, or this rank's ``count`` functions, are out of reach."""
     template, cells = topology.template, Patches(topology, layers).typical_size()
     polynomials = count_polynomials(template.dim, degree)
     # Neighbours share a skeleton node. The responses are held about three times over, and so are
@@ -37,6 +42,12 @@ def check_patch_size(topology: CoarseTopology, layers: int, degree: int, count: 
     summary = f"layers={layers} gives patches of {cells} cells"
     summary += f", with {polynomials} sources each at degree={degree}" if degree else ""
     check_memory(topology.comm, 8 * (one_patch + functions), summary, "use fewer layers")
+    terms = topology.comm.allreduce(count, MPI.MAX) * float(columns) ** 2
+    if terms > MOST_TERMS:
+        raise ValueError(
+            f"{summary}; a rank would add up {terms:.1e} terms for the coarse matrix, and the "
+            f"limit is {MOST_TERMS:.0e}; use fewer layers"
+        )
 
 
 class Responses(NamedTuple):
