@@ -29,7 +29,7 @@ Where = int | Sequence[float] | Floats
 DENSE_SIZE = 400
 
 # The fractions of a row's largest entry that a matching may go down to, in turn.
-MATCHING_THRESHOLDS = (*0.7 ** np.arange(1, 14), 1e-3, 1e-6, 0)
+MATCHING_THRESHOLDS = (0.9, 0.7, 0.5, 0.3, 0.1, 1e-2, 1e-4, 0)
 
 
 def find_cell(topology: CoarseTopology, where: Where) -> int:
@@ -70,20 +70,24 @@ def match_functions(sources: sparse.csr_array, selection: str) -> tuple[Ints, Fl
     """
     functions = rows = np.arange(sources.shape[0])
     if selection == "global":
-        # SciPy's weighted matching can run for ever on these matrices. So lower a threshold on
-        # the entries until all can be matched; a row's largest entry is tried first.
-        sizes, owners = np.abs(sources.data), rows.repeat(np.diff(sources.indptr))
-        order = np.lexsort((-sizes, owners))
-        sizes, columns = sizes[order], sources.indices[order]
-        shares = sizes / sizes[sources.indptr[:-1]][owners]
+        entries = abs(sources).tocoo()
+        shares = entries.data / abs(sources).max(axis=1).toarray().ravel()[entries.row]
         for least in MATCHING_THRESHOLDS:
             kept = shares >= least
-            starts = np.searchsorted(owners[kept], np.arange(len(rows) + 1))
-            graph = sparse.csr_matrix((shares[kept], columns[kept], starts), shape=sources.shape)
-            functions = csgraph.maximum_bipartite_matching(graph, perm_type="column")
-            if functions.min() >= 0:
+            matched, partners = _match(entries.row[kept], entries.col[kept], len(rows))
+            if len(matched) == len(rows):
+                functions = partners[np.argsort(matched)]
                 break
     return functions, np.where(sources[rows, functions] < 0, -1.0, 1.0)
+
+
+def _match(rows: Ints, columns: Ints, size: int) -> tuple[Ints, Ints]:
+    """Return a largest matching, as a flow; SciPy's matchings can take for ever on these graphs."""
+    inlet, outlet, all_rows = 2 * size, 2 * size + 1, np.arange(size)
+    tails = np.concatenate([np.full(size, inlet), rows, size + all_rows])
+    heads = np.concatenate([all_rows, size + columns, np.full(size, outlet)])
+    graph = sparse.csr_matrix((np.ones(len(tails), np.int32), (tails, heads)), (outlet + 1,) * 2)
+    return (csgraph.maximum_flow(graph, inlet, outlet).flow[:size, size:inlet] > 0).nonzero()
 
 
 def normalize_sources(
