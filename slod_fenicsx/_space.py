@@ -32,7 +32,8 @@ from ._support.checks import check_integer, check_number, check_option
 from ._support.exceptions import ToleranceError
 from ._support.parallel import check_same, shared_errors, single_threaded
 from ._support.typing import Floats, Ints, Value
-from ._time.coarse_engine import CoarseEngine, create_state_space
+from ._time.coarse_engine import CoarseEngine
+from ._time.state_space import create_state_space
 from ._time.stepper import Stepper, check_arguments
 
 METHODS = ("slod", "slod_galerkin", "collocation")

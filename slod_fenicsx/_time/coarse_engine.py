@@ -1,20 +1,18 @@
 """Stepping in a steady SLOD space."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
-import numpy.typing as npt
 from scipy import sparse
 
 from .._coarse.solver import CoarseSolver
 from .._equation.readings import Readings
 from .._online.error_estimate import WARNING_LEVEL, higher_degree
 from .._online.model import Model
-from .._support.checks import describe
 from .._support.exceptions import AccuracyWarning, SLODError
 from .._support.linear import SolverError
-from .._support.parallel import check_same, shared_errors, total
+from .._support.parallel import total
 from .._support.progress import warn
 from .._support.typing import Floats, Value
 from .capacity import Capacity, interpolate_initial
@@ -52,11 +50,17 @@ class CoarseEngine:
         """The length of a state."""
         return self._reduction.size
 
-    def prepare(self, f: Value) -> Forcing:
-        """Return the forcing of a source and of the present boundary values."""
-        terms = split_source("f", f, self.meshes)
-        self._reducer.admit_source("f", terms)
-        return self._reducer.combine("f", terms, self._reducer.admit_data())
+    @contextmanager
+    def prepare(self, f: Value) -> Iterator[Forcing]:
+        """Yield the forcing of a source and of the present boundary values."""
+        terms, reducer = split_source("f", f, self.meshes), self._reducer
+        try:
+            with reducer.attempt():
+                reducer.admit_source("f", terms)
+                yield reducer.combine("f", terms, reducer.admit_data())
+        except BaseException:
+            self._solvers.clear()  # They may be those of a basis that is gone.
+            raise
 
     def advance(
         self, forcing: Forcing, state: Floats, weight: float, rest: Floats, dt: float
@@ -86,16 +90,15 @@ class CoarseEngine:
 
     def reader(self, readings: Readings) -> Callable[[Floats], Floats]:
         """Return a function from a state to this rank's share of the outputs."""
-        rows = _reduce_readings(self._reduction, readings)
+        rows = self._reduction.test_readings(readings)
 
         def read(state: Floats) -> Floats:
             nonlocal rows
             if readings.refresh(glance=True):
-                rows = _reduce_readings(self._reduction, readings)
+                rows = self._reduction.test_readings(readings)
             if rows.shape[1] < len(state):
-                rows = np.hstack(
-                    [rows[:, : self._model.basis.size], self._reduction.read(readings.rows)]
-                )
+                of_extras = self._reduction.read(readings.rows)
+                rows = np.hstack([rows[:, : self._model.basis.size], of_extras])
             return rows @ state
 
         return read
@@ -115,29 +118,29 @@ class CoarseEngine:
 
     def _solve(self, weight: float, load: Floats, given: Floats) -> Floats:
         """Solve with weight · M + A, or with M if it is infinite; some entries are ``given``."""
-        reduction, key = self._reduction, (self.size, weight)
-        scale = 1 if np.isinf(weight) else 1 / weight
+        scaled = load if np.isinf(weight) else load / weight
+        right_side = np.where(self._reduction.is_given, given, scaled)
         try:
-            if (solver := self._solvers.pop(key, None)) is None:
-                matrix = (
-                    reduction.mass
-                    if np.isinf(weight)
-                    else reduction.mass + scale * reduction.stiffness
-                )
-                # Each rank holds a share of the matrix, so one alone sets the given rows.
-                given_rows = sparse.diags_array(1.0 * reduction.is_given * (self._comm.rank == 0))
-                matrix = sparse.csr_array(
-                    sparse.diags_array(1.0 * ~reduction.is_given) @ matrix + given_rows
-                )
-                solver = CoarseSolver(self._comm, matrix, self._model.settings.coarse_options)
-            kept = [each for each in self._solvers.items() if each[0][0] == self.size]
-            self._solvers = dict([*kept[1 - KEPT_FACTORS :], (key, solver)])
-            return solver.solve(np.where(reduction.is_given, given, scale * load)[:, None])[:, 0]
+            return self._factored(weight).solve(right_side[:, None])[:, 0]
         except SolverError as error:
             raise SLODError(
                 f"the coarse system of a time step could not be solved: {error}. Check a negative "
                 "reaction against dt, and loosen or remove any coarse_options"
             ) from None
+
+    def _factored(self, weight: float) -> CoarseSolver:
+        """Return the solver for M + A / weight, and keep the last few of the present size."""
+        reduction, key = self._reduction, (self.size, weight)
+        if (solver := self._solvers.pop(key, None)) is None:
+            free_rows = sparse.diags_array(1.0 * ~reduction.is_given)
+            # Each rank holds a share of the matrix, so one alone sets the given rows.
+            given_rows = sparse.diags_array(1.0 * reduction.is_given * (self._comm.rank == 0))
+            matrix = free_rows @ (reduction.mass + reduction.stiffness / weight) + given_rows
+            options = self._model.settings.coarse_options
+            solver = CoarseSolver(self._comm, sparse.csr_array(matrix), options)
+        kept = [each for each in self._solvers.items() if each[0][0] == self.size]
+        self._solvers = dict([*kept[1 - KEPT_FACTORS :], (key, solver)])
+        return solver
 
     def _accept(self, errors: ErrorState, culprit: str) -> None:
         """Warn first, as a filter may turn that into an exception."""
@@ -151,37 +154,3 @@ class CoarseEngine:
             warn(self._comm, AccuracyWarning(message))
             self._has_warned = True
         self._errors, self.error = errors, errors.relative
-
-
-def create_state_space(
-    model: Model,
-    inputs: Sequence[Value],
-    points: npt.ArrayLike | None,
-    functionals: Any,
-    capacity: Value,
-) -> tuple[sparse.csr_array, ...]:
-    """Return (A, B, C, E), whole on every rank. Collective."""
-    meshes, comm = model.operator.meshes, model.operator.comm
-    with shared_errors(comm):
-        if not isinstance(inputs, list | tuple) or not inputs:
-            kind = ValueError if isinstance(inputs, list | tuple) else TypeError
-            raise kind(f"inputs must be a list of one source or more, got {describe(inputs)}")
-    check_same(comm, **{"the number of inputs": len(inputs)})
-    readings = Readings(meshes, points, functionals)
-    reduction = Reduction(model, Capacity(model.operator, capacity))
-    reducer, names = Reducer(reduction), [f"inputs[{i}]" for i in range(len(inputs))]
-    terms = [split_source(name, f, meshes) for name, f in zip(names, inputs, strict=True)]
-    for name, each in zip(names, terms, strict=True):
-        reducer.admit_source(name, each)
-    mass, stiffness = (sum(comm.allgather(each)) for each in (reduction.mass, reduction.stiffness))
-    loads = np.empty((reduction.size, len(inputs)))
-    for load, name, each in zip(loads.T, names, terms, strict=True):
-        forcing = reducer.combine(name, each)
-        load[:] = stiffness @ forcing.steady
-        load[model.basis.size :] += forcing.residual[reduction.probes.count :]
-    outputs = total(comm, _reduce_readings(reduction, readings))
-    return tuple(sparse.csr_array(each) for each in (-stiffness, loads, outputs, mass))
-
-
-def _reduce_readings(reduction: Reduction, readings: Readings) -> Floats:
-    return np.array([reduction.test_all(load) for load in readings.loads()])

@@ -1,6 +1,7 @@
 """Stepping on the fine mesh. It serves as a reference; no SLOD result comes from it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import ufl
@@ -35,11 +36,12 @@ class FineEngine:
         self._system: FineSystem | None = None
         self._weight = 0.0
 
-    def prepare(self, f: Value) -> tuple[Floats, BoundaryData]:
-        """Return the blocks of the load, and the boundary data."""
+    @contextmanager
+    def prepare(self, f: Value) -> Iterator[tuple[Floats, BoundaryData]]:
+        """Yield the blocks of the load, and the boundary data."""
         load, data = Source("f", f, self.meshes).assemble(self._operator), self._boundary.evaluate()
         load[:, : data.loads.shape[1]] += data.loads
-        return load, data
+        yield load, data
 
     def advance(
         self,

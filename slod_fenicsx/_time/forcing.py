@@ -5,11 +5,13 @@ never meets the ill-conditioned Galerkin matrix, and a long run ends at ``space.
 """
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._coarse.lift import Lift
 from .._equation.boundary_terms import BoundaryData
 from .._equation.parts import Part
 from .._equation.point_source import PointSource
@@ -19,8 +21,9 @@ from .._support.parallel import total
 from .._support.typing import Floats, Value
 from .._values.user_value import Field
 from .enrichment import Joined, enrich, has_room
+from .memory import Memory
 from .reduction import Reduction
-from .shapes import Memory, Shape, Terms, split_field
+from .shapes import Shape, Terms, split_field
 from .stepper import pad
 
 # Boundary data count as a sum of earlier ones if less than this fraction of them is left.
@@ -60,21 +63,39 @@ class Reducer:
         self._meshes, self._boundary = self._model.operator.meshes, self._model.equation.boundary
         self._spans = _Span(is_dirichlet=True), _Span(is_dirichlet=False)
         self._points: dict[Hashable, Joined] = {}
-        self._coordinates: Memory[list[Floats]] = Memory(self._meshes)
-        self._forcings: Memory[Forcing] = Memory(self._meshes)
+        self._coordinates: Memory[list[Floats]] = Memory(self._meshes.comm)
+        self._forcings: Memory[Forcing] = Memory(self._meshes.comm)
+
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """Surround a step. If it raises, what has joined the basis meanwhile leaves again."""
+        restore, points = self._reduction.checkpoint(), dict(self._points)
+        counts = [len(span.shapes) for span in self._spans]
+        try:
+            yield
+        except BaseException:
+            restore()
+            for span, count in zip(self._spans, counts, strict=True):
+                del span.shapes[count:], span.lifts[count:]
+            self._points, comm = points, self._meshes.comm
+            self._coordinates, self._forcings = Memory(comm), Memory(comm)
+            raise
+        self._coordinates.forget_idle()
+        self._forcings.forget_idle()
 
     def admit_source(self, name: str, terms: Terms) -> None:
         """Let the point sources of a split source join the basis."""
+        if not has_room(self._reduction):
+            return
+        # All are checked before any joins, and one that is switched off can wait.
         loads = {
             key: self._split(name, value).points
-            for _, (key, value) in terms
-            if isinstance(value, PointSource) and key not in self._points
+            for factor, (key, value) in terms
+            if factor and isinstance(value, PointSource) and key not in self._points
         }
         for key, load in loads.items():
             if has_room(self._reduction) and load is not None:
-                self._points[key] = enrich(
-                    self._reduction, self._model.lifter.lift_load(load), load
-                )
+                self._points[key] = self._join_load(load, self._model.lifter.lift_load(load))
 
     def admit_data(self) -> list[Floats]:
         """Return the present boundary data's coordinates, and let new shapes join the basis."""
@@ -82,9 +103,8 @@ class Reducer:
         for part in self._boundary.parts:
             express = functools.partial(self._express_part, part)
             for factor, shape in split_field(part.data, self._meshes):
-                for kind, found in enumerate(
-                    self._coordinates.get(shape, express) if factor else []
-                ):
+                coordinates = self._coordinates.get(shape, express) if factor else []
+                for kind, found in enumerate(coordinates):
                     size = len(self._spans[kind].shapes)
                     sums[kind] = pad(sums[kind], size) + factor * pad(found, size)
         return sums
@@ -139,12 +159,17 @@ class Reducer:
             lift = lifter.lift_data(BoundaryData(shape, 0 * shape))
             joined = enrich(self._reduction, lift, 0 * blocks, blocks)
         elif has_room(self._reduction):
-            joined = enrich(
-                self._reduction, lifter.lift_data(BoundaryData(0 * shape, shape)), blocks
-            )
+            joined = self._join_load(blocks, lifter.lift_data(BoundaryData(0 * shape, shape)))
         span.shapes.append(shape)
         span.lifts.append(joined)
         return np.append(found, left)
+
+    def _join_load(self, load: Floats, lift: Lift) -> Joined:
+        """Let a load's lift join, unless it lies on Dirichlet nodes, where it does nothing."""
+        is_free = self._widen(1.0 * self._model.operator.own_fixed) == 0
+        if not total(self._meshes.comm, float(load[is_free].any())):
+            return Joined()
+        return enrich(self._reduction, lift, load)
 
     def _widen(self, on_skeleton: Floats) -> Floats:
         return np.pad(on_skeleton, ((0, 0), (0, self._meshes.template.nodes_per_entity[-1])))

@@ -1,9 +1,12 @@
 """The mass and stiffness matrices in the steady basis, and in the functions that join it."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
 from .._coarse.block_sum import BlockSum
+from .._equation.readings import Readings
 from .._online.model import Model
 from .._support.memory import check_memory
 from .._support.parallel import total
@@ -81,6 +84,11 @@ class Reduction:
         self.is_given, self.size = np.append(self.is_given, is_given), self.size + 1
         return self.size - 1, float(norm)
 
+    def checkpoint(self) -> Callable[[], None]:
+        """Return a function that undoes later calls of `add`, which changes no array in place."""
+        present = dict(vars(self))
+        return lambda: vars(self).update(present)
+
     def blocks(self, state: Floats) -> Floats:
         """Return a state's values."""
         ours, extra = np.split(state, [len(self.scales)])
@@ -89,6 +97,10 @@ class Reduction:
     def test_all(self, load: Floats) -> Floats:
         """Apply the blocks of a load to all functions; this rank's share."""
         return np.append(self.scales * self.model.test(load), self._extras @ load.ravel())
+
+    def test_readings(self, readings: Readings) -> Floats:
+        """Return the rows that take a state to this rank's share of some outputs."""
+        return np.array([self.test_all(load) for load in readings.loads()])
 
     def read(self, rows: sparse.csr_array) -> Floats:
         """Apply rows that act on flattened blocks to the extra functions; this rank's share."""

@@ -1,12 +1,11 @@
 """A step's source and boundary values, as factors times shapes that were seen before."""
 
 import numbers
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from ufl.classes import Expr
 
 from .._equation.point_source import PointSource
@@ -16,14 +15,10 @@ from .._support.checks import check_finite
 from .._support.parallel import check_same, shared_errors
 from .._support.typing import Value
 from .._values.user_value import Field
-from .._values.watch import Watch
 from .separation import separate
 
 # Up to this many points of a source are shapes of their own, so that each may vary freely.
 SEPARATE_POINTS = 8
-
-# Shapes that a stepper remembers; a source that brings a new one at each step cannot fill memory.
-REMEMBERED = 128
 
 
 class Shape(NamedTuple):
@@ -39,32 +34,6 @@ class Shape(NamedTuple):
 
 
 Terms = list[tuple[float, Shape]]
-
-
-class _Inputs(NamedTuple):
-    name: str
-    inputs: list[fem.Constant | fem.Function]
-
-
-class Memory[T]:
-    """Keeps what was made of each shape, while the values in the shape stay. Collective."""
-
-    def __init__(self, meshes: NestedMeshes) -> None:
-        self._comm = meshes.comm
-        self._entries: dict[Hashable, tuple[T, Watch | None]] = {}
-
-    def get(self, shape: Shape, make: Callable[[Any], T]) -> T:
-        """Return ``make(shape.value)``, from memory if it can."""
-        if shape.key is None:
-            return make(shape.value)
-        entry = self._entries.pop(shape.key, None)
-        if entry is None or (entry[1] and entry[1].changed(self._comm)):
-            inputs = _find_inputs(shape.value)
-            entry = make(shape.value), Watch([_Inputs("f", inputs)]) if inputs else None
-        self._entries[shape.key] = entry
-        if len(self._entries) > REMEMBERED:
-            del self._entries[next(iter(self._entries))]
-        return entry[0]
 
 
 def split_source(name: str, f: Value, meshes: NestedMeshes) -> Terms:
@@ -134,10 +103,3 @@ def _checked(name: str, terms: Terms, meshes: NestedMeshes) -> Terms:
         check_finite(name, np.array(factors))
     check_same(meshes.comm, **{f"the Constants and numbers in {name}": factors})
     return terms
-
-
-def _find_inputs(value: Any) -> list[fem.Constant | fem.Function]:
-    if not isinstance(value, Expr | ufl.Form):
-        return []
-    extract = ufl.algorithms.analysis
-    return [*extract.extract_constants(value), *extract.extract_coefficients(value)]

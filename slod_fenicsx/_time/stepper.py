@@ -1,6 +1,7 @@
 """The time schemes, and the object that a user steps."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 import numpy as np
@@ -37,8 +38,8 @@ class Engine(Protocol):
     def size(self) -> int:
         """The length of a state; `prepare` may add entries at the end."""
 
-    def prepare(self, f: Value) -> Any:
-        """Return what `advance` needs of a source and of the present boundary values."""
+    def prepare(self, f: Value) -> AbstractContextManager[Any]:
+        """Yield what `advance` needs of a source and the boundary values; an error undoes it."""
 
     def advance(
         self, forcing: Any, state: Floats, weight: float, rest: Floats, dt: float
@@ -98,9 +99,9 @@ class Stepper:
         """
         engine, dt = self._engine, self._dt
         engine.capacity.check_current(glance=self._steps % STEPS_BETWEEN_CHECKS > 0)
-        forcing = engine.prepare(f)
-        state, (weight, rest) = self._padded(self._state), self._derivative()
-        change = engine.advance(forcing, state, weight, rest, dt)
+        with engine.prepare(f) as forcing:
+            state, (weight, rest) = self._padded(self._state), self._derivative()
+            change = engine.advance(forcing, state, weight, rest, dt)
         self._state, self._change, self._rate = state + change, change, weight * change + rest
         self._last_dt, self._steps, self.time = dt, self._steps + 1, self.time + dt
 
