@@ -291,4 +291,5 @@ def test_a_failed_step_changes_nothing(is_fine):
     for each in stepper, twin:
         each.step(1)
     assert (stepper.time, stepper.estimate_error()) == (twin.time, twin.estimate_error())
-    assert np.array_equal(stepper.solution().x.array, twin.solution().x.array)
+    # A fine factorization on several ranks does not repeat to the last bit.
+    assert difference(problem, stepper, twin) <= (1e-13 if is_fine else 0)

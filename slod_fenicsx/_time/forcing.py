@@ -166,7 +166,7 @@ class Reducer:
 
     def _join_load(self, load: Floats, lift: Lift) -> Joined:
         """Let a load's lift join, unless it lies on Dirichlet nodes, where it does nothing."""
-        is_free = self._widen(1.0 * self._model.operator.own_fixed) == 0
+        is_free = self._widen(self._model.operator.own_fixed.astype(float)) == 0
         if not total(self._meshes.comm, float(load[is_free].any())):
             return Joined()
         return enrich(self._reduction, lift, load)
