@@ -1,7 +1,7 @@
 """The true and the estimated error against degree and layers, on an easy and a hard flow.
 
 The source is sin πx cos πy. On the easy flow the degree alone sets the error, and one layer is
-enough from degree 2 on. Closed streamlines with little diffusion need a second layer as well.
+enough from degree 2 on. Closed streamlines with little diffusion need more of either.
 """
 
 import warnings

@@ -76,14 +76,13 @@ def draw_curves() -> None:
 
 def animate() -> None:
     """Write the snapshots as a GIF."""
-    pixels = np.meshgrid(np.linspace(0, LENGTH, 200 * LENGTH), np.linspace(0, 1, 200))
+    pixels = np.meshgrid(np.arange(0.5, 200 * LENGTH) / 200, np.arange(0.5, 200) / 200)
     images = LinearNDInterpolator(nodes[:, :2], np.transpose(list(snapshots.values())))(*pixels)
     figure = Figure((8, 2.8), layout="constrained")
     panel = figure.add_subplot()
     # The concentration has no bound at the pipe, so the sensors set the scale.
     scale = {"vmin": 0, "vmax": 1.5 * np.max(curves), "cmap": "inferno"}
     image = panel.imshow(images[..., 0], origin="lower", extent=(0, LENGTH, 0, 1), **scale)
-    figure.colorbar(image, extend="max", shrink=0.8)
     for *centre, radius in DISCS:
         panel.add_patch(Circle(centre, radius, color="0.7"))
     panel.plot(*np.transpose(SENSORS), "c^")
