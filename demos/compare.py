@@ -48,9 +48,7 @@ say("FEM and SUPG integrate on the fine mesh here, which takes most of their tim
 error = solution.copy()
 error.name = "error"
 error.x.array[:] -= reference.x.array
-# The paper's basis, with one function for each cell, is the easiest one to look at.
-basis_function = slod.create_space(problem, layers=2).basis_function((0.53, 0.53))
-fields = [solution, reference, error, estimate.indicator, basis_function]
+fields = [solution, reference, error, estimate.indicator, space.basis_function((0.53, 0.53))]
 slod.write_vtk(options.output / "compare.pvd", *fields)
 pictured = {"FEM": fem, "SUPG, δ = H²": supg, "SLOD": solution}
 slod.plot.fields(pictured, options.output / "compare.png", limits=(0, 1.5), cmap="turbo")

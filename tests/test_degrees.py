@@ -78,6 +78,7 @@ def test_stretched_cells_with_natural_walls():
     )
 
 
+@pytest.mark.filterwarnings("ignore::slod_fenicsx.AccuracyWarning")
 @pytest.mark.parametrize("degree", range(4))
 def test_the_rate_in_h_is_the_degree_plus_two(degree):
     sizes, errors = np.array([4, 8, 16]), []
