@@ -16,7 +16,7 @@ ROUNDING_FLOOR = 1e-14
 # dependent sources win, and the coarse solve would lose its digits.
 USEFUL_RANGE = 0.01
 
-# The choice is made again if it shows that this floor was too low by more than this factor.
+# The choice is made again if it shows that this floor was off by more than this factor.
 FLOOR_SLACK = 10
 
 # The candidates count as spanning if each chosen one has this much that the earlier ones lack.
@@ -48,7 +48,7 @@ class GlobalRule:
             comm, self._midpoints, patches, [c.vectors for c in candidates], self._width
         )
         fluxes = np.concatenate([np.empty(0), *map(relative_norms, candidates)])
-        # No patch can give its share of the basis with less flux than this.
+        # The flux at which a patch has given its share of the basis foretells the worst one.
         shares = [
             relative_norms(c)[: self._width * p.absorbed][-1]
             for c, p in zip(candidates, patches, strict=True)
@@ -56,8 +56,9 @@ class GlobalRule:
         floor = max(ROUNDING_FLOOR, USEFUL_RANGE * comm.allreduce(max(shares, default=0), MPI.MAX))
         outcome = tournament.play(1 / np.hypot(fluxes, floor))
         worst = comm.allreduce(fluxes[outcome.rows].max(initial=0), MPI.MAX)
-        if outcome.independence > 0 and USEFUL_RANGE * worst > FLOOR_SLACK * floor:
-            outcome = tournament.play(1 / np.hypot(fluxes, USEFUL_RANGE * worst))
+        wanted = max(ROUNDING_FLOOR, USEFUL_RANGE * worst)
+        if outcome.independence > 0 and not 1 / FLOOR_SLACK < wanted / floor < FLOOR_SLACK:
+            outcome = tournament.play(1 / np.hypot(fluxes, wanted))
 
         has_more = any(each.vectors.shape[0] < each.vectors.shape[1] for each in candidates)
         if outcome.independence < LEAST_INDEPENDENCE and comm.allreduce(has_more, MPI.LOR):
