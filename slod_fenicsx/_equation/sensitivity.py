@@ -24,6 +24,9 @@ SOURCE_WAVE_NUMBER = 2.2
 # A Robin term that is this many times stiffer than the domain acts as a Dirichlet condition would.
 STIFF_ROBIN = 5
 
+# A rate that underflows counts as this.
+TINY = 1e-150
+
 # A facet joins two cells to a line if diffusion across it is faster by these factors than
 # diffusion across another of their facets, and than all transport across that one.
 STRONG_ANISOTROPY, STRONG_DIFFUSION = 80, 4
@@ -57,7 +60,7 @@ class Sensitivity:
         means = operator.gather(
             coefficients.cell_means("diffusion", coefficients.smallest_diffusion)
         )
-        self.contrast = float(means.max() / operator.harmonic_diffusion.min())
+        self.contrast = float(means.max() / max(operator.harmonic_diffusion.min(), TINY))
         self._across = np.einsum("cif,cij,cjf->cf", self._normals, self._diffusion, self._normals)
 
         # Cells that share a node must weigh it alike, or their shares of a flux would not cancel.
@@ -81,7 +84,7 @@ class Sensitivity:
         rates = np.hypot((self._across * waves).min(axis=1), speed) + reaction / waves.max(axis=1)
         self.local: Floats = 1 / rates**2
         fading = reaction + (self._across * waves**2).min(axis=1)
-        fading = np.maximum(fading, np.finfo(float).tiny ** 0.5)
+        fading = np.maximum(fading, TINY)
         self.response_time: Floats = 1 / (fading + SOURCE_WAVE_NUMBER * (degree + 2) * passing)
         self.lifetime: Floats = 1 / (fading + speed / self.diameter)
 
