@@ -15,7 +15,7 @@ from .._meshes.template import Template
 from .._support.exceptions import AccuracyWarning, LocalizationWarning, ToleranceError
 from .._support.parallel import concatenate, total
 from .._support.progress import warn
-from .._support.typing import Floats
+from .._support.typing import Bools, Floats
 from .._values.user_value import Field
 from .model import Model
 from .solution import Solution
@@ -100,11 +100,7 @@ def meet_tolerance(solution: Solution, tolerance: float) -> Solution:
     model, comm, goal = solution.model, solution.model.operator.comm, tolerance / SAFETY_FACTOR
     is_followed = False
     while (error := math.hypot(*solution.error_sums)) > goal:
-        # Leave the cells of least error, as many as cause half of what is allowed.
-        parts = solution.errors.source
-        rising = np.sort(concatenate(comm, parts))
-        left = rising[: np.searchsorted(np.cumsum(rising), (goal / 2) ** 2, side="right")]
-        cells = parts > left.max(initial=0)
+        cells = _worst_cells(solution, goal / 2)
         if is_followed and not comm.allreduce(bool(cells.any()), MPI.LOR):
             failure = ToleranceError(
                 f"tolerance={tolerance:g} was not met; with all that the polynomials miss of f "
@@ -115,6 +111,16 @@ def meet_tolerance(solution: Solution, tolerance: float) -> Solution:
             raise failure
         solution, is_followed = solution.with_lifted(cells, goal / 2), True
     return solution
+
+
+def _worst_cells(solution: Solution, allowed: float) -> Bools:
+    """Mark the own cells without which the source's error would be below ``allowed``."""
+    parts = solution.errors.source
+    # A lifted cell still shares in its neighbours' plumes, but lifting it again gains nothing.
+    parts = parts * (solution.missed is not None and solution.missed.any(axis=1))
+    rising = np.sort(concatenate(solution.model.operator.comm, parts))
+    budget = rising.sum() * (allowed / (solution.error_sums[1] or 1)) ** 2
+    return parts > rising[np.cumsum(rising) <= budget].max(initial=0)
 
 
 def _localization_remedy(model: Model) -> str:
