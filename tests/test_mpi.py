@@ -8,8 +8,15 @@ PYTEST = ["-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "parallel"]
 # MPICH spins while it waits, which is slow on more ranks than cores.
 POLITE = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
 
+# In parts, so that each stays well within the time limit on a slow machine.
+PARTS = ["test_time or test_state", "test_demos or test_degrees or test_sources", "hedron or gmsh"]
+SELECTIONS = [
+    " and ".join([f"({part})", *(f"not ({earlier})" for earlier in PARTS[:place])])
+    for place, part in enumerate([*PARTS, "test_"])
+]
 
-@pytest.mark.parametrize("selection", ["not hedron and not gmsh", "hedron or gmsh"])
+
+@pytest.mark.parametrize("selection", SELECTIONS, ids=["time", "sources", "3D", "rest"])
 def test_two_ranks(selection):
     assert " passed" in run_python(*PYTEST, "-k", selection, ranks=2, **POLITE)
 

@@ -101,7 +101,7 @@ class Model:
 
     def blocks(self, coefficients: Floats, lifted: Lifted | None = None) -> Floats:
         """Return the blocks of a combination of the basis, plus a lift."""
-        blocks = self.interiors.expand(self.basis.combine(coefficients))
+        blocks = self.interiors.expand_all(self.basis.combine(coefficients))
         if lifted:
             blocks += lifted.lift.values
         return blocks

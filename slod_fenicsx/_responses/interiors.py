@@ -20,6 +20,9 @@ from .failures import local_failures
 LEAF_CELLS = {"interval": 8, "triangle": 32, "quadrilateral": 16, "tetrahedron": 96}
 LEAF_CELLS["hexahedron"] = 32
 
+# With this many cells in a class on average, matrix products pay for turning the blocks over.
+SIDE_BY_SIDE = 16
+
 
 class Condensed(NamedTuple):
     """The matrices [A | −B] of some coarse cells, on their skeletons.
@@ -113,6 +116,16 @@ class Interiors:
         values[:, : self._skeleton], values[:, self._nodes :] = np.hsplit(traces, [self._skeleton])
         self._plan.expand(self._factors, self.rows[cells].copy(), np.atleast_3d(values))
         return values[:, : self._nodes]
+
+    def expand_all(self, traces: Floats) -> Floats:
+        """Return the blocks of one function. Many cells of one class go as columns, side by side."""
+        if len(traces) < SIDE_BY_SIDE * len(self._leaders):
+            return self.expand(traces)
+        blocks = np.empty((len(traces), self._nodes))
+        for members in groups(self.rows):
+            for cells in batches(members, 16 * self._nodes):
+                blocks[cells] = self.expand(traces[cells].T[None], cells[:1])[0].T
+        return blocks
 
     def reduce(self, loads: Floats, cells: Ints | slice = slice(None)) -> Floats:
         """Apply the transpose of `expand`: return what acts on traces as these do on blocks."""
