@@ -118,7 +118,7 @@ class Interiors:
         return values[:, : self._nodes]
 
     def expand_all(self, traces: Floats) -> Floats:
-        """Return the blocks of one function. Many cells of one class go as columns, side by side."""
+        """Return the blocks of one function. The cells of a large class go side by side."""
         if len(traces) < SIDE_BY_SIDE * len(self._leaders):
             return self.expand(traces)
         blocks = np.empty((len(traces), self._nodes))
