@@ -97,7 +97,7 @@ def test_a_narrow_discharge_keeps_its_mass():
         create_problem(meshes, diffusion=0.1, velocity=(1, 0), boundary=inlet)
     )
     f = gaussian(meshes, (6.3, 5.1), 0.1)
-    for u in space.solve(slod.PointSource((6.3, 5.1))), space.solve(f, tolerance=1e-2):
+    for u in space.solve(slod.PointSource((6.3, 5.1))), space.solve(f, tolerance=1e-3):
         assert integrate(u * ufl.FacetNormal(meshes.fine)[0] * ufl.ds) == pytest.approx(1, abs=1e-3)
     with pytest.warns(slod.AccuracyWarning, match="more layers do not help"):
         space.solve(f)

@@ -18,6 +18,7 @@ from .._support.progress import warn
 from .._support.typing import Bools, Floats
 from .._values.user_value import Field
 from .model import Model
+from .plumes import mark_largest, patch_budget
 from .solution import Solution
 
 # A solve warns if its estimated relative error is above this.
@@ -98,18 +99,24 @@ def warn_of_localization(model: Model, error: float) -> None:
 def meet_tolerance(solution: Solution, tolerance: float) -> Solution:
     """Lift what the polynomials miss, and follow plumes, until a tolerance holds. Collective."""
     model, comm, goal = solution.model, solution.model.operator.comm, tolerance / SAFETY_FACTOR
-    is_followed = False
+    budget, least = patch_budget(model.norm), math.inf
     while (error := math.hypot(*solution.error_sums)) > goal:
-        cells = _worst_cells(solution, goal / 2)
-        if is_followed and not comm.allreduce(bool(cells.any()), MPI.LOR):
+        cells, is_first = _worst_cells(solution, goal / 2), least == math.inf
+        least = min(least, error)
+        if is_first or comm.allreduce(bool(cells.any()), MPI.LOR):
+            solution = solution.with_lifted(cells, goal / 2)
+        elif budget > 0:
+            # The basis' own flux is largest around a narrow source too, and can be lifted as well.
+            cells, count = mark_largest(model.norm, model.norm.near_errors(solution.errors.flux))
+            solution, budget = solution.with_flux_lifted(cells), budget - (count or budget)
+        else:
             failure = ToleranceError(
                 f"tolerance={tolerance:g} was not met; with all that the polynomials miss of f "
-                f"lifted, the error is at most about {SAFETY_FACTOR * error:.1e}. "
+                f"lifted, the error is at most about {SAFETY_FACTOR * least:.1e}. "
                 f"{_localization_remedy(model)}"
             )
-            failure.reached = SAFETY_FACTOR * error
+            failure.reached = SAFETY_FACTOR * least
             raise failure
-        solution, is_followed = solution.with_lifted(cells, goal / 2), True
     return solution
 
 

@@ -92,6 +92,12 @@ class Solution:
         lifted = model.follow(sum(lifts[1:], lifts[0]), self.moments, goal) if lifts else None
         return Solution(model, self.moments, missed, lifted, self._method)
 
+    def with_flux_lifted(self, cells: Bools) -> "Solution":
+        """Return the solution that also lifts the flux that this one leaves on these own cells."""
+        lift = self.model.lifter.lift_flux(self.errors.flux, cells)
+        lifted = self.model.reduce(lift + self.lifted.lift if self.lifted else lift)
+        return Solution(self.model, self.moments, self.missed, lifted, self._method)
+
     @functools.cached_property
     def blocks(self) -> Floats:
         """Its values."""
