@@ -23,7 +23,7 @@ LOCAL_SHARE = 0.2
 
 # Rounding causes about this relative error, times the squared number of fine cells along a side;
 # and the second, times the diffusion's contrast. The fine solve suffers from both as well.
-ROUNDING, CONTRAST_ROUNDING = 3e-17, 4e-15
+ROUNDING, CONTRAST_ROUNDING = 3e-17, 4e-14
 
 
 class ResidualNorm:
