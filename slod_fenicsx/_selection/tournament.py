@@ -1,8 +1,8 @@
 """Row pivoting of a tall sparse matrix, by a tournament on a bisection tree of the patches.
 
 Rows are candidates and columns are the coarse cells' polynomials. Each node of the tree eliminates
-the columns that no patch outside it touches; those pivots are final. Of its other rows it passes up
-only as many as it has columns left. A rank plays its own subtree, and the ranks then pair off.
+the columns that no patch outside it touches; those pivots are final. It passes up its other rows, or
+the best of them. A rank plays its own subtree, and the ranks then pair off.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,10 @@ from .._support.parallel import concatenate, total
 from .._support.typing import Floats, Ints
 
 # A leaf of the tree has at most this many patches.
-LEAF_PATCHES = 16
+LEAF_PATCHES = 32
+
+# Thinning out rows takes an LU of all open columns. It pays from this many rows for each column.
+SURPLUS = 2
 
 
 class Outcome(NamedTuple):
@@ -123,28 +126,47 @@ class Tournament:
             matrix[row : row + height, places[column : column + width]] = node.matrix
             row, column = row + height, column + width
         merged = _Node(matrix, labels, weights, columns[order], touches[order])
-        return self._eliminate(merged, len(columns) - int(is_open.sum()))
+        return _thin_out(self._eliminate(merged, len(columns) - int(is_open.sum())))
 
     def _eliminate(self, node: _Node, closed: int) -> _Node:
-        """Settle the first ``closed`` columns, and keep the best rows for the others."""
-        height, width = node.matrix.shape
-        kept = min(height, width)
-        open_columns = node.columns[closed:], node.touches[closed:]
-        if height < closed:
+        """Settle the first ``closed`` columns, and reduce the other rows by their pivots."""
+        matrix, labels, weights, columns, touches = node
+        if len(labels) < closed:
             self._independence = 0.0
-        if kept == 0 or height < closed:
-            return _Node(np.empty((0, width - closed)), node.labels[:0], np.empty(0), *open_columns)
+            matrix, labels, weights = matrix[:0, closed:], labels[:0], weights[:0]
+        elif closed:
+            panel, swaps, _ = lapack.dgetrf(matrix[:, :closed], overwrite_a=True)
+            order = _permutation(swaps, len(labels))
+            winners, others = order[:closed], order[closed:]
+            pivots = np.abs(panel.diagonal()) / weights[winners]
+            self._independence = pivots.min(initial=self._independence)
+            self._winners.append(np.column_stack([labels[winners], columns[:closed]]))
+            matrix = _complement(panel, swaps, matrix[:, closed:])
+            labels, weights = labels[others], weights[others]
+        return _Node(matrix, labels, weights, columns[closed:], touches[closed:])
 
-        factors, swaps, _ = lapack.dgetrf(node.matrix, overwrite_a=True)
-        order = lapack.dlaswp(np.arange(height, dtype=float)[:, None], swaps)[:kept, 0].astype(int)
-        labels, weights = node.labels[order], node.weights[order]
-        pivots = np.abs(factors.diagonal()[:closed]) / weights[:closed]
-        self._independence = pivots.min(initial=self._independence)
-        self._winners.append(np.column_stack([labels[:closed], node.columns[:closed]]))
 
-        # The rows that go on must not be reduced by one another: multiply their factors back.
-        rest = np.asfortranarray(np.tril(factors[closed:kept, closed:].T).T)
-        if rest.size:
-            lower = factors[closed:kept, closed:kept]
-            rest = blas.dtrmm(1.0, lower, rest, lower=True, diag=True, overwrite_b=True)
-        return _Node(rest, labels[closed:], weights[closed:], *open_columns)
+def _thin_out(node: _Node) -> _Node:
+    """Keep only the rows that win among themselves, if there are far more rows than columns."""
+    height, width = node.matrix.shape
+    if height <= SURPLUS * width:
+        return node
+    best = _permutation(lapack.dgetrf(node.matrix)[1], height)[:width] if width else slice(0)
+    matrix = node.matrix.T[:, best].T
+    return node._replace(matrix=matrix, labels=node.labels[best], weights=node.weights[best])
+
+
+def _permutation(swaps: Ints, height: int) -> Ints:
+    """Return the order in which LAPACK's swaps leave the rows."""
+    return lapack.dlaswp(np.arange(height, dtype=float)[:, None], swaps)[:, 0].astype(int)
+
+
+def _complement(panel: Floats, swaps: Ints, rest: Floats) -> Floats:
+    """Return the Schur complement, given the LU of the first columns. It overwrites the rest."""
+    closed = panel.shape[1]
+    if rest.size:
+        rest = lapack.dlaswp(rest, swaps, overwrite_a=True)
+        upper = blas.dtrsm(1.0, panel[:closed], rest[:closed], lower=True, diag=True)
+        # Spoiling the pivots' rows costs less than copying the others out.
+        rest = blas.dgemm(-1.0, panel, upper, 1.0, rest, overwrite_c=True)
+    return rest[closed:]
