@@ -15,10 +15,10 @@ import numpy as np
 from dolfinx import jit
 from scipy.linalg import cython_blas
 
-SOURCES = ("kernels.h", "dense.c", "dissection.c", "elements.c")
+SOURCES = ("kernels.h", "dense.c", "planning.c", "dissection.c", "elements.c")
 FLAGS = ["-O3", "-g0"]
 POINTERS = {np.dtype(np.float64): "double[]", np.dtype(np.int32): "int[]"}
-POINTERS |= {np.dtype(np.int64): "int64_t[]"}
+POINTERS |= {np.dtype(np.int64): "int64_t[]", np.dtype(bool): "_Bool[]"}
 
 
 @functools.cache

@@ -1,71 +1,39 @@
 /* Nested dissection with dense fronts. dissection.py describes the arguments. */
 
-static int compare(const void *one, const void *other) {
-  return *(const int *)one - *(const int *)other;
-}
-
-/* List each front's variables, and return their total number. A node is eliminated by the first
-   merge whose span of elements holds all those from its `first` to its `last`. */
-int plan_fronts(Plan *plan, const int *spans, const int *first, const int *last, int *variables,
-                int *seen) {
-  int *pending = seen + plan->num_variables, num_pending = 0, total = 0;
-  int *outer = pending + plan->num_merges;
-  for (int step = 0; step < plan->num_merges; step++) {
-    Merge *merge = plan->merges + step;
-    int count = 0, *list = variables + total;
-    for (int child = 0; child < merge->children; child++) {
-      const Merge *part = plan->merges + pending[--num_pending];
-      for (int j = part->inner; j < part->width - plan->num_loads; j++) {
-        int variable = variables[part->start + j];
-        if (seen[variable] <= step) seen[variable] = step + 1, list[count++] = variable;
-      }
-    }
-    for (int place = merge->first_element; place < merge->end_element; place++)
-      for (int j = 0; j < plan->element_width; j++) {
-        int variable = plan->columns[(size_t)plan->order[place] * plan->element_width + j];
-        if (variable >= 0 && seen[variable] <= step)
-          seen[variable] = step + 1, list[count++] = variable;
-      }
-    qsort(list, count, sizeof(int), compare);
-    int inner = 0, rest = 0;
-    merge->outer = 0;
-    for (int j = 0; j < count; j++) {
-      int variable = list[j];
-      if (first[variable] >= spans[2 * step] && last[variable] < spans[2 * step + 1])
-        list[inner++] = variable;
-      else
-        outer[rest++] = variable, merge->outer += variable < plan->num_nodes;
-    }
-    memcpy(list + inner, outer, rest * sizeof(int));
-    for (int j = plan->num_loads; j > 0; j--) list[count++] = plan->num_variables - j;
-    merge->inner = inner, merge->width = count, merge->start = total;
-    total += count;
-    pending[num_pending++] = step;
-  }
-  return total;
-}
+/* Columns that lie side by side both in a block and in its front pay from this length on. */
+enum { LONG_RUN = 8 };
 
 /* Add a block, whose rows and columns are these variables, to a front. */
 static inline void scatter(double *front, int front_width, const double *block, int height,
                            int width, const int *variables, const int *places, int *scratch) {
-  int live = 0, *from = scratch, *to = scratch + width;
+  int live = 0, num_runs = 0, *from = scratch, *to = from + width, *runs = to + width;
   for (int j = 0; j < width; j++)
     if (variables[j] >= 0) from[live] = j, to[live++] = places[variables[j]];
+  int has_runs = live >= 4 * LONG_RUN;
+  if (has_runs) {
+    for (int j = 0; j < live; j++)
+      if (j == 0 || from[j] != from[j - 1] + 1 || to[j] != to[j - 1] + 1) runs[num_runs++] = j;
+    runs[num_runs] = live, has_runs = live >= LONG_RUN * num_runs;
+  }
   for (int i = 0; i < live && from[i] < height; i++) {
     double *target = front + (size_t)to[i] * front_width;
     const double *source = block + (size_t)from[i] * width;
-    if (live == width)
+    if (has_runs)
+      for (const int *run = runs; run < runs + num_runs; run++)
+        add_scaled(target + to[*run], 1, source + from[*run], run[1] - run[0]);
+    else if (live == width)
       for (int j = 0; j < live; j++) target[to[j]] += source[j];
     else
       for (int j = 0; j < live; j++) target[to[j]] += source[from[j]];
   }
 }
 
-int eliminate(const Plan *plan, const double *table, const int64_t *rows, const double *loads,
-              double *factors, double *remainder, double *work, int64_t front_size, int *places) {
+VECTORIZED int eliminate(const Plan *plan, const double *table, const int64_t *rows,
+                         const double *loads, double *factors, double *remainder, double *work,
+                         int *places) {
   int *pending = places + plan->num_variables, num_pending = 0;
   int *scratch = pending + plan->num_merges;
-  double *front = work, *stack = work + front_size;
+  double *front = work, *stack = work + plan->front_size;
   size_t element_size = (size_t)plan->element_nodes * plan->element_width;
   for (int step = 0; step < plan->num_merges; step++) {
     const Merge *merge = plan->merges + step;
@@ -89,8 +57,8 @@ int eliminate(const Plan *plan, const double *table, const int64_t *rows, const 
       add_scaled(front + (i + 1) * width - plan->num_loads, -1,
                  loads + (size_t)list[i] * plan->num_loads, plan->num_loads);
 
-    if (solve(inner, width, front, width, factors, rest, front + (size_t)(inner + merge->outer) * width)) return 1;
-    double *lower = front + (size_t)inner * width;
+    double *lower = front + (size_t)inner * width, *beyond = lower + (size_t)merge->outer * width;
+    if (solve(inner, width, front, width, factors, rest, beyond)) return 1;
     double *result = step == plan->num_merges - 1 ? remainder : stack;
     for (size_t i = 0; i < (size_t)merge->outer; i++)
       memcpy(result + i * rest, lower + i * width + inner, rest * sizeof(double));
@@ -128,9 +96,9 @@ static inline void prefetch(const double **ahead, int count) {
 
 /* Add to each merge's inner values its factor times the outer ones, from the last merge down. The
    transpose goes up, and adds to the outer values. */
-VECTORIZED void expand(const Plan *plan, const double *factors, int64_t factor_size,
-                       const int64_t *rows, int count, int k, int transposed, double *values,
-                       double *work) {
+VECTORIZED void expand(const Plan *plan, const double *factors, const int64_t *rows, int count,
+                       int k, int transposed, double *values, double *work) {
+  int64_t factor_size = plan->factor_size;
   for (int system = 0; system < count; system++, values += (size_t)plan->num_variables * k) {
     const double *factor = factors + (rows[system] + !transposed) * factor_size;
     /* The processor cannot guess this order, so the next system's factors are asked for. */
@@ -168,11 +136,11 @@ VECTORIZED void expand(const Plan *plan, const double *factors, int64_t factor_s
 
 /* Expand with a column for each source and load, which is that one alone, times its size. The
    factors' columns for these are then copied, and not multiplied. */
-void respond(const Plan *plan, const double *factors, int64_t factor_size, const double *sizes,
-             double *values, double *work) {
+void respond(const Plan *plan, const double *factors, const double *sizes, double *values,
+             double *work) {
   int k = plan->num_variables - plan->num_nodes;
   for (size_t j = 0; j < (size_t)k; j++) values[(plan->num_nodes + j) * k + j] = sizes[j];
-  factors += factor_size;
+  factors += plan->factor_size;
   for (const Merge *merge = plan->merges + plan->num_merges; merge-- > plan->merges;) {
     const int *list = plan->variables + merge->start;
     int inner = merge->inner, rest = merge->width - inner;

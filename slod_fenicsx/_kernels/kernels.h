@@ -3,31 +3,37 @@
 /* SciPy's matrix product; compiler.py fills it in. */
 extern void *dgemm;
 
-/* One step of a dissection: add up some elements and the remainders of the last `children` steps
-   in a front, and eliminate its `inner` nodes. The front's columns are the `width` variables from
-   `start` on: those nodes, then `outer` others, then sources, and the loads last. */
+/* One step of a dissection, which spans the elements from place `low` to `high` of the order: add
+   up some of them and the remainders of the last `children` steps in a front, and eliminate its
+   `inner` nodes. The front's columns are the `width` variables from `start` on: those nodes, then
+   `outer` others, then sources, and the loads last. */
 typedef struct {
-  int children, first_element, end_element;
+  int low, high, children, first_element, end_element;
   int inner, outer, width, start;
 } Merge;
 
 /* Variables are numbered as nodes, sources, loads. `columns` names those of each element, with -1
-   for a node whose value is zero; its first `element_nodes` columns are its rows too. */
+   for a node whose value is zero; its first `element_nodes` columns are its rows too. The last
+   four members count the doubles of all factors, of the pending remainders, of a front with its
+   scratch, and of a front's row. */
 typedef struct {
-  int num_merges, num_nodes, num_variables, num_loads;
+  int num_nodes, num_variables, num_loads;
   int num_elements, element_nodes, element_width;
-  const int *order, *columns, *variables;
+  int *order, *columns, *variables;
   Merge *merges;
+  int num_merges;
+  int64_t factor_size, stack_size, front_size, widest;
 } Plan;
 
-int plan_fronts(Plan *plan, const int *spans, const int *first, const int *last, int *variables,
-                int *seen);
+int64_t plan_tree(Plan *plan, const double *centres, int dim, int leaf, double *work);
+int plan_fronts(Plan *plan, const _Bool *is_inner, int *variables, int *work);
+
 int eliminate(const Plan *plan, const double *table, const int64_t *rows, const double *loads,
-              double *factors, double *remainder, double *work, int64_t front_size, int *places);
-void expand(const Plan *plan, const double *factors, int64_t factor_size, const int64_t *rows,
-            int count, int k, int transposed, double *values, double *work);
-void respond(const Plan *plan, const double *factors, int64_t factor_size, const double *sizes,
-             double *values, double *work);
+              double *factors, double *remainder, double *work, int *places);
+void expand(const Plan *plan, const double *factors, const int64_t *rows, int count, int k,
+            int transposed, double *values, double *work);
+void respond(const Plan *plan, const double *factors, const double *sizes, double *values,
+             double *work);
 void multiply(const Plan *plan, const int *nodes, const double *table, const int64_t *rows,
               const int *wanted, int k, const double *values, double *products, double *work,
               int *live);
