@@ -52,7 +52,7 @@ class Monitor:
         by_cell = self._source_probes.reshape(len(own), interiors.polynomials.count, PROBES)
         at_skeleton = interiors.polynomials.at_nodes[: template.num_skeleton]
         self._flux_probes = near = probes[:, : template.num_skeleton]
-        near[:] = signs(template.num_skeleton)[template.node_positions(topology.vertices[own])]
+        near[:] = signs(template.num_skeleton)[topology.node_positions(own)]
         near *= signs(len(topology.valence))[norm.entities]
         near *= np.sqrt(norm.weights)[..., None]
         far = at_skeleton @ (interiors.projectors.swapaxes(1, 2) @ by_cell)

@@ -51,6 +51,7 @@ class Elements:
         compile_form = operator.meshes.compile
         self.bilinear, self.load = compile_form(bilinear_form(terms, u, v)), compile_form(load)
         self._volume = None if terms.tau is None else compile_form(v * dx)
+        self._unit_loads: Floats | None = None
 
     def matrices(self, cells: Ints) -> Floats:
         """Return each fine cell's matrix, shape (cells, template cells, vertices, vertices)."""
@@ -58,6 +59,17 @@ class Elements:
 
     def integrals(self, cells: Ints) -> tuple[Floats, Floats]:
         """Return the polynomials' loads, shape (cells, nodes, count), and the blocks of ∫ v dx."""
+        topology = self._operator.topology
+        own = topology.own[cells]
+        if self.terms.tau is not None or not topology.is_affine[own].all():
+            return self._integrate(cells)
+        # All affine cells then have the same loads, but for their volumes.
+        if self._unit_loads is None:
+            self._unit_loads = self._integrate(cells[:1])[0] / topology.volumes[own[0]]
+        loads = topology.volumes[own, None, None] * self._unit_loads
+        return loads, loads[..., 0]
+
+    def _integrate(self, cells: Ints) -> tuple[Floats, Floats]:
         polynomials, template = self._polynomials, self._operator.template
         tensors = self.tabulate(self.load, cells, polynomials.count)
         loads = np.zeros((len(cells), template.num_nodes, polynomials.count))

@@ -9,7 +9,7 @@ import basix.ufl
 import numpy as np
 import ufl
 
-from .._support.arrays import groups, number_distinct
+from .._support.arrays import number_distinct
 from .._support.typing import Floats, Ints
 
 
@@ -65,7 +65,6 @@ class Template:
         found = np.array([np.nonzero(nodes[sides].all(axis=2)) for nodes in on_facet])
         self.facet_cells, self.facet_sides = found[:, 0], found[:, 1]
         self.facet_nodes = sides[self.facet_cells, self.facet_sides]
-        self._positions: dict[bytes, Ints] = {}
 
     def hats_at(self, points: Floats) -> Floats:
         """Evaluate the hat functions; unlike a tabulation, exactly so on the lattice."""
@@ -95,28 +94,15 @@ class Template:
         """Return a UFL element on cells of this type."""
         return basix.ufl.element(family, self.cell_name, degree, shape=shape or None)
 
-    def node_positions(self, vertices: Ints) -> Ints:
-        """Number the nodes within each entity so that neighbouring cells agree.
+    def node_positions(self, vertex_order: Ints) -> Ints:
+        """Return each skeleton node's position in its entity, on which neighbouring cells agree.
 
         Args:
-            vertices: Global vertex numbers of some cells, shape (cells, vertices).
-
-        Returns:
-            Each skeleton node's position in its entity, shape (cells, skeleton nodes).
+            vertex_order: A cell's vertices, by their rising global numbers.
         """
-        orders = np.argsort(vertices, axis=1)
-        positions = np.empty((len(vertices), self.num_skeleton), np.int64)
-        for alike in groups(orders @ self.num_vertices ** np.arange(self.num_vertices)):
-            positions[alike] = self._positions_for(orders[alike[0]])
-        return positions
-
-    def _positions_for(self, vertex_order: Ints) -> Ints:
-        key = vertex_order.tobytes()
-        if key not in self._positions:
-            holders = self.entity_of_node[: self.num_skeleton]
-            order = np.lexsort((*self.hats[: self.num_skeleton, vertex_order].T, holders))
-            self._positions[key] = np.argsort(order) - np.searchsorted(holders, holders)
-        return self._positions[key]
+        holders = self.entity_of_node[: self.num_skeleton]
+        order = np.lexsort((*self.hats[: self.num_skeleton, vertex_order].T, holders))
+        return np.argsort(order) - np.searchsorted(holders, holders)
 
     @functools.cached_property
     def symmetries(self) -> Ints:

@@ -17,6 +17,9 @@ from .template import Template, facet_areas
 # Coordinates closer than this fraction of the domain's size sort as equal.
 SORTING_TOLERANCE = 1e-10
 
+# A Jacobian that changes by less than this fraction across a cell is constant but for rounding.
+AFFINE_TOLERANCE = 1e-13
+
 
 class CoarseTopology:
     """Cells, entities and owners of the coarse mesh.
@@ -109,6 +112,14 @@ class CoarseTopology:
         """The area of each cell's facets, taken as straight, shape (cells, facets)."""
         return facet_areas(self.corners[:, self.template.facet_vertices])
 
+    @functools.cached_property
+    def is_affine(self) -> Bools:
+        """Which cells are straight simplices, parallelograms or parallelepipeds."""
+        slopes = self.template.slopes_at(self.template.points[: self.template.num_vertices])
+        jacobians = slopes @ (self.corners - self.corners[:, :1])[:, None]
+        changes = np.linalg.pinv(jacobians[:, :1]) @ (jacobians - jacobians[:, :1])
+        return (np.abs(changes).max(axis=(1, 2, 3)) < AFFINE_TOLERANCE) & ~self.curvature.is_curved
+
     @property
     def facets(self) -> Ints:
         """Entity numbers of each cell's facets, shape (cells, facets)."""
@@ -138,7 +149,18 @@ class CoarseTopology:
         """Number the cells' skeleton nodes, given the first number of each of their entities."""
         template = self.template
         holders = template.entity_of_node[: template.num_skeleton]
-        return entity_starts[:, holders] + template.node_positions(self.vertices[cells])
+        return entity_starts[:, holders] + self.node_positions(cells)
+
+    def node_positions(self, cells: Ints) -> Ints:
+        """Return each skeleton node's position in its entity, shape (cells, skeleton nodes)."""
+        table, rows = self._positions
+        return table[rows[cells]]
+
+    @functools.cached_property
+    def _positions(self) -> tuple[Ints, Ints]:
+        orders = np.argsort(self.vertices, axis=1)
+        first, rows = number_distinct(orders)
+        return np.array([self.template.node_positions(each) for each in orders[first]]), rows
 
     def _measure(self) -> tuple[Floats, Bools]:
         """Return the cells' volumes, and which of them are folded."""

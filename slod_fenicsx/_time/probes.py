@@ -64,7 +64,7 @@ class Probes:
             signs(topology.num_cells)[own],
         )
         self._entity_signs, self._entities = signs(len(topology.valence)), model.norm.entities
-        self._positions = template.node_positions(topology.vertices[own])
+        self._positions = topology.node_positions(own)
 
         capacities = operator.gather(capacity.samples.mean(axis=(1, 2)))
         times = capacities * model.sensitivity.response_time
