@@ -14,7 +14,7 @@ from .._meshes.nested import NestedMeshes
 from .._support.parallel import total
 from .._support.typing import Bools, Floats
 from .forms import bilinear_form
-from .samples import Coefficients, speed_of
+from .samples import Coefficients
 
 # The relative error of a sum of terms, in a fine cell that is as large as its coordinates.
 ROUNDING = 16 * np.finfo(float).eps
@@ -94,7 +94,7 @@ class ActionOnConstants:
     @functools.cached_property
     def _sizes(self) -> Floats:
         """The size of the terms that meet a constant at a node, in each own cell."""
-        speed = self._coefficients.cell_means("velocity", speed_of)
+        speed = self._coefficients.speeds[:, 0]
         reaction = self._coefficients.cell_means("reaction", np.abs)
         return (speed + reaction * self._h) * self._h ** (self._meshes.template.dim - 1)
 

@@ -15,7 +15,7 @@ from .._values.watch import Watch
 from .boundary_terms import Boundary
 from .constants import ActionOnConstants
 from .forms import Scheme
-from .samples import Coefficients, speed_of, velocity_of
+from .samples import Coefficients, velocity_of
 
 
 class Operator:
@@ -63,13 +63,17 @@ class Operator:
     @functools.cached_property
     def classes(self) -> Ints:
         """A number for each cell, shared by translated copies with equal coefficients."""
-        own = self.topology.own
-        data = [self.topology.shapes(own), *self.coefficients.sampled.values()]
+        own, samples = self.topology.own, self.coefficients.sampled.values()
+        # Two fine cells tell most coarse ones apart; only the others need a closer look.
+        data = [self.topology.shapes(own), *(values[:, :2] for values in samples)]
         digests = np.zeros((len(own), len(data) + 1), np.int64)
         for column, values in enumerate(data):
             digests[:, column] = [digest_up_to_rounding(each) for each in values]
         for cell in np.flatnonzero(np.diff(self.own_robin.indptr)):
             digests[cell, -1] = digest_up_to_rounding(self.own_robin[[cell]].toarray())
+        rough = number_distinct(self.gather(digests))[1]
+        for cell in np.flatnonzero(np.bincount(rough)[rough[own]] > 1):
+            digests[cell, 1:-1] = [digest_up_to_rounding(values[cell]) for values in samples]
         return number_distinct(self.gather(digests))[1]
 
     @functools.cached_property
@@ -102,7 +106,7 @@ class Operator:
     @functools.cached_property
     def mean_speed(self) -> Floats:
         """Each cell's mean of |b|."""
-        return self.gather(self.coefficients.cell_means("velocity", speed_of))
+        return self.gather(self.coefficients.speeds[:, 0])
 
     @functools.cached_property
     def mean_velocity(self) -> Floats:

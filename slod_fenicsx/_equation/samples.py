@@ -101,7 +101,12 @@ class Coefficients:
 
     def cell_means(self, name: str, measure: Callable[[Floats], Floats]) -> Floats:
         """Average ``measure(values)`` of a coefficient over each own coarse cell."""
-        return self._reduce(name, measure, lambda values: (values @ self._weights).mean(axis=1))
+        return self._reduce(name, measure, self._mean)[:, 0]
+
+    @functools.cached_property
+    def speeds(self) -> Floats:
+        """The mean and the largest |b| on each own coarse cell, as two columns."""
+        return self._reduce("velocity", _speed, self._mean, lambda v: v.max(axis=(1, 2)))
 
     def smallest_diffusion(self, values: Floats) -> Floats:
         """Return the diffusion in its weakest direction."""
@@ -109,21 +114,32 @@ class Coefficients:
             return values
         return np.linalg.eigvalsh((values + values.swapaxes(-1, -2)) / 2)[..., 0]
 
+    def _mean(self, values: Floats) -> Floats:
+        count, cells, _ = values.shape
+        return values.reshape(count, -1) @ np.tile(self._weights / cells, cells)
+
     def _reduce(
-        self, name: str, measure: Callable[[Floats], Floats], reduce: Callable[[Floats], Floats]
+        self, name: str, measure: Callable[[Floats], Floats], *reducers: Callable[[Floats], Floats]
     ) -> Floats:
-        count = len(self._meshes.children)
+        """Return a row for each own coarse cell, with what each reducer makes of the measure."""
+
+        def reduce(values: Floats) -> Floats:
+            measured = measure(values)
+            return np.column_stack([each(measured) for each in reducers])
+
+        values, count = self.values(name), len(self._meshes.children)
         if name in self.uniform:
-            shape = (1, 1, len(self._weights), *self.shapes[name])
-            return reduce(measure(np.broadcast_to(self.uniform[name], shape))).repeat(count)
-        values, reduced = self.sampled[name], np.empty(count)
-        for cells in batches(np.arange(count), int(np.prod(values.shape[1:]))):
-            reduced[cells] = reduce(measure(values[cells]))
+            shape = (1, 1, *values.shape[2:])
+            return reduce(np.broadcast_to(self.uniform[name], shape)).repeat(count, axis=0)
+        reduced = np.empty((count, len(reducers)))
+        for cells in batches(np.arange(count), 4 * int(np.prod(values.shape[1:]))):
+            reduced[cells] = reduce(values[cells[0] : cells[-1] + 1])
         return reduced
 
     @functools.cached_property
     def _least_diffusion(self) -> Floats:
-        return self._reduce("diffusion", self.smallest_diffusion, lambda v: v.min(axis=(1, 2)))
+        weakest = self.smallest_diffusion
+        return self._reduce("diffusion", weakest, lambda values: values.min(axis=(1, 2)))[:, 0]
 
     def _check_diffusion(self, points: Floats) -> None:
         """Judge it where the forms evaluate it; it may vanish on an axis or at a wall."""
@@ -150,8 +166,7 @@ class Coefficients:
         longest = lengths.max(axis=1) + topology.curvature.stretches(topology.own)
         # The inner cells of a cut tetrahedron are up to twice as long as the outer ones.
         h = longest * (2 if template.is_simplex else 1) / template.divisions
-        speed = self._reduce("velocity", speed_of, lambda values: values.max(axis=(1, 2)))
-        return bool((speed * h > 2 * self._least_diffusion).any())
+        return bool((self.speeds[:, 1] * h > 2 * self._least_diffusion).any())
 
 
 def velocity_of(fields: list[Field]) -> Field:
@@ -173,9 +188,9 @@ def _divergence(meshes: NestedMeshes, velocity: Field) -> Field:
     return Field("divergence", divergence, meshes)
 
 
-def speed_of(velocity: Floats) -> Floats:
-    """Return the length of each vector."""
-    return np.sqrt(np.square(velocity) @ np.ones(velocity.shape[-1]))
+def _speed(velocity: Floats) -> Floats:
+    # NumPy is slow at a sum over a short last axis.
+    return np.sqrt(sum(np.square(each) for each in np.moveaxis(velocity, -1, 0)))
 
 
 def fill(function: fem.Function, cells: Ints, values: Floats) -> None:
