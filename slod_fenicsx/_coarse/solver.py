@@ -9,6 +9,9 @@ from .._support.linear import Options, Solver, create_matrix, direct_options
 from .._support.parallel import concatenate, exchange, shared_errors
 from .._support.typing import Floats
 
+# Up to this many unknowns, a better ordering than that by minimum degree does not repay its time.
+SMALL_SYSTEM = 20_000
+
 
 def add_over_ranks(comm: MPI.Comm, share: sparse.csr_array) -> tuple[slice, sparse.csr_array]:
     """Sum the ranks' matrices, and return this rank's range of rows with those rows. Collective."""
@@ -30,9 +33,10 @@ class CoarseSolver:
         if not self._is_spread and comm.size > 1:
             rows = sparse.vstack(comm.allgather(rows), format="csr")
         matrix = create_matrix(comm if self._is_spread else MPI.COMM_SELF, rows)
+        defaults = direct_options(minimum_degree=share.shape[0] <= SMALL_SYSTEM)
         # A copy may run out of memory on one rank alone. A spread solver shares its own errors.
         with shared_errors(MPI.COMM_SELF if self._is_spread else comm):
-            self._solver = Solver(matrix, direct_options(), "slod_coarse_", options)
+            self._solver = Solver(matrix, defaults, "slod_coarse_", options)
 
     def solve(self, loads: Floats, *, transpose: bool = False) -> Floats:
         """Solve for each column of the loads."""

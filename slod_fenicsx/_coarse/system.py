@@ -16,6 +16,7 @@ from .._basis.functions import Basis
 from .._responses.interiors import Interiors
 from .._support.exceptions import SingularBasisError
 from .._support.linear import Options, SolverError
+from .._support.memory import release_memory
 from .._support.parallel import total
 from .._support.progress import Stopwatch
 from .._support.typing import Floats, Ints
@@ -61,6 +62,7 @@ class CoarseSystem:
             self.sources, self._spread = basis.as_matrix(basis.sources), basis.as_matrix(spread)
             matrix = _add_blocks(basis, tested[:, 1:], basis.sources)
         with timed("factorization"):
+            release_memory()  # The candidates and the blocks are gone, and the peak is to come.
             self._balance = self._factor(self._in_all_rows(self.sources + self._spread))
             self._check_independence()
             self._galerkin = self._factor(matrix)

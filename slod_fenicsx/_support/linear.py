@@ -42,9 +42,11 @@ class SolverError(Exception):
     """PETSc failed. Callers raise a public exception that says what to change."""
 
 
-def direct_options() -> Options:
-    """Return the options of the best direct solver for large matrices in this PETSc."""
-    return MUMPS_LU if PETSc.Sys.hasExternalPackage("mumps") else PETSC_LU
+def direct_options(*, minimum_degree: bool = False) -> Options:
+    """Return the options of the best direct solver in this PETSc, with its own ordering or not."""
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        return PETSC_LU
+    return {**MUMPS_LU, "mat_mumps_icntl_7": 0} if minimum_degree else MUMPS_LU
 
 
 def check_options(name: str, options: Any) -> None:

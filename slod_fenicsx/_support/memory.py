@@ -1,5 +1,6 @@
-"""How much memory this process may take."""
+"""How much memory this process may take, and giving some back."""
 
+import ctypes
 import os
 import resource
 from collections.abc import Iterator
@@ -49,6 +50,12 @@ def check_memory(comm: MPI.Comm, needed: float, summary: str, remedy: str) -> No
                 f"{summary}; that needs about {_gib(wanted)} of memory, but {limit.name} is "
                 f"{_gib(limit.size)}, with {_gib(used)} in use; {remedy}"
             )
+
+
+def release_memory() -> None:
+    """Give freed memory back to the system; glibc would keep that of many small arrays."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def _find_limits() -> Iterator[Limit]:
