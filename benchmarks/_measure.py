@@ -195,14 +195,17 @@ def _create_judge(space: fem.FunctionSpace, folder: Path) -> Callable[[np.ndarra
 
 def compile_forms(case: Case) -> None:
     """Run on a small mesh, so that no compiler is timed."""
-    # In 2D it is fine enough for a load to try the quick rule; the two diffusions cover SUPG.
     is_3d = case.cells.endswith("hedra")
-    meshes = case._replace(n=1 if is_3d else 4, refinements=3 if is_3d else 6).create_meshes()
+    meshes = case._replace(n=1 if is_3d else 4, refinements=3).create_meshes()
     define_plainly(case, meshes, MUMPS).solve()
     velocity = case.coefficients(meshes)[1]
-    for diffusion in 1, 1e-3:
+    for diffusion in 1, 1e-3:  # Without SUPG, and with it.
         problem = slod.ConvectionDiffusion(meshes, diffusion=diffusion, velocity=velocity)
         slod.create_space(problem, 1, degree=case.degree).solve(smooth_source(meshes))
+    # A load takes a quicker rule on a mesh of some size.
+    n, refinements = {"hexahedra": (2, 4), "tetrahedra": (1, 4)}.get(case.cells, (4, 6))
+    meshes = case._replace(n=n, refinements=refinements).create_meshes()
+    slod.solve_fem(define(case, meshes), smooth_source(meshes))
 
 
 if __name__ == "__main__":

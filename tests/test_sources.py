@@ -154,11 +154,15 @@ def test_prepared_functionals_follow_their_inputs(small):
     assert outputs(rough_values(meshes)) == pytest.approx(6 * before)
 
 
-def test_the_quick_rule_serves_smooth_sources_alone():
-    problem = create_problem(create_pair(n=8, refinements=6), diffusion=1)
+@pytest.mark.parametrize(("cell", "refinements"), [("quadrilateral", 6), ("hexahedron", 3)])
+def test_the_quick_rule_serves_smooth_sources_alone(cell, refinements):
+    problem = create_problem(create_pair(cell, n=4, refinements=refinements), diffusion=1)
     meshes, v = problem.meshes, ufl.TestFunction(problem.function_space)
-    space = slod.create_space(problem, 1, degree=2)
-    for f in ufl.exp(ufl.SpatialCoordinate(meshes.fine)[0]), gaussian(meshes, (0.4, 0.4), 0.002):
+    space = slod.create_space(problem, 1, degree=1)
+    x = ufl.SpatialCoordinate(meshes.fine)
+    # With this factor, the full rule of each source is of degree 7 or 8.
+    factor, narrow = ufl.cos(x[1] / 2), gaussian(meshes, (0.4,) * len(x), 2.0 ** -(refinements + 3))
+    for f in factor * ufl.exp(x[0]), factor * narrow:
         with warnings.catch_warnings(action="ignore"):
             ours, exact = space.solve(f), space.solve(f * v * ufl.dx(degree=8))
         assert relative_error(problem, ours, exact) < 1e-9

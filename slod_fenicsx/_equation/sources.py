@@ -22,9 +22,12 @@ from .point_source import PointSource, evaluate_strengths
 # UFL's estimate of a source's degree can be huge; beyond this one, more points gain nothing.
 HIGHEST_SOURCE_DEGREE = 8
 
-# A source that varies by less than this fraction within each fine cell is integrated to this
-# degree. The error goes with the fourth power of that variation.
-SMOOTH_VARIATION, QUICK_DEGREE = 0.005, 3
+# A source that varies by under the fraction v within each fine cell loses about v^(d + 1) to a
+# rule of degree d. One of these degrees serves if that loss is negligible.
+QUICK_DEGREES, NEGLIGIBLE_LOSS = (3, 5), 1e-9
+
+# On fewer fine cells, a quick rule saves less time than its compilation takes.
+MANY_CELLS = 30_000
 
 
 class Load(NamedTuple):
@@ -157,23 +160,27 @@ def _assemble_values(fields: list[Field], operator: Operator, terms: Terms | Non
     f, dx = _integrand(fields, operator, 1 + max(field.degree for field in fields))
     if terms is None and operator.coefficients.stabilized:
         terms = operator.coefficients.fine_terms
-    v, rules = ufl.TestFunction(meshes.blocks.broken_space), [dx]
-    cells_across = (
-        meshes.topology.num_cells ** (1 / meshes.template.dim) * meshes.template.divisions
-    )
-    is_costly = dx.metadata()["quadrature_degree"] > QUICK_DEGREE and not _is_sampled(f)
-    if is_costly and cells_across > 1 / SMOOTH_VARIATION and (terms is None or terms.tau is None):
-        rules.insert(0, dx(degree=QUICK_DEGREE))
-    for rule in rules:
-        form = f * v * rule
+    v, degrees = ufl.TestFunction(meshes.blocks.broken_space), [dx.metadata()["quadrature_degree"]]
+    if not _is_sampled(f) and (terms is None or terms.tau is None):
+        degrees = [*_quick_degrees(meshes, degrees[0])[:1], *degrees]
+    for degree in degrees:
+        form = f * v * dx(degree=degree)
         if terms is not None and terms.tau is not None:
             form += f * streamline_term(terms, v) * terms.dx
         load, variation = meshes.blocks.assemble_bound(meshes.bind(form))
-        if variation < SMOOTH_VARIATION:
+        if variation ** (degree + 1) < NEGLIGIBLE_LOSS:
             break
     with shared_errors(meshes.comm):
         check_finite(name, load)
     return load
+
+
+def _quick_degrees(meshes: NestedMeshes, below: int) -> list[int]:
+    """Return those that would serve a source which varies on the scale of the domain."""
+    cells = meshes.topology.num_cells * len(meshes.template.cells)
+    variation = cells ** (-1 / meshes.template.dim)
+    usable = [each for each in QUICK_DEGREES if each < below and cells >= MANY_CELLS]
+    return [each for each in usable if variation ** (each + 1) < NEGLIGIBLE_LOSS]
 
 
 def _is_sampled(f: Expr) -> bool:
