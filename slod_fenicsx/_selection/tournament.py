@@ -1,8 +1,8 @@
 """Row pivoting of a tall sparse matrix, by a tournament on a bisection tree of the patches.
 
 Rows are candidates and columns are the coarse cells' polynomials. Each node of the tree eliminates
-the columns that no patch outside it touches; those pivots are final. It passes up its other rows, or
-the best of them. A rank plays its own subtree, and the ranks then pair off.
+the columns that no patch outside it touches; those pivots are final. It passes up its other rows,
+or the best of them. A rank plays its own subtree, and the ranks then pair off.
 """
 
 from typing import NamedTuple
