@@ -69,9 +69,10 @@ def test_a_point_source_in_the_rotating_flow(space):
 def test_a_thin_plume_is_followed(space):
     problem = create_flow(space.problem.meshes, "along the mesh", 1e-5)
     along = slod.create_space(problem, 2, degree=2)
-    error = error_of(along, POINT)
-    assert error < 1e-2
-    assert along.estimate_error(POINT).total > error / 3
+    for source in POINT, slod.PointSource([(0.1, 0.8)]):
+        error = error_of(along, source)
+        assert error < 1e-2
+        assert along.estimate_error(source).total > error / 3
 
 
 def test_a_narrow_source_warns_or_meets_its_tolerance(space):

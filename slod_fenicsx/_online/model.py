@@ -27,8 +27,8 @@ from .plumes import follow_plumes
 NEGLIGIBLE_ERROR = 1e-4
 
 # A lift pays this many times the error that the basis makes for a unit of random source. Its own
-# flux can be followed, but that error stays.
-PRICE_FACTOR = 10
+# flux can be followed, but that error stays, and a lift's source is worse than a random one.
+PRICE_FACTOR = 100
 
 
 class Lifted(NamedTuple):
