@@ -1,5 +1,7 @@
 """Run the tests that are marked parallel under mpirun."""
 
+import itertools
+
 import pytest
 
 from helpers import run_python
@@ -9,15 +11,20 @@ PYTEST = ["-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "parallel"]
 POLITE = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
 
 # In parts, so that each stays well within the time limit on a slow machine.
-PARTS = ["test_time or test_state", "test_demos or test_degrees or test_sources", "hedron or gmsh"]
-SELECTIONS = [
-    " and ".join([f"({part})", *(f"not ({earlier})" for earlier in PARTS[:place])])
-    for place, part in enumerate([*PARTS, "test_"])
-]
+PARTS = {
+    "time": "test_time or test_state",
+    "sources": "test_demos or test_degrees or test_sources",
+    "3D": "hedron or gmsh",
+    "problems": "test_conditions or test_conservative or test_curved or test_values",
+    "files": "test_fingerprint or test_full_disk or test_output or test_storage",
+    "rest": "test_",
+}
 
 
-@pytest.mark.parametrize("selection", SELECTIONS, ids=["time", "sources", "3D", "rest"])
-def test_two_ranks(selection):
+@pytest.mark.parametrize("part", PARTS)
+def test_two_ranks(part):
+    earlier = itertools.takewhile(lambda name: name != part, PARTS)
+    selection = " and not ".join(f"({PARTS[name]})" for name in [part, *earlier])
     assert " passed" in run_python(*PYTEST, "-k", selection, ranks=2, **POLITE)
 
 
