@@ -19,6 +19,7 @@ from scipy.spatial import Delaunay
 
 import slod_fenicsx as slod
 from slod_fenicsx._meshes.template import Template
+from slod_fenicsx._support.compat import create_mesh_in_place
 
 ROOT = Path(__file__).parents[1]
 WORLD = MPI.COMM_WORLD
@@ -28,7 +29,21 @@ BACKENDS = ["condensed", "submesh"]
 OBLIQUE = (math.cos(0.7), math.sin(0.7))
 
 
+def create_cells(points, cells, element, comm=WORLD):
+    """Make a mesh of points and cells that every rank has whole."""
+    keep = slice(None if comm.rank == 0 else 0)
+    cells, points, domain = np.array(cells, np.int64), points[keep].copy(), ufl.Mesh(element)
+    if len(cells) <= comm.size:
+        # ParMETIS, the default of some builds, fails on so few cells.
+        return create_mesh_in_place(comm, cells[comm.rank : comm.rank + 1], points, domain)
+    return mesh.create_mesh(comm, cells[keep], domain, points)
+
+
 def create_box(cell_type, n, comm=WORLD):
+    if n == 1 and comm.size > 1:
+        box = create_box(cell_type, n, MPI.COMM_SELF)
+        geometry, element = box.geometry, box.ufl_domain().ufl_coordinate_element()
+        return create_cells(geometry.x[:, : geometry.dim], geometry.dofmaps[0], element, comm)
     if cell_type == "interval":
         return mesh.create_unit_interval(comm, n)
     if cell_type in ("triangle", "quadrilateral"):
@@ -49,10 +64,9 @@ def distort(x):
     return x + 0.06 * np.sin(np.pi * x).prod(axis=1, keepdims=True) * np.cos(5 * x[:, ::-1] + 1)
 
 
-def create_triangles(points, cells, comm=WORLD):
-    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
-    keep = slice(None if comm.rank == 0 else 0)
-    return mesh.create_mesh(comm, cells[keep].astype(np.int64), ufl.Mesh(element), points[keep])
+def create_triangles(points, cells, comm=WORLD, degree=1):
+    element = basix.ufl.element("Lagrange", "triangle", degree, shape=(points.shape[1],))
+    return create_cells(points, cells, element, comm)
 
 
 def create_unstructured(n, seed=0, comm=WORLD):
@@ -75,9 +89,7 @@ def create_curved(cell_type, n, degree, move, comm=WORLD):
     nodes = template.hats_at(element.basix_element.points) @ corners
     points = move(np.rint(nodes * n * degree).reshape(-1, dim) / (n * degree))
     _, first, cells = np.unique(points.round(9) + 0, True, True, axis=0)
-    keep = slice(None if comm.rank == 0 else 0)
-    cells = cells.reshape(len(corners), -1).astype(np.int64)
-    return mesh.create_mesh(comm, cells[keep], ufl.Mesh(element), points[first][keep])
+    return create_cells(points[first], cells.reshape(len(corners), -1), element, comm)
 
 
 def swirl(meshes):

@@ -1,10 +1,9 @@
 """Bad input raises at once, on every rank, with the argument's name and its value."""
 
-import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 
 import slod_fenicsx as slod
 from slod_fenicsx._selection.weighted_rule import WeightedRule
@@ -15,6 +14,7 @@ from helpers import (
     create_box,
     create_pair,
     create_problem,
+    create_triangles,
     integrate,
     rough_values,
     side,
@@ -180,16 +180,10 @@ def test_patches_that_cannot_fit(space, monkeypatch):
         slod.create_space(space.problem, 500)
 
 
-def create_cells(points, cells, degree=1):
-    element = basix.ufl.element("Lagrange", "triangle", degree, shape=(points.shape[1],))
-    keep = slice(None if WORLD.rank == 0 else 0)
-    return mesh.create_mesh(WORLD, np.array(cells)[keep], ufl.Mesh(element), points[keep].copy())
-
-
 def test_a_curved_cell_that_folds_over():
     points = np.array([[0, 0], [1, 0], [0, 1], [0.05, 0.05], [0, 0.5], [0.5, 0]])
     with pytest.raises(ValueError, match="curved cell that folds over at"):
-        slod.create_mesh_pair(create_cells(points, [range(6)], 2), 2)
+        slod.create_mesh_pair(create_triangles(points, [range(6)], degree=2), 2)
 
 
 @pytest.mark.parametrize(
@@ -206,7 +200,7 @@ def test_a_curved_cell_that_folds_over():
 def test_flat_meshes_in_space(axes, message):
     points = np.array([[0, 5, 0], [1, 5, 0], [0, 5, 1], [1, 5, 1]], float)
     with pytest.raises(ValueError, match=message):
-        slod.create_mesh_pair(create_cells(points[:, axes], [[0, 1, 2], [1, 2, 3]]), 1)
+        slod.create_mesh_pair(create_triangles(points[:, axes], [[0, 1, 2], [1, 2, 3]]), 1)
 
 
 @pytest.mark.filterwarnings("ignore:overflow")

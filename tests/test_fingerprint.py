@@ -5,13 +5,20 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import pytest
-import ufl
 from dolfinx import fem, mesh
 
 import slod_fenicsx as slod
 from slod_fenicsx._support.arrays import digest_up_to_rounding
 
-from helpers import WORLD, create_pair, create_problem, error_of, side
+from helpers import (
+    WORLD,
+    create_cells,
+    create_pair,
+    create_problem,
+    create_triangles,
+    error_of,
+    side,
+)
 
 pytestmark = pytest.mark.parallel
 
@@ -77,10 +84,9 @@ def create_slit(length, comm=WORLD, twins_first=False, n=4):
     twins[on_wall] = len(points) + np.arange(len(on_wall))
     moved = (points[cells].mean(axis=1)[:, 0] > 0.5) != twins_first
     cells[moved], points = twins[cells[moved]], np.vstack([points, points[on_wall]])
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", "quadrilateral", 1, shape=(2,)))
-    keep = slice(None if comm.rank == 0 else 0)
+    element = basix.ufl.element("Lagrange", "quadrilateral", 1, shape=(2,))
     order = slice(None, None, -1 if twins_first else 1)
-    coarse = mesh.create_mesh(comm, cells[order][keep], domain, points[keep])
+    coarse = create_cells(points, cells[order], element, comm)
     ends = [slod.Dirichlet(side(0, 0), 0), slod.Dirichlet(side(0, 1), 0)]
     return create_problem(slod.create_mesh_pair(coarse, 2), diffusion=0.2, boundary=ends)
 
@@ -127,9 +133,7 @@ def test_the_conservative_form_is_another_problem(folder):
 def test_a_curved_edge_is_part_of_the_mesh(folder):
     def create(bulge):
         points = np.array([[0, 0], [1, 0], [0, 1], [0.5 + bulge] * 2, [0, 0.5], [0.5, 0]])
-        element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)))
-        keep = slice(None if WORLD.rank == 0 else 0)
-        coarse = mesh.create_mesh(WORLD, np.arange(6)[None][keep], element, points[keep])
+        coarse = create_triangles(points, [range(6)], degree=2)
         return create_problem(slod.create_mesh_pair(coarse, 2))
 
     slod.create_space(create(0.1)).save(folder / "space.h5")

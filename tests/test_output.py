@@ -6,13 +6,20 @@ import basix.ufl
 import numpy as np
 import pytest
 import pyvista
-import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 
 import slod_fenicsx as slod
 from slod_fenicsx._files.drawing import gather_views
 
-from helpers import CELL_TYPES, WORLD, create_pair, create_problem, own_midpoints, run_python
+from helpers import (
+    CELL_TYPES,
+    WORLD,
+    create_pair,
+    create_problem,
+    create_triangles,
+    own_midpoints,
+    run_python,
+)
 
 pytestmark = pytest.mark.parallel
 
@@ -175,9 +182,7 @@ def test_polynomials_with_jumps_are_written_and_drawn(cell_type, degree, folder)
 
 def create_quarter_disc():
     points = np.array([[0, 0], [1, 0], [0, 1], [0.5**0.5, 0.5**0.5], [0, 0.5], [0.5, 0]])
-    element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)))
-    keep = slice(None if WORLD.rank == 0 else 0)
-    return mesh.create_mesh(WORLD, np.arange(6)[None][keep], element, points[keep])
+    return create_triangles(points, [range(6)], degree=2)
 
 
 def test_curved_cells_stay_curved(folder):
