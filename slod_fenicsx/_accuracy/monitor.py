@@ -85,6 +85,11 @@ class Monitor:
         projections = (self._sketch @ coefficients + lift)[:PROBES]
         return np.linalg.norm(projections, axis=0) / np.sqrt(PROBES)
 
+    def response_size(self, moments: Floats) -> float:
+        """Return the seminorm of the solution for a polynomial source, with no solve."""
+        projections = total(self._comm, moments.ravel() @ self._source_probes)
+        return float(np.linalg.norm(projections) / np.sqrt(PROBES))
+
     def _probes_of(self, cells: Ints) -> Floats:
         tables = np.hsplit(self._gradient_probes, self._mixtures.shape[1])
         terms = [table * self._mixtures[cells, axis, None] for axis, table in enumerate(tables)]

@@ -62,17 +62,23 @@ class ResidualNorm:
         """Return J as a polynomial source."""
         return self._interiors.moments(self._fractions * self.mobility * flux)
 
-    def source_errors(self, missed: Floats, reduced: Floats) -> Floats:
-        """Return the error from the blocks of a load that has no moments, given its reduction.
+    def plumes(self, reduced: Floats) -> Floats:
+        """Return the flux J that leaves the cells, from the reduction of a load with no moments.
 
-        Its response within the cell follows from its L² norm. But what does not cancel along the
-        streamlines leaves the cell as a plume. The reduction tells that part, as the flux that the
-        reversed flow would carry to the skeleton.
+        It is what does not cancel along the streamlines, as the reversed flow would carry it to
+        the skeleton.
         """
-        interiors, blocks = self._interiors, self._operator.meshes.blocks
+        flux = self.meshes.blocks.add_up(reduced[:, : self.weights.shape[1]])
+        return flux * ~self._operator.own_fixed
+
+    def source_errors(self, missed: Floats, plumes: Floats) -> Floats:
+        """Return the near error from the blocks of a load with no moments, given its plumes.
+
+        Its response within the cell follows from its L² norm.
+        """
+        interiors = self._interiors
         within = np.einsum("ij,ij->i", missed, missed / interiors.masses[interiors.rows])
-        plumes = self.near_errors(blocks.add_up(reduced[:, : self.weights.shape[1]]))
-        return LOCAL_SHARE * self._local * within + plumes
+        return LOCAL_SHARE * self._local * within + self.near_errors(plumes)
 
     def squared_sizes(self, blocks: Floats, means: Floats) -> Floats:
         """Return a fine function's squared H¹ seminorm, with the share of these cell means."""

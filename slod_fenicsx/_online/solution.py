@@ -12,8 +12,8 @@ from .._support.parallel import total
 from .._support.typing import Bools, Floats
 from .model import Lifted, Model
 
-# The share of the Galerkin correction's square that counts as an error of the source.
-CORRECTION_SHARE = 0.3
+# A missed load's plumes can feed a slow mode. This share of that far response's square counts.
+FAR_SHARE = 0.3
 
 
 class Errors(NamedTuple):
@@ -49,9 +49,7 @@ class Solution:
         self.coefficients = model.solve(moments.reshape(-1, 1), lifted, method)
         if missed is not None:
             self._reduced = model.interiors.reduce(missed)
-            if method == "slod_galerkin":
-                shares = model.basis.test(self._reduced)[:, None]
-                self._correction = model.system.solve_galerkin(shares)
+            self._correction = model.system.solve_galerkin(model.basis.test(self._reduced)[:, None])
 
     @classmethod
     def for_load(cls, model: Model, load: Load, method: str = "slod_galerkin") -> "Solution":
@@ -80,7 +78,7 @@ class Solution:
     @property
     def all_coefficients(self) -> Floats:
         """The basis' coefficients, as a column."""
-        return self.coefficients + self._correction
+        return self.coefficients + (self._correction if self._method == "slod_galerkin" else 0)
 
     def with_lifted(self, cells: Bools, goal: float) -> "Solution":
         """Return the solution that also lifts what is missed on these own cells."""
@@ -139,8 +137,11 @@ class Solution:
     def _source_errors(self) -> Floats:
         if self.missed is None:
             return np.zeros(len(self.moments))
-        model = self.model
-        errors = model.norm.source_errors(self.missed, self._reduced)
-        # Nothing says that the Galerkin correction points the right way.
-        correction = CORRECTION_SHARE * model.monitor.sizes(self._correction, 0)[0] ** 2
-        return errors * (1 + correction / (total(model.operator.comm, errors.sum()) or 1))
+        norm, monitor = self.model.norm, self.model.monitor
+        plumes = norm.plumes(self._reduced)
+        errors = norm.source_errors(self.missed, plumes)
+        # The Galerkin correction counts even where it is made: nothing says that it points the
+        # right way.
+        far = monitor.sizes(self._correction, 0)[0] ** 2
+        far += FAR_SHARE * monitor.response_size(norm.moments(plumes)) ** 2
+        return errors * (1 + far / (total(norm.meshes.comm, errors.sum()) or 1))
