@@ -15,12 +15,11 @@ from ._basis.inspection import Where
 from ._equation.sources import Source
 from ._files.storage import Contents, write_space
 from ._online.error_estimate import (
-    WARNING_LEVEL,
     ErrorEstimate,
+    check_localization,
     check_solution,
     estimate_error,
     meet_tolerance,
-    warn_of_localization,
 )
 from ._online.model import Model
 from ._online.outputs import Outputs, as_moments
@@ -133,8 +132,7 @@ class Space:
         lifted = model.lifted
         coefficients = model.solve(moments, lifted)
         sizes, errors = model.monitor.judge(moments, coefficients, lifted.sketch if lifted else 0)
-        if (error := (errors / np.where(sizes > 0, sizes, np.inf)).max(initial=0)) > WARNING_LEVEL:
-            warn_of_localization(model, error)
+        check_localization(model, (errors / np.where(sizes > 0, sizes, np.inf)).max(initial=0))
         means = model.system.means @ coefficients + (lifted.means if lifted else 0)
         return means.reshape(len(means), *np.shape(values)[1:])
 

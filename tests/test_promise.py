@@ -13,6 +13,8 @@ import slod_fenicsx as slod
 from helpers import CELL_TYPES, create_box, create_unstructured, distort, side
 
 SEEDS = range(*map(int, os.environ.get("SLOD_SEEDS", "0:40").split(":")))
+# Problems that amplify an error far beyond what their local coefficients suggest.
+AMPLIFYING = [400, 408, 936, 965]
 
 
 def draw_meshes(random):
@@ -123,7 +125,7 @@ def answer(seed):
 
 
 def test_an_answer_is_right_or_the_user_is_told():
-    answers = {seed: found for seed in SEEDS if (found := answer(seed))}
+    answers = {seed: found for seed in [*SEEDS, *AMPLIFYING] if (found := answer(seed))}
     assert {seed: error for seed, (error, bound) in answers.items() if not error < bound} == {}
     # Warning of everything would keep the promise too.
     assert len(answers) > len(SEEDS) / 4

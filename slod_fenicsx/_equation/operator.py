@@ -3,6 +3,8 @@
 import functools
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy import sparse
 
@@ -16,6 +18,12 @@ from .boundary_terms import Boundary
 from .constants import ActionOnConstants
 from .forms import Scheme
 from .samples import Coefficients, velocity_of
+
+# A flow whose normal part is under this fraction of the cell's mean speed runs along the boundary.
+LEAST_INFLOW = 0.1
+
+# Below about this |b·n|h/κ, diffusion still ties an inflow with no condition to the rest.
+OPEN_INFLOW_PECLET = 20
 
 
 class Operator:
@@ -44,9 +52,9 @@ class Operator:
         self.own_fixed = boundary.fixed
         self.conservative = scheme.conservative
         self._constants = ActionOnConstants(meshes, self.coefficients, self.own_fixed)
+        self._boundary, self._velocity = boundary, velocity_of(fields)
         self.own_robin = self._given_robin = boundary.robin_matrices()
         if self.conservative:
-            self._outflow = boundary.outflow_matrices(velocity_of(fields))
             self.own_robin = self._constants.drop_rounding(self._given_robin + self._outflow)
         self._constants.check_uniqueness(self.own_robin)
 
@@ -96,6 +104,21 @@ class Operator:
         else:
             is_on_facets = not self.mean_reaction.any()
         return self._constants.facet_sums(self._given_robin) if is_on_facets else None
+
+    @functools.cached_property
+    def has_open_inflow(self) -> bool:
+        """Whether flow enters, with little diffusion, where no condition says what it carries."""
+        own, template = self.topology.own, self.template
+        entering = -(self._given_robin + self._outflow)[:, :: template.num_skeleton + 1].toarray()
+        h = self.topology.sides[own] / template.divisions
+        unresolved = OPEN_INFLOW_PECLET * self.harmonic_diffusion[own] / h
+        least = np.maximum(unresolved, LEAST_INFLOW * self.mean_speed[own])
+        is_open = entering > (least * h ** (template.dim - 1))[:, None]
+        return self.comm.allreduce(bool((is_open & ~self.own_fixed).any()), MPI.LOR)
+
+    @functools.cached_property
+    def _outflow(self) -> sparse.csr_array:
+        return self._boundary.outflow_matrices(self._velocity)
 
     @functools.cached_property
     def harmonic_diffusion(self) -> Floats:

@@ -24,6 +24,9 @@ from .solution import Solution
 # A solve warns if its estimated relative error is above this.
 WARNING_LEVEL = 0.1
 
+# An open inflow can amplify errors unseen, so with one it warns from this level on.
+OPEN_INFLOW_LEVEL = 0.02
+
 # A glance at the error can be too low by this factor.
 GLANCE_MARGIN = 2
 
@@ -67,14 +70,16 @@ def estimate_error(model: Model, source: Source) -> ErrorEstimate:
 
 def check_solution(solution: Solution) -> None:
     """Warn if a solution is not to be trusted. Collective."""
-    if solution.glance() <= WARNING_LEVEL / GLANCE_MARGIN:
+    model = solution.model
+    if not _is_doubtful(model, GLANCE_MARGIN * solution.glance()):
         return
-    model, (localization, source) = solution.model, solution.error_sums
+    localization, source = solution.error_sums
     error = math.hypot(localization, source)
     if error <= WARNING_LEVEL:
+        _check_inflow(model, error)
         return
     if localization > min(source, WARNING_LEVEL):
-        warn_of_localization(model, localization)
+        check_localization(model, localization)
         return
     degree = model.settings.degree
     higher = higher_degree(model.settings, model.operator.template)
@@ -87,13 +92,31 @@ def check_solution(solution: Solution) -> None:
     warn(model.operator.comm, AccuracyWarning(message))
 
 
-def warn_of_localization(model: Model, error: float) -> None:
-    """Issue the warning for a large localization error. Collective."""
+def check_localization(model: Model, error: float) -> None:
+    """Warn if this estimated localization error is not to be trusted. Collective."""
+    if error <= WARNING_LEVEL:
+        _check_inflow(model, error)
+        return
     message = (
         f"the estimated localization error is above {WARNING_LEVEL:.0%} (about {error:.1g}). "
         f"{_localization_remedy(model)}; estimate_error shows where it arises"
     )
     warn(model.operator.comm, LocalizationWarning(message))
+
+
+def _check_inflow(model: Model, error: float) -> None:
+    if _is_doubtful(model, error):
+        message = (
+            f"the estimated error is about {error:.1g}, but the true one can be many times that: "
+            "the flow enters where no condition says what it carries, so the problem is nearly "
+            "singular. Give the inflow a Dirichlet or Robin condition, or build the space with "
+            + higher_degree(model.settings, model.operator.template)
+        )
+        warn(model.operator.comm, AccuracyWarning(message))
+
+
+def _is_doubtful(model: Model, error: float) -> bool:
+    return error > WARNING_LEVEL or (error > OPEN_INFLOW_LEVEL and model.operator.has_open_inflow)
 
 
 def meet_tolerance(solution: Solution, tolerance: float) -> Solution:
