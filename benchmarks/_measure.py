@@ -121,7 +121,9 @@ def measure_slod(case: Case, folder: Path, **options: Any) -> Result:
     result["means"] = median_seconds(lambda: space.solve_means(values)) / BATCH
     result["outputs"] = median_seconds(lambda: sensors(values)) / BATCH
     result["general"] = median_seconds(lambda: space.solve(f), 3)
-    result["point"] = median_seconds(lambda: space.solve(slod.PointSource(points[:1])), 3)
+    # Some plumes take many patches, so one point would not be typical. The first call prepares.
+    seconds = [timed(lambda at=at: space.solve(slod.PointSource([at])))[1] for at in points]
+    result["point"] = statistics.mean(seconds[1:])
     space.save(folder / "space.h5")
     _, result["load"] = timed(lambda: slod.load_space(folder / "space.h5", define(case, meshes)))
     result["file_megabytes"] = (folder / "space.h5").stat().st_size / 2**20

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import slod_fenicsx as slod
+from slod_fenicsx._coarse.lift import Lifter
 
 from flows import create_flow, gaussian, smooth_source
 from helpers import (
@@ -64,6 +65,11 @@ def test_a_point_source_on_every_cell_type(cell_type):
 
 def test_a_point_source_in_the_rotating_flow(space):
     assert error_of(space, POINT) < 5e-4
+
+
+def test_a_wide_plume_is_not_followed(space, monkeypatch):
+    monkeypatch.delattr(Lifter, "lift_flux")
+    assert error_of(space, slod.PointSource([(0.1, 0.8)])) < 1e-4
 
 
 def test_a_thin_plume_is_followed(space):

@@ -61,6 +61,10 @@ class Lifter:
         self._interiors, self._operator = interiors, interiors.operator
         self._norm, self._patches, self._price = norm, patches, price
 
+    def at_price(self, factor: float) -> "Lifter":
+        """Return a lifter whose price is this multiple of ours."""
+        return Lifter(self._interiors, self._norm, self._patches, factor * self._price)
+
     def lift_data(self, data: BoundaryData) -> Lift:
         """Return a lift of boundary data.
 

@@ -30,6 +30,12 @@ NEGLIGIBLE_ERROR = 1e-4
 # flux can be followed, but that error stays, and a lift's source is worse than a random one.
 PRICE_FACTOR = 100
 
+# A point source is first lifted at this share of that price, at which one patch is often enough.
+POINT_DISCOUNT = 0.1
+
+# That lift is kept if its error is within this factor of the goal.
+GOAL_MARGIN = 2
+
 
 class Lifted(NamedTuple):
     """A lift, and all that a solve needs of it, as columns.
@@ -144,16 +150,24 @@ class Model:
             lifted = self.reduce(trial)
             return lifted, self._judge(source, lifted)
 
-        goal = max(NEGLIGIBLE_ERROR, self._typical_error) if goal is None else goal
+        goal = self._usual_goal if goal is None else goal
         return follow_plumes(lift, self.lifter, self.norm, judge, goal)
 
+    def lift_points(self, load: Floats) -> Lifted:
+        """Lift the blocks of point sources, and follow their plumes if they are thin."""
+        lifted = self.reduce(self.lifter.at_price(POINT_DISCOUNT).lift_load(load))
+        size, error = self._judge(self.no_moments(), lifted)
+        if error <= GOAL_MARGIN * self._usual_goal * size:
+            return lifted
+        return self.follow(self.lifter.lift_load(load))
+
     @functools.cached_property
-    def _typical_error(self) -> float:
-        """The relative localization error for a source of 1."""
+    def _usual_goal(self) -> float:
+        """The relative localization error for a source of 1, unless that is negligible."""
         size, error = self._judge(
             self.no_moments() + np.eye(1, self.interiors.polynomials.count), None
         )
-        return error / size if size else 0.0
+        return max(NEGLIGIBLE_ERROR, error / size if size else 0.0)
 
     def no_moments(self) -> Floats:
         """Return the moments of a source of 0."""

@@ -56,7 +56,7 @@ class Solution:
         """Solve for a load and the boundary data, with a lift for any point sources."""
         lifted = model.lifted
         if load.points is not None:
-            lift = model.follow(model.lifter.lift_load(load.points))
+            lift = model.lift_points(load.points)
             lifted = model.reduce(lift.lift + lifted.lift) if lifted else lift
         return cls.for_spread(model, load.moments, load.spread, lifted, method)
 
