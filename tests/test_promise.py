@@ -14,7 +14,7 @@ from helpers import CELL_TYPES, create_box, create_unstructured, distort, side
 
 SEEDS = range(*map(int, os.environ.get("SLOD_SEEDS", "0:40").split(":")))
 # Problems that amplify an error far beyond what their local coefficients suggest.
-AMPLIFYING = [400, 408, 936, 965]
+AMPLIFYING = [400, 408, 936, 965, 2465, 3229]
 
 
 def draw_meshes(random):

@@ -121,8 +121,10 @@ def _is_doubtful(model: Model, error: float) -> bool:
 
 def meet_tolerance(solution: Solution, tolerance: float) -> Solution:
     """Lift what the polynomials miss, and follow plumes, until a tolerance holds. Collective."""
-    model, comm, goal = solution.model, solution.model.operator.comm, tolerance / SAFETY_FACTOR
-    budget, least = patch_budget(model.norm), math.inf
+    model, comm = solution.model, solution.model.operator.comm
+    caution = WARNING_LEVEL / OPEN_INFLOW_LEVEL if model.operator.has_open_inflow else 1
+    safety = caution * SAFETY_FACTOR
+    goal, budget, least = tolerance / safety, patch_budget(model.norm), math.inf
     while (error := math.hypot(*solution.error_sums)) > goal:
         cells, is_first = _worst_cells(solution, goal / 2), least == math.inf
         least = min(least, error)
@@ -135,10 +137,10 @@ def meet_tolerance(solution: Solution, tolerance: float) -> Solution:
         else:
             failure = ToleranceError(
                 f"tolerance={tolerance:g} was not met; with all that the polynomials miss of f "
-                f"lifted, the error is at most about {SAFETY_FACTOR * least:.1e}. "
+                f"lifted, the error is at most about {safety * least:.1e}. "
                 f"{_localization_remedy(model)}"
             )
-            failure.reached = SAFETY_FACTOR * least
+            failure.reached = safety * least
             raise failure
     return solution
 

@@ -107,7 +107,8 @@ class Solution:
         _, error = model.monitor.judge(self.moments.reshape(-1, 1), self.coefficients, sketch)
         size = model.monitor.sizes(self.all_coefficients, sketch)
         source = total(model.operator.comm, self._source_errors.sum())
-        return math.sqrt(error[0] ** 2 + source) / (size[0] or 1)
+        doubt = sum(model.monitor.sizes(gap[:, None], 0)[0] ** 2 for gap in self._gaps)
+        return math.sqrt(error[0] ** 2 + source + doubt) / (size[0] or 1)
 
     @functools.cached_property
     def errors(self) -> Errors:
@@ -121,7 +122,9 @@ class Solution:
             left -= self.lifted.lift.source
         flux = model.operator.meshes.blocks.add_up(flux)
         far = system.balance((left - norm.moments(flux)).reshape(-1, 1))[:, 0]
-        errors = norm.near_errors(flux) + norm.squared_sizes(model.blocks(far), system.means @ far)
+        errors = norm.near_errors(flux)
+        for each in far, *self._gaps:
+            errors += norm.squared_sizes(model.blocks(each), system.means @ each)
         means = model.interiors.means(self.blocks) - (self.lifted.lift.offset if self.lifted else 0)
         sizes = norm.squared_sizes(self.blocks, means)
         size = total(comm, sizes.sum()) or 1
@@ -132,6 +135,18 @@ class Solution:
         """The estimated relative localization error, and that of the source."""
         parts = [self.errors.localization.sum(), self.errors.source.sum()]
         return np.sqrt(total(self.model.operator.comm, parts))
+
+    @functools.cached_property
+    def _gaps(self) -> list[Floats]:
+        """The coefficients of its differences from other solutions that count as errors.
+
+        An open inflow can amplify what collocation leaves without the balance seeing it. The
+        Galerkin solution then disagrees.
+        """
+        if self._method != "collocation" or not self.model.operator.has_open_inflow:
+            return []
+        galerkin = self.model.solve(self.moments.reshape(-1, 1), self.lifted)
+        return [(self.coefficients - galerkin)[:, 0]]
 
     @functools.cached_property
     def _source_errors(self) -> Floats:
