@@ -1,6 +1,6 @@
 """The promise itself, on random problems: an answer is right, or the user is told.
 
-For a longer run, set SLOD_SEEDS to a range such as 0:500.
+For a longer run, set SLOD_SEEDS to a range such as 0:500, and pass --timeout=0.
 """
 
 import os
