@@ -24,8 +24,8 @@ from .solution import Solution
 # A solve warns if its estimated relative error is above this.
 WARNING_LEVEL = 0.1
 
-# An open inflow can amplify errors unseen, so with one it warns from this level on.
-OPEN_INFLOW_LEVEL = 0.02
+# An open inflow can amplify errors unseen, so warnings and tolerances then allow for this factor.
+OPEN_INFLOW_MARGIN = 5
 
 # A glance at the error can be too low by this factor.
 GLANCE_MARGIN = 2
@@ -116,14 +116,18 @@ def _check_inflow(model: Model, error: float) -> None:
 
 
 def _is_doubtful(model: Model, error: float) -> bool:
-    return error > WARNING_LEVEL or (error > OPEN_INFLOW_LEVEL and model.operator.has_open_inflow)
+    # Most errors are too small to matter, which spares the search for an inflow.
+    return error > WARNING_LEVEL / OPEN_INFLOW_MARGIN and error > WARNING_LEVEL / _margin(model)
+
+
+def _margin(model: Model) -> int:
+    return OPEN_INFLOW_MARGIN if model.operator.has_open_inflow else 1
 
 
 def meet_tolerance(solution: Solution, tolerance: float) -> Solution:
     """Lift what the polynomials miss, and follow plumes, until a tolerance holds. Collective."""
     model, comm = solution.model, solution.model.operator.comm
-    caution = WARNING_LEVEL / OPEN_INFLOW_LEVEL if model.operator.has_open_inflow else 1
-    safety = caution * SAFETY_FACTOR
+    safety = _margin(model) * SAFETY_FACTOR
     goal, budget, least = tolerance / safety, patch_budget(model.norm), math.inf
     while (error := math.hypot(*solution.error_sums)) > goal:
         cells, is_first = _worst_cells(solution, goal / 2), least == math.inf
