@@ -34,8 +34,9 @@ from ._support.exceptions import (
     StaleSpaceError,
     ToleranceError,
 )
+from ._time.stepper import Stepper
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AccuracyWarning",
@@ -54,6 +55,7 @@ __all__ = [
     "SingularBasisError",
     "Space",
     "StaleSpaceError",
+    "Stepper",
     "ToleranceError",
     "compute_errors",
     "compute_norms",

@@ -4,27 +4,16 @@ import functools
 import os
 from collections.abc import Sequence
 
-import numpy as np
-
-from ._basis.candidates import Candidates, check_basis_size
-from ._basis.rules import create_patches, create_rule
 from ._basis.settings import Settings
-from ._coarse.system import CoarseSystem
-from ._equation.sensitivity import Sensitivity
+from ._building import build_model, load_model
 from ._equation.sources import Source
-from ._files.storage import Contents, read_space
-from ._meshes.polynomials import Polynomials, check_degree
-from ._online.model import Model
+from ._meshes.polynomials import check_degree
 from ._problem import ConvectionDiffusion, unwrap
-from ._responses.flux_norm import FluxNorm
-from ._responses.interiors import Interiors
-from ._responses.layout import find_congruent
-from ._responses.solver import PatchSolver, check_patch_size
 from ._space import Space
 from ._support.checks import check_number, check_type, describe
 from ._support.linear import Options
 from ._support.parallel import check_same, shared_errors, single_threaded
-from ._support.progress import Stopwatch, log
+from ._support.progress import Stopwatch
 from ._support.typing import Value
 from ._tolerance import choose_degree_and_layers, choose_layers
 
@@ -94,6 +83,7 @@ def create_space(
     check_same(comm, tolerance=tolerance, **{"the number of sources": count}, **vars(settings))
     if tolerance is None:
         return _build(problem, settings)
+    unwrap(problem).current_operator().check_steady()
     build = functools.partial(_build, problem)
     if sources is None:
         return choose_layers(build, settings, tolerance)
@@ -118,58 +108,14 @@ def load_space(
     Raises:
         ValueError: If the file is damaged, has a newer format, or is for another problem.
     """
-    operator = unwrap(problem).current_operator()
-    check_same(operator.comm, coarse_options=coarse_options)
-    timed = Stopwatch(operator.comm)
-    with timed("reading"):
-        contents = read_space(path, operator, coarse_options)
-    with timed("cells"):
-        interiors = Interiors(operator, Polynomials(operator.meshes, contents.settings.degree))
-        interiors.condense(np.empty(0, np.int64))
-    return _complete(problem, contents, interiors, timed)
+    equation = unwrap(problem)
+    check_same(equation.meshes.comm, coarse_options=coarse_options)
+    timed = Stopwatch(equation.meshes.comm)
+    return Space(problem, load_model(path, equation, coarse_options, timed), timed.seconds)
 
 
 def _build(problem: ConvectionDiffusion, settings: Settings) -> Space:
     equation = unwrap(problem)
-    operator = equation.current_operator()
-    topology, comm, timed = operator.topology, operator.comm, Stopwatch(operator.comm)
-    check_patch_size(topology, settings.layers, settings.degree, len(topology.own))
-    rule, sensitivity = create_rule(operator, settings), Sensitivity(operator, settings.degree)
-
-    with timed("patches"):
-        shapes = create_patches(operator, sensitivity, settings)
-        patches = shapes.maximal() if rule.maximal_only else shapes.around(topology.own)
-        congruent = find_congruent(operator, patches)
-        distinct = [patches[members[0]] for members in congruent]
-        check_basis_size(operator, distinct, settings)
-        counts = comm.allreduce(len(patches)), comm.allreduce(len(congruent))
-        log(comm, "%d patches, of which %d are solved", *counts)
-
-    with timed("cells"):
-        interiors = Interiors(operator, Polynomials(operator.meshes, settings.degree))
-        solver = PatchSolver(interiors, distinct, settings.backend, settings.petsc_options)
-
-    choice, norm = None, FluxNorm(operator, sensitivity)
-    while choice is None:
-        with timed("responses"):
-            candidates = Candidates(operator, patches, congruent, solver, rule, norm)
-        with timed("selection"):
-            choice = rule.choose(comm, patches, candidates.sources)
-
-    with timed("basis"):
-        del solver
-        sigma = candidates.sigma(choice)
-        basis = candidates.into_basis(choice, interiors.polynomials.count)
-        del candidates
-    return _complete(problem, Contents(settings, sigma, basis), interiors, timed)
-
-
-def _complete(
-    problem: ConvectionDiffusion, contents: Contents, interiors: Interiors, timed: Stopwatch
-) -> Space:
-    settings, sigma, basis = contents
-    sensitivity = Sensitivity(interiors.operator, settings.degree)
-    system = CoarseSystem(interiors, basis, sensitivity.mobility, settings.coarse_options, timed)
-    with timed("monitor and lift"):
-        model = Model(unwrap(problem), settings, interiors, sensitivity, basis, system, sigma)
+    timed = Stopwatch(equation.meshes.comm)
+    model = build_model(equation, equation.current_operator().invertible, settings, timed)
     return Space(problem, model, timed.seconds)

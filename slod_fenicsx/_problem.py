@@ -1,29 +1,33 @@
 """The convection-diffusion-reaction problem on a pair of meshes."""
 
+import os
 from collections.abc import Sequence
 
-import numpy as np
 import ufl
 from dolfinx import fem
 
-from ._equation.boundary_terms import Boundary
 from ._equation.conditions import Condition
 from ._equation.equation import Equation
 from ._equation.fine_solve import solve_fine
 from ._equation.forms import Scheme
 from ._equation.operator import Operator
+from ._equation.parts import find_parts
 from ._equation.sources import Source
+from ._kernels.compiler import prepare_kernels
+from ._meshes.limits import check_element_degree
 from ._meshes.pair import MeshPair
-from ._support.checks import check_option, check_type, describe
+from ._support.checks import check_flag, check_option, check_type
 from ._support.parallel import check_same, shared_errors, single_threaded
 from ._support.typing import Value
+from ._time.checkpoint import read_checkpoint
+from ._time.coefficient import freeze_both
 from ._time.fine_engine import FineEngine
-from ._time.stepper import Stepper, check_arguments
+from ._time.stepper import Stepper, check_arguments, start_stepper
 from ._values.user_value import Field
 
 
 class ConvectionDiffusion:
-    """The problem −div(κ∇u) + b·∇u + c u = f, with degree-1 elements on the fine mesh.
+    """The problem −div(κ∇u) + b·∇u + c u = f, with Lagrange elements on the fine mesh.
 
     A coefficient may be a number, a tuple, a ``fem.Constant``, a ``fem.Function`` on either mesh,
     a UFL expression, a NumPy function of x, or a dict from cell tags to any of these. All calls
@@ -40,10 +44,12 @@ class ConvectionDiffusion:
             None does not.
         conservative: Whether the convection is div(bu) in place of b·∇u. Mass then balances even
             if b·n jumps between cells. The conditions keep their meaning.
+        element_degree: The degree of the elements, up to 6 in 1D and 2D and up to 4 in 3D.
 
     Attributes:
         meshes: The coarse and the fine mesh.
-        function_space: The degree-1 space on the fine mesh.
+        function_space: The Lagrange space on the fine mesh, which holds every solution.
+        element_degree: Its degree.
     """
 
     @single_threaded()
@@ -57,15 +63,19 @@ class ConvectionDiffusion:
         boundary: Sequence[Condition] | None = None,
         stabilization: str | None = "supg",
         conservative: bool = False,
+        element_degree: int = 1,
     ) -> None:
         check_type("meshes", meshes, MeshPair, " from create_mesh_pair")
         nested = meshes._nested
         with shared_errors(nested.comm):
             check_option("stabilization", stabilization, ("supg", None))
-            if not isinstance(conservative, bool | np.bool_):
-                raise TypeError(f"conservative must be True or False, got {describe(conservative)}")
+            check_flag("conservative", conservative)
         check_same(nested.comm, stabilization=stabilization, conservative=bool(conservative))
         nested.check_unmoved()
+        prepare_kernels(nested.comm)
+        check_element_degree(nested.topology, element_degree)
+        self.element_degree = int(element_degree)
+        nested = nested.with_degree(self.element_degree)
         dim = nested.template.dim
         fields = [
             Field("diffusion", diffusion, nested, [(), (dim, dim)]),
@@ -75,7 +85,7 @@ class ConvectionDiffusion:
         self.meshes = meshes
         self.function_space: fem.FunctionSpace = nested.blocks.space
         scheme = Scheme(supg=stabilization == "supg", conservative=bool(conservative))
-        self._equation = Equation(nested, fields, Boundary(nested, boundary, scheme), scheme)
+        self._equation = Equation(nested, fields, find_parts(nested, boundary), scheme)
 
     @property
     def bilinear_form(self) -> ufl.Form:
@@ -91,11 +101,29 @@ class ConvectionDiffusion:
 
     @single_threaded()
     def create_stepper(
-        self, dt: float, initial: Value = 0, *, capacity: Value = 1, scheme: str = "bdf2"
+        self,
+        dt: float,
+        initial: Value = 0,
+        *,
+        capacity: Value = 1,
+        scheme: str = "bdf2",
+        time: float = 0,
+        reaction: Value = 0,
     ) -> Stepper:
-        """Return a time stepper on the fine mesh: the yardstick for ``space.create_stepper``."""
-        check_arguments(self._equation.meshes, dt, scheme)
-        return Stepper(FineEngine(self._equation, initial, capacity), dt, scheme)
+        """Return a time stepper on the fine mesh: the yardstick for ``space.create_stepper``.
+
+        It takes the same arguments, and follows every coefficient that changes.
+        """
+        check_arguments(self._equation.meshes, dt, scheme, time)
+        engine = FineEngine(
+            self._equation, freeze_both(self._current_operator(), capacity, reaction)
+        )
+        return start_stepper(engine, dt, scheme, initial, time)
+
+    @single_threaded()
+    def load_stepper(self, path: str | os.PathLike[str]) -> Stepper:
+        """Resume a fine run from what ``stepper.save`` wrote, on any number of ranks."""
+        return Stepper(*read_checkpoint(path, self._equation, None))
 
     def _current_operator(self) -> Operator:
         return self._equation.current_operator()

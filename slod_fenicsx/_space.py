@@ -13,27 +13,30 @@ from scipy import sparse
 from ._basis import inspection
 from ._basis.inspection import Where
 from ._equation.sources import Source
-from ._files.storage import Contents, write_space
+from ._files.hdf5 import write_tables
 from ._online.error_estimate import (
     ErrorEstimate,
-    check_localization,
+    check_columns,
     check_solution,
     estimate_error,
-    meet_tolerance,
 )
+from ._online.fine_error import estimate_fine_error
+from ._online.measurement import meet_tolerance
 from ._online.model import Model
 from ._online.outputs import Outputs, as_moments
 from ._online.solution import Solution
 from ._problem import ConvectionDiffusion
 from ._responses.flux_norm import FluxNorm
 from ._responses.solver import check_patch_size
-from ._support.checks import check_integer, check_number, check_option
+from ._support.checks import check_flag, check_integer, check_number, check_option
 from ._support.exceptions import ToleranceError
 from ._support.parallel import check_same, shared_errors, single_threaded
 from ._support.typing import Floats, Ints, Value
-from ._time.coarse_engine import CoarseEngine
+from ._time.checkpoint import read_checkpoint
+from ._time.coefficient import freeze_both
 from ._time.state_space import create_state_space
-from ._time.stepper import Stepper, check_arguments
+from ._time.stepper import Stepper, check_arguments, start_stepper
+from ._time.trust import create_engine
 
 METHODS = ("slod", "slod_galerkin", "collocation")
 
@@ -87,14 +90,14 @@ class Space:
                 A number or a Function of ``source_space`` is the fastest, as it needs no assembly.
             method: ``"slod_galerkin"`` tests with f itself, ``"slod"`` with its polynomial part,
                 and ``"collocation"`` expands that part in the basis' sources.
-            tolerance: A bound on the relative H¹ error. What the polynomials miss of f is then
-                solved for on patches, until it holds.
+            tolerance: The relative H¹ error to stay below, against the fine solution. The
+                two-level iteration meets it, whatever the method. Its first use makes its factors.
 
         Returns:
             The solution, in ``problem.function_space``.
 
         Raises:
-            ToleranceError: If the space's own error is above the tolerance.
+            ToleranceError: If rounding, or a singular system, keeps the tolerance out of reach.
         """
         model, comm = self._model, self._meshes.comm
         with shared_errors(comm):
@@ -103,17 +106,18 @@ class Space:
                 check_number("tolerance", tolerance, 0, strict=True)
         check_same(comm, method=method, tolerance=tolerance)
         model.refresh()
-        load = Source("f", f, self._meshes).split(model.operator, model.interiors.polynomials)
-        solution = Solution.for_load(model, load, method)
+        load = Source("f", f, self._meshes).split(model.operator, model.interiors)
         if tolerance is None:
-            check_solution(solution)
+            solution = Solution.for_load(model, load, method)
+            check_solution(load, solution)
+            blocks = solution.blocks
         else:
             try:
-                solution = meet_tolerance(solution, tolerance)
+                blocks = meet_tolerance(model, load, tolerance)
             except ToleranceError as failure:
                 failure.space = self
                 raise
-        return self._meshes.blocks.join(solution.blocks, "solution")
+        return self._meshes.blocks.join(blocks, "solution")
 
     @single_threaded()
     def solve_means(self, values: npt.ArrayLike) -> Floats:
@@ -131,8 +135,7 @@ class Space:
         model.refresh(glance=True)
         lifted = model.lifted
         coefficients = model.solve(moments, lifted)
-        sizes, errors = model.monitor.judge(moments, coefficients, lifted.sketch if lifted else 0)
-        check_localization(model, (errors / np.where(sizes > 0, sizes, np.inf)).max(initial=0))
+        check_columns(model, moments, coefficients)
         means = model.system.means @ coefficients + (lifted.means if lifted else 0)
         return means.reshape(len(means), *np.shape(values)[1:])
 
@@ -153,26 +156,65 @@ class Space:
         return Outputs(self._model, points, functionals)
 
     @single_threaded()
-    def estimate_error(self, f: Value) -> ErrorEstimate:
-        """Estimate the errors of the solution for a source, without a fine solve."""
+    def estimate_error(self, f: Value, *, measured: bool = False) -> ErrorEstimate:
+        """Estimate the error of ``solve(f)`` against the fine solution, without a fine solve.
+
+        Args:
+            f: The source.
+            measured: Whether to take the distance from the converged two-level iteration. That is
+                right to about 10%, and is always done if the operator is not coercive.
+        """
+        with shared_errors(self._meshes.comm):
+            check_flag("measured", measured)
+        check_same(self._meshes.comm, measured=bool(measured))
         self._model.refresh()
-        return estimate_error(self._model, Source("f", f, self._meshes))
+        return estimate_error(self._model, Source("f", f, self._meshes), measured=measured)
+
+    @single_threaded()
+    def estimate_fine_error(self, f: Value) -> float:
+        """Estimate the relative H¹ error of the fine solution against the PDE's.
+
+        More ``refinements`` or a higher ``element_degree`` reduce it; nothing in the space does.
+        For a point source in 2D or 3D it is infinite, as the PDE's solution is not in H¹.
+        """
+        self._model.refresh()
+        return estimate_fine_error(self._model, f)
 
     @single_threaded()
     def create_stepper(
-        self, dt: float, initial: Value = 0, *, capacity: Value = 1, scheme: str = "bdf2"
+        self,
+        dt: float,
+        initial: Value = 0,
+        *,
+        capacity: Value = 1,
+        scheme: str = "bdf2",
+        time: float = 0,
+        reaction: Value = 0,
     ) -> Stepper:
         """Return a time stepper for s ∂ₜu − div(κ∇u) + b·∇u + c u = f in this space.
 
         Args:
             dt: The step; ``stepper.dt`` may change it later.
-            initial: The value of u at time 0.
+            initial: The value of u at the start.
             capacity: s, a positive scalar.
             scheme: ``"euler"``, ``"bdf2"`` or ``"crank_nicolson"``.
+            time: The time at the start.
+            reaction: What this stepper adds to the problem's c.
         """
-        check_arguments(self._meshes, dt, scheme)
-        self._model.check_current()
-        return Stepper(CoarseEngine(self._model, initial, capacity), dt, scheme)
+        check_arguments(self._meshes, dt, scheme, time)
+        self._model.expansion.check_current()
+        engine = create_engine(self._model, freeze_both(self._model.operator, capacity, reaction))
+        return start_stepper(engine, dt, scheme, initial, time)
+
+    @single_threaded()
+    def load_stepper(self, path: str | os.PathLike[str]) -> Stepper:
+        """Resume a run from what ``stepper.save`` wrote, on any number of ranks.
+
+        Raises:
+            ValueError: If the file is damaged, has a newer format, or is for another problem.
+        """
+        self._model.expansion.check_current()
+        return Stepper(*read_checkpoint(path, self._model.equation, self._model))
 
     @single_threaded()
     def state_space(
@@ -188,14 +230,12 @@ class Space:
         The source is Σ wᵢ inputsᵢ, and the boundary data are zero. The outputs y are those of
         `prepare_outputs`.
         """
-        self._model.check_current()
+        self._model.expansion.check_current()
         return create_state_space(self._model, inputs, points, functionals, capacity)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the space to an HDF5 file for `load_space`; a failure leaves an old file whole."""
-        model = self._model
-        contents = Contents(model.settings, self.sigma, model.basis)
-        write_space(path, model.operator, contents)
+        write_tables(self._meshes.comm, path, *self._model.describe())
 
     def basis_function(self, cell: Where, index: int = 0) -> fem.Function:
         """Return a basis function that belongs to a coarse cell, on the fine mesh.

@@ -11,7 +11,7 @@ from ._equation.sources import Load, Source
 from ._meshes.patches import Patches
 from ._meshes.polynomials import count_polynomials, highest_degree
 from ._meshes.topology import CoarseTopology
-from ._online.error_estimate import SAFETY_FACTOR
+from ._online.measurement import measure_error
 from ._online.model import Model
 from ._online.solution import Solution
 from ._responses.solver import check_patch_size
@@ -22,6 +22,9 @@ from ._support.progress import log
 from ._support.typing import Floats
 
 Build = Callable[[Settings], Space]
+
+# The worst source may have this many times the error that the search finds.
+SAFETY_FACTOR = 3
 
 # The search ends at these layers, by dimension; patches grow too costly beyond them.
 MOST_LAYERS = {1: 3, 2: 6, 3: 4}
@@ -79,7 +82,7 @@ def choose_layers(build: Build, settings: Settings, tolerance: float) -> Space:
     search = _Search(build, tolerance)
     while space := search.build(settings):
         model = model_of(space)
-        if search.accepts(space, _worst_error(model)):
+        if search.accepts(space, _worst_error(model, tolerance)):
             return space
         is_last = settings.layers >= MOST_LAYERS[model.operator.template.dim]
         settings = dataclasses.replace(settings, layers=settings.layers + 1)
@@ -104,9 +107,11 @@ def choose_degree_and_layers(
         if (search.best and not _fits(topology, settings)) or not (space := search.build(settings)):
             continue
         model = model_of(space)
-        loads = [each.split(model.operator, model.interiors.polynomials) for each in sources]
+        loads = [each.split(model.operator, model.interiors) for each in sources]
         nothing = Load(model.no_moments(), None, None)
-        errors = np.array([Solution.for_load(model, f).error_sums for f in [nothing, *loads]])
+        errors = np.array(
+            [_judge(model, f, tolerance, with_data=True)[0] for f in [nothing, *loads]]
+        )
         if search.accepts(space, np.linalg.norm(errors, axis=1).max()):
             return space
         # Layers do nothing for the source's error; but it is relative to a size that must be right.
@@ -144,19 +149,43 @@ def _fits(topology: CoarseTopology, settings: Settings) -> bool:
     return True
 
 
-def _worst_error(model: Model) -> float:
+def _judge(
+    model: Model, load: Load, tolerance: float, *, with_data: bool
+) -> tuple[Floats, Solution]:
+    """Return a solution's localization and source errors, and that solution.
+
+    If the fitted estimate would pass, the error is measured too, and the larger counts.
+    """
+    solution = Solution.for_load(model, load, with_data=with_data)
+    errors = solution.error_sums
+    if 0 < SAFETY_FACTOR * (fitted := math.hypot(*errors)) <= tolerance:
+        parts = measure_error(model, load, solution.blocks, with_data=with_data)
+        measured = math.sqrt(total(model.operator.comm, parts.sum()))
+        errors = (
+            np.array([measured, 0]) if math.isinf(measured) else errors * max(1, measured / fitted)
+        )
+    return errors, solution
+
+
+def _worst_error(model: Model, tolerance: float) -> float:
     """Return the largest localization error that a search among polynomial sources finds."""
-    topology, moments = model.operator.topology, model.no_moments()
-    solutions = [Solution(model, moments, None, model.lifted)] if model.lifted else []
-    solutions.append(Solution(model, moments + np.eye(1, moments.shape[1]), None, None))
-    errors = [each.error_sums[0] for each in solutions]
-    noise = np.random.default_rng(0).standard_normal((topology.num_cells, moments.shape[1]))
-    moments = noise[topology.own]
+    zero, worst = model.no_moments(), 0.0
+
+    def judge(moments: Floats, with_data: bool = False) -> Solution:
+        nonlocal worst
+        # Once the space has failed, there is no need to measure more.
+        level = tolerance if SAFETY_FACTOR * worst <= tolerance else 0
+        errors, solution = _judge(model, Load(moments, None, None), level, with_data=with_data)
+        worst = max(worst, errors[0])
+        return solution
+
+    if model.lifted:
+        judge(zero, with_data=True)
+    judge(zero + np.eye(1, zero.shape[1]))
+    moments = model.random_moments(1)[0]
     for _ in range(1 + POWER_STEPS):
-        solution = Solution(model, moments, None, None)
-        errors.append(solution.error_sums[0])
-        moments = _steepest_source(model, solution.errors.flux)
-    return max(errors)
+        moments = _steepest_source(model, judge(moments).errors.flux)
+    return worst
 
 
 def _steepest_source(model: Model, flux: Floats) -> Floats:

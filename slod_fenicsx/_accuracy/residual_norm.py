@@ -8,7 +8,6 @@ long, as closed streamlines or a closed vessel do.
 """
 
 import numpy as np
-import ufl
 
 from .._equation.sensitivity import Sensitivity
 from .._responses.interiors import Interiors
@@ -40,15 +39,16 @@ class ResidualNorm:
         self._interiors, self._operator = interiors, interiors.operator
         self.meshes = self._operator.meshes
         topology, template = self._operator.topology, self._operator.template
-        holders = template.entity_of_node[: template.num_skeleton]
-        self.entities = topology.entities[topology.own][:, holders]
+        self.entities = self.meshes.blocks.skeleton.entities
         self.weights: Floats = sensitivity.by_entity[self.entities] * ~self._operator.own_fixed
-        self._fractions = 1 / topology.valence[self.entities]
+        self._fractions = self.meshes.blocks.skeleton.fractions
         self.mobility = sensitivity.mobility
         self._local = sensitivity.local[topology.own]
         slope = LEAST_SLOPE / sensitivity.diameter
         self.slopes: Floats = slope * np.sqrt(topology.volumes[topology.own])
-        condition = (topology.num_cells * len(template.cells)) ** (2 / template.dim)
+        condition = (topology.num_cells * len(template.cells)) ** (
+            2 / template.dim
+        ) * template.degree**3
         self.rounding = (
             min(1, ROUNDING * condition + CONTRAST_ROUNDING * sensitivity.contrast) ** 2
             / topology.num_cells
@@ -77,16 +77,9 @@ class ResidualNorm:
         Its response within the cell follows from its L² norm.
         """
         interiors = self._interiors
-        within = np.einsum("ij,ij->i", missed, missed / interiors.masses[interiors.rows])
+        within = np.einsum("ij,ij->i", missed, missed / interiors.lumped_masses)
         return LOCAL_SHARE * self._local * within + self.near_errors(plumes)
 
     def squared_sizes(self, blocks: Floats, means: Floats) -> Floats:
         """Return a fine function's squared H¹ seminorm, with the share of these cell means."""
-        translator = self._operator.meshes.blocks
-        gradient = ufl.grad(translator.join(blocks, "u"))
-        v, dx = (
-            ufl.TestFunction(translator.broken_space),
-            ufl.dx(self._operator.meshes.fine, degree=2),
-        )
-        seminorms = translator.assemble(ufl.dot(gradient, gradient) * v * dx).sum(axis=1)
-        return seminorms + (self.slopes * means) ** 2
+        return self.meshes.blocks.squared_seminorms(blocks) + (self.slopes * means) ** 2

@@ -8,7 +8,6 @@ import numpy as np
 
 from .._equation.operator import Operator
 from .._meshes.patches import Patch
-from .._meshes.polynomials import count_polynomials
 from .._responses.failures import local_failures
 from .._responses.flux_norm import FluxNorm
 from .._responses.solver import PatchSolver, Responses
@@ -48,9 +47,10 @@ class _Parcel(NamedTuple):
     fluxes: Floats
 
 
-def check_basis_size(operator: Operator, distinct: list[Patch], settings: Settings) -> None:
+def check_basis_size(
+    operator: Operator, distinct: list[Patch], settings: Settings, count: int
+) -> None:
     """Refuse patches whose candidates and chosen functions cannot fit. Collective."""
-    count = count_polynomials(operator.template.dim, settings.degree)
     pieces = count * sum(len(patch.cells) * (2 * patch.absorbed + 1) for patch in distinct)
     summary = f"layers={settings.layers} with degree={settings.degree} gives a large basis"
     needed = 8 * pieces * operator.template.num_skeleton

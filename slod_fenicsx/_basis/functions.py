@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from .._kernels.compiler import call
+from .._meshes.topology import CoarseTopology
 from .._support.typing import Floats, Ints
 
 
@@ -37,6 +39,13 @@ class Basis:
         """The moments of each entry's source, shape (entries, polynomials)."""
         return self.traces[self.pieces, self.fluxes.shape[1] :]
 
+    def checksum(self, topology: CoarseTopology) -> int:
+        """Return a number that tells this basis from others, on any partition. Collective."""
+        cells = topology.own.repeat(np.diff(self.starts))
+        labels = (2 * (self.size * cells + self.functions) + 1).astype(np.uint64)
+        own = int((labels * self.sources.view(np.uint64).sum(axis=1)).sum())
+        return topology.comm.allreduce(own) % 2**63
+
     def by_cell(self) -> Iterator[tuple[int, slice]]:
         """Yield each own cell's position and its entries."""
         starts = self.starts.tolist()
@@ -62,12 +71,17 @@ class Basis:
 
         The load has the shape of traces, or covers just the skeleton; further axes are kept.
         """
-        table = (self.traces if table is None else table)[:, : load.shape[1]]
+        table = self.traces if table is None else table
         products = np.zeros((self.size, *load.shape[2:]))
-        is_loaded = load.any(axis=tuple(range(1, load.ndim))).tolist()
-        for cell, entries in self.by_cell():
-            if is_loaded[cell]:
-                products[self.functions[entries]] += table[self.pieces[entries]] @ load[cell]
+        if load.ndim == 2:
+            entries = [
+                np.asarray(each, np.int64) for each in (self.starts, self.functions, self.pieces)
+            ]
+            widths, load = (load.shape[1], table.shape[1]), np.ascontiguousarray(load)
+            call("test_pieces", len(load), *entries, *widths, table, load, products)
+            return products
+        for cell, rows in self.by_cell():
+            products[self.functions[rows]] += table[self.pieces[rows], : load.shape[1]] @ load[cell]
         return products
 
     def _weights(self, coefficients: Floats) -> sparse.csr_array:

@@ -3,7 +3,6 @@
 from .._equation.operator import Operator
 from .._equation.sensitivity import Sensitivity
 from .._meshes.patches import Patches
-from .._meshes.polynomials import count_polynomials
 from .._selection.base import Rule
 from .._selection.global_rule import GlobalRule
 from .._selection.weighted_rule import WeightedRule
@@ -13,21 +12,22 @@ from .settings import Settings
 MOST_SOURCES = 1600
 
 
-def create_patches(operator: Operator, sensitivity: Sensitivity, settings: Settings) -> Patches:
-    """Return the patches. At degree 0 they are the paper's, which the mesh alone decides."""
+def create_patches(
+    operator: Operator, sensitivity: Sensitivity, settings: Settings, count: int
+) -> Patches:
+    """Return the patches for ``count`` sources a cell. For one, they are the paper's."""
     topology, dim = operator.topology, operator.template.dim
-    if settings.degree == 0:
+    if count == 1:
         return Patches(topology, settings.layers)
     lines_in_patch = (2 * settings.layers + 1) ** (dim - 1)
-    longest = MOST_SOURCES // (lines_in_patch * count_polynomials(dim, settings.degree))
+    longest = MOST_SOURCES // (lines_in_patch * count)
     return Patches(topology, settings.layers, sensitivity.find_lines(longest))
 
 
-def create_rule(operator: Operator, settings: Settings) -> Rule:
-    """Return the rule that the settings name. Collective."""
+def create_rule(operator: Operator, settings: Settings, count: int) -> Rule:
+    """Return the rule that the settings name, for ``count`` sources a cell. Collective."""
     if settings.selection == "global":
-        width = count_polynomials(operator.template.dim, settings.degree)
-        return GlobalRule(operator.topology.midpoints, settings.layers, width)
+        return GlobalRule(operator.topology.midpoints, settings.layers, count)
     return create_weighted_rule(operator, settings)
 
 

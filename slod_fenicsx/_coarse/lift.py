@@ -15,7 +15,7 @@ from .._responses.flux_norm import FluxNorm
 from .._responses.interiors import Interiors
 from .._responses.solver import PatchSolver
 from .._selection.base import triangular_factor
-from .._support.parallel import exchange, shared_errors
+from .._support.parallel import shared_errors
 from .._support.typing import Bools, Floats, Ints
 
 # The least Tikhonov weight of a piece's source, relative to the norm of its patch's fluxes.
@@ -85,9 +85,11 @@ class Lifter:
     def lift_load(self, load: Floats) -> Lift:
         """Return a lift of a load's blocks, with a patch around each cell that it loads."""
         with shared_errors(self._operator.comm), local_failures("a coarse cell"):
-            bubbles, left = self._interiors.condense_load(load)
-        lift = self._lift_by_cell(left, REGULARIZATION)
-        lift.values[:] += bubbles
+            substituted = self._interiors.substitute(load)
+        width, cells = self._operator.template.num_skeleton, np.flatnonzero(load.any(axis=1))
+        lift = self._lift_by_cell(substituted[:, :width], REGULARIZATION)
+        traces = np.zeros((len(cells), width + self._interiors.count))
+        lift.values[cells] += self._interiors.expand(traces, cells, substituted[cells])
         return lift
 
     def lift_flux(self, flux: Floats, marked: Bools) -> Lift:
@@ -143,7 +145,7 @@ class Lifter:
             return shares
 
         # A row holds a cell's flux, and then its trace.
-        sums = np.zeros((len(solver.cells), 2 * width + self._interiors.polynomials.count))
+        sums = np.zeros((len(solver.cells), 2 * width + self._interiors.count))
         with shared_errors(operator.comm), local_failures("the patch of a lift"):
             for responses in solver.solve(load_of):
                 layout, cells, rim = responses.layout, responses.cells, responses.layout.rim
@@ -156,7 +158,7 @@ class Lifter:
                     [(responses.values @ mixture)[layout.nodes], source]
                 )
 
-        flux, traces = np.hsplit(self._bring_home(solver.cells, sums), [width])
+        flux, traces = np.hsplit(operator.bring_home(solver.cells, sums), [width])
         traces[:, :width] += data.values
         reached = np.flatnonzero(traces.any(axis=1))
         blocks = np.zeros((len(traces), operator.template.num_nodes))
@@ -166,15 +168,6 @@ class Lifter:
     def _deal(self, items: Ints) -> Ints:
         """Return this rank's part of the pieces, whose loads often lie on few ranks."""
         return np.array_split(items, self._operator.comm.size)[self._operator.comm.rank]
-
-    def _bring_home(self, cells: Ints, rows: Floats) -> Floats:
-        """Add up the rows that the ranks have for any cells, on the cells' owners."""
-        topology, comm = self._operator.topology, self._operator.comm
-        own = np.zeros((len(topology.own), rows.shape[1]))
-        masks = [topology.owner[cells] == rank for rank in range(comm.size)]
-        for sent, part in exchange(comm, [(cells[mask], rows[mask]) for mask in masks]):
-            own[topology.position[sent]] += part
-        return own
 
     def _any(self, values: Bools) -> bool:
         return self._operator.comm.allreduce(bool(values.any()), MPI.LOR)

@@ -1,12 +1,16 @@
 """A solver for a matrix of which each rank holds a share."""
 
+from contextlib import AbstractContextManager
+
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 from scipy import sparse
 
-from .._support.linear import Options, Solver, create_matrix, direct_options
+from .._support.linear import Options, Solver, SolverError, create_matrix, direct_options
 from .._support.parallel import concatenate, exchange, shared_errors
+from .._support.progress import warn
 from .._support.typing import Floats
 
 # Up to this many unknowns, a better ordering than that by minimum degree does not repay its time.
@@ -25,21 +29,33 @@ class CoarseSolver:
 
     With no options each rank factors a copy. A parallel factorization adds in the order in which
     messages arrive, so its results would not repeat exactly. With options, one KSP spans the ranks.
+
+    PETSc's own LU and ILU do not pivot, and may fail on a sound basis of degree 1 or more. Each
+    rank then factors a copy with SciPy's SuperLU, which does.
     """
 
     def __init__(self, comm: MPI.Comm, share: sparse.csr_array, options: Options | None) -> None:
-        self._comm, self._is_spread = comm, options is not None
+        self._comm, self._options, self._is_spread = comm, options, options is not None
         self._rows, rows = add_over_ranks(comm, share)
-        if not self._is_spread and comm.size > 1:
-            rows = sparse.vstack(comm.allgather(rows), format="csr")
-        matrix = create_matrix(comm if self._is_spread else MPI.COMM_SELF, rows)
         defaults = direct_options(minimum_degree=share.shape[0] <= SMALL_SYSTEM)
-        # A copy may run out of memory on one rank alone. A spread solver shares its own errors.
-        with shared_errors(MPI.COMM_SELF if self._is_spread else comm):
-            self._solver = Solver(matrix, defaults, "slod_coarse_", options)
+        pivots = not options and "pc_factor_mat_solver_type" in defaults
+        self._spare_rows = None if pivots else rows
+        matrix = create_matrix(comm, rows) if self._is_spread else self._copy(rows)
+        try:
+            with self._shared_errors():
+                self._solver = Solver(matrix, defaults, "slod_coarse_", options)
+        except SolverError as error:
+            self._fall_back(error)
 
     def solve(self, loads: Floats, *, transpose: bool = False) -> Floats:
         """Solve for each column of the loads."""
+        try:
+            return self._solve(loads, transpose)
+        except SolverError as error:
+            self._fall_back(error)
+        return self._solve(loads, transpose)
+
+    def _solve(self, loads: Floats, transpose: bool) -> Floats:
         comm = self._comm
         if self._is_spread:
             return concatenate(comm, self._solver.solve(loads[self._rows], transpose=transpose))
@@ -49,3 +65,24 @@ class CoarseSolver:
             own_columns = np.array_split(loads, comm.size, axis=1)[comm.rank]
             solutions = self._solver.solve(own_columns, transpose=transpose)
         return concatenate(comm, solutions.T).T
+
+    def _fall_back(self, error: SolverError) -> None:
+        rows, self._spare_rows = self._spare_rows, None
+        if rows is None:
+            raise error
+        matrix, self._is_spread = self._copy(rows), False
+        with self._shared_errors():
+            self._solver = Solver(matrix, None, "slod_pivoting_")
+        if self._options:
+            message = f"coarse_options={dict(self._options)} failed, as {error}"
+            warn(self._comm, RuntimeWarning(f"{message}; a direct solver takes over"))
+
+    def _copy(self, rows: sparse.csr_array) -> PETSc.Mat:
+        whole = (
+            sparse.vstack(self._comm.allgather(rows), format="csr") if self._comm.size > 1 else rows
+        )
+        return create_matrix(MPI.COMM_SELF, whole)
+
+    def _shared_errors(self) -> AbstractContextManager[None]:
+        """A copy may run out of memory on one rank alone. A spread solver shares its own errors."""
+        return shared_errors(MPI.COMM_SELF if self._is_spread else self._comm)

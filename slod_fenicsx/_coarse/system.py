@@ -8,6 +8,7 @@ well conditioned needs no such start, and is spared its cost.
 """
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg, sparse
@@ -20,7 +21,7 @@ from .._support.memory import release_memory
 from .._support.parallel import total
 from .._support.progress import Stopwatch
 from .._support.typing import Floats, Ints
-from .block_sum import BlockSum
+from .pattern import Pattern
 from .solver import CoarseSolver
 
 # The sources count as dependent if a unit combination of them has less than this norm.
@@ -40,6 +41,7 @@ class CoarseSystem:
     Its ``mobility`` is that of a `Sensitivity`.
 
     Attributes:
+        pattern: That of K.
         sources: G, which takes coefficients to their source's moments.
         loads: BᵀΦ; its transpose takes moments to this rank's share of the coarse load.
         means: Takes coefficients to their function's mean on each own cell.
@@ -54,13 +56,14 @@ class CoarseSystem:
         timed: Stopwatch,
     ) -> None:
         self._operator, self._options = interiors.operator, options
-        self._comm, self._count = self._operator.comm, interiors.polynomials.count
+        self._comm, self._count = self._operator.comm, interiors.count
         self._basis = basis
         with timed("coarse matrix"):
             tested, spread = _project(interiors, basis, mobility)
             self.loads, self.means = basis.as_matrix(tested[:, 1:]), basis.as_matrix(tested[:, :1])
             self.sources, self._spread = basis.as_matrix(basis.sources), basis.as_matrix(spread)
-            matrix = _add_blocks(basis, tested[:, 1:], basis.sources)
+            self.pattern = Pattern(basis)
+            matrix = _add_blocks(basis, self.pattern, tested[:, 1:], basis.sources)
         with timed("factorization"):
             release_memory()  # The candidates and the blocks are gone, and the peak is to come.
             self._balance = self._factor(self._in_all_rows(self.sources + self._spread))
@@ -68,7 +71,7 @@ class CoarseSystem:
             self._galerkin = self._factor(matrix)
             self._balances = self._count_balances()
             if self._balances:
-                self._defect = -_add_blocks(basis, tested[:, 1:], -spread)
+                self._defect = -_add_blocks(basis, self.pattern, tested[:, 1:], -spread)
 
     def solve(self, moments: Floats, shares: Floats | float = 0) -> Floats:
         """Return the Galerkin solution for a polynomial source, and the ranks' other loads."""
@@ -105,6 +108,11 @@ class CoarseSystem:
     def collocate(self, moments: Floats) -> Floats:
         """Return the coefficients whose source has these moments."""
         return self._solve(self._collocation, self._gather(moments), False)
+
+    def factor_balance(self, matrix: sparse.csr_array) -> Callable[[Floats], Floats]:
+        """Return `balance` for another operator T, given the own cells' rows of ΠTΦ."""
+        solver = self._factor(self._in_all_rows(matrix))
+        return lambda moments: self._solve(solver, self._gather(moments), False)
 
     def gather_sources(self) -> sparse.csr_array:
         """Return G with the rows of all cells, in their order."""
@@ -176,9 +184,8 @@ class CoarseSystem:
 
 def _project(interiors: Interiors, basis: Basis, mobility: Floats) -> tuple[Floats, Floats]:
     """Return each entry's mean and its products with the loads B; and the moments of its flux."""
-    width, count = basis.fluxes.shape[1], interiors.polynomials.count
+    width, count = basis.fluxes.shape[1], interiors.count
     tested, spread = np.empty((len(basis.pieces), 1 + count)), np.empty((len(basis.pieces), count))
-    at_skeleton = interiors.polynomials.at_nodes[:width]
 
     def tests_of(cells: Ints) -> Floats:
         masses = interiors.masses[interiors.rows[cells], :, None]
@@ -188,19 +195,19 @@ def _project(interiors: Interiors, basis: Basis, mobility: Floats) -> tuple[Floa
     for cells, reduced in interiors.reduce_by_class(tests_of, 1 + count):
         for cell in cells.tolist():
             entries = slice(*basis.starts[cell : cell + 2])
-            tests = mobility[cell, :, None] * at_skeleton @ interiors.projectors[cell].T
+            tests = mobility[cell, :, None] * interiors.dual(cell, width)
             tested[entries] = basis.traces[basis.pieces[entries]] @ reduced
             spread[entries] = basis.fluxes[basis.pieces[entries]] @ tests
     return tested, spread
 
 
-def _add_blocks(basis: Basis, loads: Floats, moments: Floats) -> sparse.csr_array:
+def _add_blocks(basis: Basis, pattern: Pattern, loads: Floats, moments: Floats) -> sparse.csr_array:
     """Return this rank's share of Φᵀ(B moments + R); for the sources' moments, that is K."""
-    matrix, width = BlockSum(basis.size), basis.fluxes.shape[1]
+    matrix, width = np.zeros(pattern.count), basis.fluxes.shape[1]
     for _, entries in basis.by_cell():
         block = basis.traces[basis.pieces[entries], :width] @ basis.fluxes[basis.pieces[entries]].T
-        matrix.add(basis.functions[entries], block + loads[entries] @ moments[entries].T)
-    return matrix.total()
+        pattern.add(matrix, basis.functions[entries], block + loads[entries] @ moments[entries].T)
+    return pattern.as_matrix(matrix)
 
 
 def _singular(cause: str) -> SingularBasisError:

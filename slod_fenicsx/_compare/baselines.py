@@ -23,7 +23,7 @@ def solve_fem(problem: ConvectionDiffusion, f: Value) -> fem.Function:
     """Solve with plain degree-1 elements on the coarse mesh. Collective."""
     equation = unwrap(problem)
     terms = equation.current_operator().coefficients.fine_terms
-    return _solve_coarse(equation, f, terms._replace(tau=None), "fem")
+    return _solve_coarse(equation, f, terms._replace(tau=None, degree=1), "fem")
 
 
 @single_threaded()
@@ -42,7 +42,7 @@ def solve_supg(problem: ConvectionDiffusion, f: Value, delta: float | None = Non
         if delta is not None:
             check_number("delta", delta, 0)
     check_same(meshes.comm, delta=delta)
-    terms = equation.current_operator().coefficients.fine_terms
+    terms = equation.current_operator().coefficients.fine_terms._replace(degree=1)
     if delta is None:
         tau = supg_parameter(terms, fem.Constant(meshes.fine, float(meshes.template.divisions)))
     else:
@@ -64,6 +64,7 @@ def solve_ideal(problem: ConvectionDiffusion, f: Value) -> fem.Function:
 def _solve_coarse(equation: Equation, f: Value, terms: Terms, name: str) -> fem.Function:
     """Restrict the fine forms to the coarse hat functions, so rough data are integrated well."""
     meshes, operator = equation.meshes, equation.current_operator()
+    operator.check_steady()
     topology, template, comm = meshes.topology, meshes.template, meshes.comm
     vertices, count = topology.vertices[topology.own], int(topology.vertices.max()) + 1
     width, corners = template.num_skeleton, slice(template.num_vertices)

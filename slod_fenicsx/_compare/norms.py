@@ -11,10 +11,12 @@ from ufl.classes import Expr
 from .._problem import ConvectionDiffusion, unwrap
 from .._support.parallel import total
 from .._support.typing import Value
+from .._values.expressions import estimate_degree
 from .._values.user_value import Field
 
-# A reference that is no degree-1 function is interpolated, or integrated, to these degrees.
-REFERENCE_DEGREE, HIGHEST_DEGREE = 3, 8
+# A NumPy function is interpolated with this much more than the elements' degree k, and no
+# quadrature rule goes beyond twice that degree by more than 2.
+EXTRA_DEGREE = 2
 
 
 class Norms(NamedTuple):
@@ -40,7 +42,8 @@ def compute_errors(problem: ConvectionDiffusion, u: Value, reference: Value) -> 
     """Return the norms of u − reference, such as a fine solution or a closed form. Collective."""
     equation = unwrap(problem)
     meshes = equation.meshes
-    element = meshes.template.element("DG", REFERENCE_DEGREE)
+    richer = meshes.template.degree + EXTRA_DEGREE
+    element = meshes.template.element("DG", richer)
     first, second = Field("u", u, meshes), Field("reference", reference, meshes)
     difference = first.expression(element) - second.expression(element)
     if all(
@@ -51,8 +54,8 @@ def compute_errors(problem: ConvectionDiffusion, u: Value, reference: Value) -> 
         difference = meshes.blocks.create_function()
         difference.x.array[:] = u.x.array - reference.x.array
 
-    degree = 2 * ufl.algorithms.estimate_total_polynomial_degree(difference)
-    dx = ufl.dx(meshes.fine, degree=int(np.clip(degree, 2, HIGHEST_DEGREE)))
+    degree = 2 * estimate_degree(difference)
+    dx = ufl.dx(meshes.fine, degree=int(np.clip(degree, 2, 2 * richer + 2)))
     gradient = ufl.grad(difference)
 
     def integrate(integrand: Expr, measure: ufl.Measure) -> float:

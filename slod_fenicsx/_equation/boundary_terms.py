@@ -17,10 +17,9 @@ from .._support.parallel import shared_errors
 from .._support.typing import Bools, Floats, Ints
 from .._values.user_value import Field
 from .._values.watch import Watch
-from .conditions import Condition
 from .facets import Facets
 from .forms import Scheme
-from .parts import Part, find_parts
+from .parts import Part
 
 
 class BoundaryData(NamedTuple):
@@ -44,14 +43,12 @@ class Boundary:
         operator_fields: The Robin coefficients.
     """
 
-    def __init__(
-        self, meshes: NestedMeshes, conditions: Sequence[Condition] | None, scheme: Scheme
-    ) -> None:
+    def __init__(self, meshes: NestedMeshes, parts: list[Part], scheme: Scheme) -> None:
         self._meshes, self._facets = meshes, Facets(meshes)
         self._ds = ufl.ds(LISTED, domain=meshes.fine)
         # NumPy functions on facets take one degree, so that a Robin coefficient can cancel b·n.
-        self._degree = 2 if scheme.conservative else 1
-        self.parts = find_parts(meshes, self._facets, conditions)
+        self._degree = meshes.template.degree + scheme.conservative
+        self.parts = parts
         self.operator_fields = [part.coefficient for part in self.parts if part.coefficient]
 
         self.fixed: Bools = self._zeros().astype(bool)
@@ -107,8 +104,7 @@ class Boundary:
             return
         if part.is_dirichlet:
             cells, sides = self._facets.pairs[part.facets].T
-            vertices = template.points[: template.num_vertices]
-            samples = field.sample(vertices, cells, only=template.facet_vertices[sides])
+            samples = field.sample(template.element_nodes, cells, only=template.facet_dofs[sides])
             held, counts = self._held[part]
             data.values[held] = self._sum_at_nodes(part, samples)[held] / counts
             return
@@ -126,7 +122,7 @@ class Boundary:
             return matrices
         space = meshes.blocks.broken_space
         product = ufl.TrialFunction(space) * ufl.TestFunction(space)
-        place = np.empty(meshes.children.size * template.num_vertices, np.int64)
+        place = np.empty(len(meshes.children) * template.cells.size, np.int64)
         place[space.dofmap.list[meshes.children].ravel()] = np.arange(len(place))
         for field, facets in terms:
             for share, value, pairs in self._traces(field, facets):
@@ -175,7 +171,7 @@ class Boundary:
                 )
 
     def _sum_at_nodes(self, part: Part, values: Floats | float) -> Floats:
-        """Add up values at the vertices of a part's facets, over all ranks."""
+        """Add up values at the nodes of a part's facets, over all ranks."""
         sums, facets = self._zeros(), self._facets
         np.add.at(sums, (facets.cells[part.facets, None], facets.nodes[part.facets]), values)
         return self._meshes.blocks.add_up(sums)

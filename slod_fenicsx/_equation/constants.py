@@ -8,7 +8,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from .._meshes.nested import NestedMeshes
 from .._support.parallel import total
@@ -30,7 +29,7 @@ class ActionOnConstants:
     def __init__(self, meshes: NestedMeshes, coefficients: Coefficients, fixed: Bools) -> None:
         self._meshes, self._coefficients, self._fixed = meshes, coefficients, fixed
         topology = meshes.topology
-        self._h = topology.sides[topology.own] / meshes.template.divisions
+        self._h = topology.sides[topology.own] / meshes.template.resolution
         self._rounding = ROUNDING * (1 + np.abs(topology.corners).max() / self._h)
 
     def drop_rounding(self, matrices: sparse.csr_array) -> sparse.csr_array:
@@ -53,17 +52,17 @@ class ActionOnConstants:
         vanish = bool((np.abs(sums) <= self._rounding[:, None] * sizes).all())
         return self._meshes.comm.allreduce(vanish, MPI.LAND)
 
-    def check_uniqueness(self, matrices: sparse.csr_array) -> None:
-        """Refuse a problem in which A·1 or 1ᵀA vanishes on a part with no Dirichlet node."""
+    def find_singularity(self, matrices: sparse.csr_array) -> str:
+        """Say where A·1 or 1ᵀA vanishes on a part with no Dirichlet node, or return ""."""
         topology = self._meshes.topology
-        count, parts = csgraph.connected_components(sparse.csr_matrix(topology.neighbours))
+        parts, count = topology.parts, topology.parts.max() + 1
 
         def by_part(own_values: Floats | Bools) -> Floats:
             return total(topology.comm, np.bincount(parts[topology.own], own_values, count))
 
         floating = by_part(self._fixed.any(axis=1)) == 0
         if not floating.any():
-            return
+            return ""
         # Both vanish only if 1ᵀA·1 does, which takes no assembly.
         volumes = topology.volumes[topology.own]
         reaction, magnitude = (
@@ -86,10 +85,8 @@ class ActionOnConstants:
                 x = topology.midpoints[singular[parts]][0].tolist()
                 where = f" on the part of the domain around x = {x}" if count > 1 else ""
                 cause = "any constant can be added to u" if of_rows else "nothing leaves or decays"
-                raise ValueError(
-                    f"boundary leaves the problem with no unique solution: {cause}{where}. Give a "
-                    "Dirichlet condition, a reaction, or a Robin coefficient that lets u out"
-                )
+                return cause + where
+        return ""
 
     @functools.cached_property
     def _sizes(self) -> Floats:

@@ -1,5 +1,6 @@
 """Element matrices and loads of any own coarse cells, from the problem's UFL forms."""
 
+import functools
 from collections.abc import Mapping
 
 from mpi4py import MPI
@@ -10,6 +11,7 @@ from dolfinx import fem
 
 from .._kernels.compiler import call
 from .._meshes.polynomials import Polynomials
+from .._support.arrays import digest_up_to_rounding, number_distinct
 from .._support.compat import create_mesh_in_place
 from .._support.typing import Floats, Ints
 from .forms import bilinear_form, upwinded
@@ -24,26 +26,29 @@ class Elements:
     Attributes:
         functions: The sampled coefficients, as the forms know them.
         terms: The coefficients as UFL.
-        space: The degree-1 space of the forms, on a mesh of one cell.
+        space: The Lagrange space of the forms, on a mesh of one cell.
         bilinear: The compiled bilinear form, which other meshes may bind too.
         load: The compiled form of the loads, whose trial functions are a fine cell's polynomials.
     """
 
     def __init__(self, operator: Operator, polynomials: Polynomials) -> None:
-        self._operator, self._polynomials = operator, polynomials
+        self.operator, self._polynomials = operator, polynomials
         template, coefficients = operator.template, operator.coefficients
         self._cells = template.cells.astype(np.int32, order="C")
+        self._corners = template.corners.astype(np.int32, order="C")
         corners = template.points[: template.num_vertices]
         cell = np.arange(len(corners))[None]
         domain = create_mesh_in_place(MPI.COMM_SELF, cell, corners, template.create_domain())
-        self.space = fem.functionspace(domain, ("Lagrange", 1))
+        self.space = fem.functionspace(domain, template.lagrange)
         self.functions = coefficients.create_functions(domain)
         self.terms = terms = coefficients.terms(domain, self.functions)
 
         u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
         source = ufl.TrialFunction(fem.functionspace(domain, polynomials.element))
         # Exact also for the Jacobian of a distorted cell.
-        degree = polynomials.degree + (1 if template.is_simplex else template.dim)
+        degree = (
+            polynomials.degree + template.degree + (0 if template.is_simplex else template.dim - 1)
+        )
         dx = ufl.dx(domain, degree=max(degree, 2))
         load = source * v * dx
         if terms.tau is not None:
@@ -52,14 +57,28 @@ class Elements:
         self.bilinear, self.load = compile_form(bilinear_form(terms, u, v)), compile_form(load)
         self._volume = None if terms.tau is None else compile_form(v * dx)
         self._unit_loads: Floats | None = None
+        self._linearized: tuple[int, tuple[Floats, Floats]] | None = None
 
     def matrices(self, cells: Ints) -> Floats:
-        """Return each fine cell's matrix, shape (cells, template cells, vertices, vertices)."""
-        return self.tabulate(self.bilinear, cells, self._cells.shape[1])
+        """Return each fine cell's matrix, shape (cells, template cells, dofs, dofs)."""
+        dofs, topology = self._cells.shape[1], self.operator.topology
+        samples, constants = self._inputs(self.bilinear, cells)
+        firsts, shapes = self._fine_shapes
+        alike = np.bincount(self.shapes)[self.shapes[cells]].min(initial=len(topology.own))
+        is_linear = self.terms.tau is None and topology.is_affine[topology.own[cells]].all()
+        if not is_linear or alike * len(shapes) < 2 * len(firsts) * (samples.shape[2] + 1):
+            return self._run(self.bilinear, cells, self._corners, dofs, samples, constants)
+        tensors = np.empty((len(cells), len(shapes), dofs**2))
+        for cell, values, matrices in zip(cells, samples, tensors, strict=True):
+            uniform, gains = self._linearize(cell, samples.shape[2], constants)
+            for shape in range(len(firsts)):
+                members = shapes == shape if len(firsts) > 1 else slice(None)
+                matrices[members] = values[members] @ gains[shape] + uniform[shape]
+        return tensors.reshape(len(cells), len(shapes), dofs, dofs)
 
     def integrals(self, cells: Ints) -> tuple[Floats, Floats]:
         """Return the polynomials' loads, shape (cells, nodes, count), and the blocks of ∫ v dx."""
-        topology = self._operator.topology
+        topology = self.operator.topology
         own = topology.own[cells]
         if self.terms.tau is not None or not topology.is_affine[own].all():
             return self._integrate(cells)
@@ -70,18 +89,24 @@ class Elements:
         return loads, loads[..., 0]
 
     def _integrate(self, cells: Ints) -> tuple[Floats, Floats]:
-        polynomials, template = self._polynomials, self._operator.template
+        polynomials, template = self._polynomials, self.operator.template
         tensors = self.tabulate(self.load, cells, polynomials.count)
         loads = np.zeros((len(cells), template.num_nodes, polynomials.count))
         restrictions = np.ascontiguousarray(polynomials.restrictions)
-        call("add_loads", *self._sizes(cells), polynomials.count, tensors, restrictions, loads)
+        call(
+            "add_loads",
+            *self._sizes(cells, self._cells),
+            polynomials.count,
+            tensors,
+            restrictions,
+            loads,
+        )
         if self._volume is None:
             return loads, loads[..., 0]
         return loads, template.sum_to_nodes(self.tabulate(self._volume, cells, 1))
 
-    def _sizes(self, cells: Ints) -> tuple[int, int, int, int, Ints]:
-        count, vertices = self._cells.shape
-        return len(cells), count, self._operator.template.num_nodes, vertices, self._cells
+    def _sizes(self, cells: Ints, nodes: Ints) -> tuple[int, int, int, int, Ints]:
+        return len(cells), len(nodes), self.operator.template.num_nodes, nodes.shape[1], nodes
 
     def tabulate(
         self,
@@ -90,31 +115,85 @@ class Elements:
         width: int,
         more: Mapping[fem.Function, Floats] | None = None,
     ) -> Floats:
-        """Return a form's tensor on each fine cell, shape (cells, template cells, vertices, width).
+        """Return a form's tensor on each fine cell, shape (cells, template cells, dofs, width).
 
         ``more`` has the samples on all own cells of any functions that are no coefficients.
         """
-        operator, form = self._operator, compiled.ufcx_form
-        topology, template = operator.topology, operator.template
-        points = np.zeros((len(cells), template.num_nodes, 3))
-        points[..., : template.dim] = topology.node_coordinates(topology.own[cells])
+        return self._run(
+            compiled, cells, self._corners, width, *self._inputs(compiled, cells, more)
+        )
 
-        sampled = operator.coefficients.sampled
+    def _linearize(self, cell: int, count: int, constants: Floats) -> tuple[Floats, Floats]:
+        """Return, for each shape of fine cell, T₀ and T with matrix = T₀ + samples · T.
+
+        Without SUPG the form is linear in the coefficients, so running the kernel on unit samples
+        gives T. A matrix product then does the work of the kernel, about twenty times as fast.
+        """
+        if self._linearized is None or self._linearized[0] != self.shapes[cell]:
+            corners, dofs = self._corners[self._fine_shapes[0]], self._cells.shape[1]
+            run = functools.partial(self._run, self.bilinear, np.array([cell]))
+            uniform = run(corners, dofs, np.zeros((1, len(corners), count)), constants)
+            units = np.tile(np.eye(count), (len(corners), 1))[None]
+            gains = run(corners.repeat(count, axis=0), dofs, units, 0 * constants)
+            tables = uniform.reshape(len(corners), -1), gains.reshape(len(corners), count, dofs**2)
+            self._linearized = self.shapes[cell], tables
+        return self._linearized[1]
+
+    @functools.cached_property
+    def _fine_shapes(self) -> tuple[Ints, Ints]:
+        """The first fine cell of each shape in an affine coarse cell, and each one's shape."""
+        template = self.operator.template
+        corners = np.rint(template.divisions * template.points[template.corners]).astype(np.int64)
+        codes = (corners - corners[:, :1] + 1).reshape(len(corners), -1)
+        return number_distinct(codes @ 3 ** np.arange(codes.shape[1]))
+
+    @functools.cached_property
+    def shapes(self) -> Ints:
+        """A number for each own cell, shared by its translates."""
+        shapes = self.operator.topology.shapes(self.operator.topology.own)
+        return number_distinct(
+            np.array([digest_up_to_rounding(each) for each in shapes], np.int64)
+        )[1]
+
+    def _inputs(
+        self,
+        compiled: fem.forms.CompiledForm,
+        cells: Ints,
+        more: Mapping[fem.Function, Floats] | None = None,
+    ) -> tuple[Floats, Floats]:
+        """Return a kernel's samples, shape (cells, template cells, any), and its constants."""
+        form, sampled = compiled.ufcx_form, self.operator.coefficients.sampled
         known = {self.functions[name]: values for name, values in sampled.items()} | dict(
             more or {}
         )
         listed, shape = compiled.ufl_form.coefficients(), (len(cells), len(self._cells), -1)
-        used = [
-            listed[form.original_coefficient_positions[i]] for i in range(form.num_coefficients)
-        ]
-        parts = [known[each][cells].reshape(shape) for each in used]
+        positions = [form.original_coefficient_positions[i] for i in range(form.num_coefficients)]
+        parts = [known[listed[position]][cells].reshape(shape) for position in positions]
         samples = parts[0] if len(parts) == 1 else np.dstack([np.empty((*shape[:2], 0)), *parts])
         values = [np.ravel(each.value) for each in compiled.ufl_form.constants()]
-        data = (points, samples, samples.shape[2], np.concatenate([np.empty(0), *values]))
+        return np.ascontiguousarray(samples), np.concatenate([np.empty(0), *values])
 
-        tensors = np.zeros((len(cells), *self._cells.shape, width))
+    def _run(
+        self,
+        compiled: fem.forms.CompiledForm,
+        cells: Ints,
+        corners: Ints,
+        width: int,
+        samples: Floats,
+        constants: Floats,
+    ) -> Floats:
+        """Run a form's kernels on the fine cells with these corners, in each coarse cell."""
+        form, topology, template = (
+            compiled.ufcx_form,
+            self.operator.topology,
+            self.operator.template,
+        )
+        points = np.zeros((len(cells), template.num_nodes, 3))
+        points[..., : template.dim] = topology.node_coordinates(topology.own[cells])
+        dofs, data = self._cells.shape[1], (points, samples, samples.shape[2], constants)
+        tensors = np.zeros((len(cells), len(corners), dofs, width))
         for i in range(form.form_integral_offsets[1]):
             kernel = form.form_integrals[i].tabulate_tensor_float64
             address = int(compiled.module.ffi.cast("uintptr_t", kernel))
-            call("tabulate", address, *self._sizes(cells), *data, tensors, tensors[0, 0].size)
+            call("tabulate", address, *self._sizes(cells, corners), *data, tensors, dofs * width)
         return tensors

@@ -21,7 +21,7 @@ class Facets:
     Attributes:
         cells: The own coarse cell of each.
         pairs: Its fine cell, and its number in that cell.
-        nodes: Its nodes in the template, shape (facets, facet vertices).
+        nodes: Its nodes in the template, shape (facets, facet dofs).
         is_exterior: Whether it lies on the boundary.
     """
 

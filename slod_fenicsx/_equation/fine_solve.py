@@ -61,7 +61,7 @@ class FineSystem:
         rows = (self._rows + index_map.local_range[0]).astype(PETSc.IntType)
         matrix.zeroRowsColumns(rows, matrix.norm(PETSc.NormType.INFINITY))
         with _fine_failures():
-            self._solver = Solver(matrix, direct_options(), "slod_fine_")
+            self._solver = Solver(matrix, direct_options(ranks=operator.comm.size), "slod_fine_")
             sensitivity = self._solver.rounding_sensitivity()
         if sensitivity > SINGULAR_SENSITIVITY:
             self.destroy()
@@ -105,6 +105,7 @@ class FineSystem:
 
 def solve_fine(operator: Operator, load: Floats, data: BoundaryData) -> fem.Function:
     """Solve the fine system for the blocks of a load. Collective."""
+    operator.check_steady()
     matrix = assemble_matrix(operator, operator.coefficients.fine_terms)
     with FineSystem(operator, matrix) as system:
         return system.solve(load, data)

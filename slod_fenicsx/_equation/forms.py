@@ -3,7 +3,11 @@
 from typing import NamedTuple
 
 import ufl
-from ufl.classes import Expr
+from ufl.classes import Expr, Zero
+
+# By the inverse inequality ‖Δv‖ ≲ k²/h ‖∇v‖, SUPG's diffusion term keeps the form coercive up to
+# about τ = this · h²/(k⁴ tr κ).
+INVERSE_INEQUALITY = 2
 
 
 class Scheme(NamedTuple):
@@ -25,6 +29,9 @@ class Terms(NamedTuple):
         tau: The SUPG parameter, or None for the plain Galerkin method.
         dx: The measure whose quadrature points hold the coefficients.
         divergence: The velocity's within each cell if the form is conservative, else None.
+        diffusion_divergence: div κ within each cell, or ∇κ for a scalar; None if SUPG has no use
+            for it.
+        degree: k, the degree of the elements.
     """
 
     diffusion: Expr
@@ -33,6 +40,8 @@ class Terms(NamedTuple):
     tau: Expr | None
     dx: ufl.Measure
     divergence: Expr | None = None
+    diffusion_divergence: Expr | None = None
+    degree: int = 1
 
 
 def bilinear_form(terms: Terms, u: Expr, v: Expr) -> ufl.Form:
@@ -43,11 +52,30 @@ def bilinear_form(terms: Terms, u: Expr, v: Expr) -> ufl.Form:
     transport = ufl.dot(terms.velocity, ufl.grad(u)) + terms.reaction * u
     diffusive = ufl.dot(terms.diffusion * ufl.grad(u), ufl.grad(v))
     if terms.divergence is None:
-        return (diffusive + transport * upwinded(terms, v)) * terms.dx
-    integrand = diffusive + u * (terms.reaction * v - ufl.dot(terms.velocity, ufl.grad(v)))
-    if terms.tau is not None:
-        integrand += (transport + terms.divergence * u) * streamline_term(terms, v)
+        integrand = diffusive + transport * upwinded(terms, v)
+    else:
+        integrand = diffusive + u * (terms.reaction * v - ufl.dot(terms.velocity, ufl.grad(v)))
+        if terms.tau is not None:
+            integrand += (transport + terms.divergence * u) * streamline_term(terms, v)
+    if terms.tau is not None and terms.degree > 1:
+        integrand -= _strong_diffusion(terms, u) * streamline_term(terms, v)
     return integrand * terms.dx
+
+
+def _strong_diffusion(terms: Terms, u: Expr) -> Expr:
+    """Return div(κ∇u) within each cell. At degree 1, SUPG leaves it out as is usual."""
+    if isinstance(gradient := ufl.grad(u), Zero):
+        return Zero()
+    hessian, kappa = ufl.grad(gradient), terms.diffusion
+    result = ufl.inner(kappa, hessian) if kappa.ufl_shape else kappa * ufl.tr(hessian)
+    if terms.diffusion_divergence is not None:
+        result += ufl.dot(terms.diffusion_divergence, gradient)
+    return result
+
+
+def mass_form(terms: Terms, weight: Expr, u: Expr, v: Expr) -> ufl.Form:
+    """Return ∫ s u v for a weight s, tested as a source is, since s ∂ₜu acts as one."""
+    return weight * u * upwinded(terms, v) * terms.dx
 
 
 def upwinded(terms: Terms, v: Expr) -> Expr:
@@ -64,7 +92,7 @@ def supg_parameter(terms: Terms, stretch: Expr | float = 1) -> Expr:
     """Return h/(2|b|) · max(0, 1 − 1/Pe), with Pe = |b|h/(2ε).
 
     The length h and the diffusion ε are those along the flow. On a square or cube h is the side,
-    whatever the direction. ``stretch`` multiplies h.
+    over the degree k, whatever the direction. ``stretch`` multiplies h.
     """
     domain, b = terms.dx.ufl_domain(), terms.velocity
     reference = ufl.JacobianInverse(domain) * b
@@ -74,5 +102,9 @@ def supg_parameter(terms: Terms, stretch: Expr | float = 1) -> Expr:
         crossing_rate_squared = (crossing_rate_squared + sum(reference) ** 2) / 2
     speed_squared = ufl.dot(b, b)
     diffusion = ufl.dot(b, terms.diffusion * b) / speed_squared
-    tau = stretch / (2 * ufl.sqrt(crossing_rate_squared)) - diffusion / speed_squared
+    tau = stretch / (2 * terms.degree * ufl.sqrt(crossing_rate_squared)) - diffusion / speed_squared
+    if terms.degree > 1:
+        inverse = ufl.JacobianInverse(domain)
+        stiffness = terms.degree**4 * ufl.inner(inverse * terms.diffusion, inverse)
+        tau = ufl.min_value(tau, INVERSE_INEQUALITY / stiffness)
     return ufl.conditional(ufl.gt(speed_squared, 0), ufl.max_value(tau, 0), 0)

@@ -14,6 +14,7 @@ from .._support.checks import as_real_array, check_finite, describe
 from .._support.compat import JIT_OPTIONS
 from .._support.parallel import shared_errors
 from .._support.typing import Floats
+from .._values.expressions import without_variables
 
 
 class LinearForm:
@@ -25,12 +26,14 @@ class LinearForm:
     """
 
     def __init__(self, name: str, form: Any, meshes: NestedMeshes) -> None:
-        self.name, self.form, self._meshes = name, form, meshes
+        self.name, self.form = name, form
         if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
             raise TypeError(
                 f"{name} must be linear UFL forms, such as v * ufl.dx with "
                 f"v = ufl.TestFunction(problem.function_space), got {describe(str(form))}"
             )
+        if not (plain := without_variables(form)).empty():
+            self.form = form = plain
         self.inputs = [*form.constants(), *form.coefficients()]
         domains = {*form.ufl_domains()}
         for each in form.integrals():
@@ -47,9 +50,9 @@ class LinearForm:
                 f"the fine mesh has no ghost cells; got {describe(str(form))}"
             )
 
-    def assemble(self) -> Floats:
-        """Return its blocks, for the present values of its inputs. Collective."""
-        meshes, (given,) = self._meshes, self.form.arguments()
+    def assemble(self, meshes: NestedMeshes) -> Floats:
+        """Return its blocks on any elements, for the present values of its inputs. Collective."""
+        (given,) = self.form.arguments()
         space = meshes.blocks.broken_space
         broken = ufl.replace(self.form, {given: ufl.Argument(space, given.number())})
         load, _ = meshes.blocks.assemble_bound(fem.form(broken, jit_options=JIT_OPTIONS))
@@ -81,6 +84,6 @@ def point_rows(name: str, points: Floats, meshes: NestedMeshes) -> sparse.csr_ar
     mine = np.flatnonzero(topology.owner[cells] == meshes.comm.rank)
     nodes, weights = interpolation_weights(template, reference[mine])
     columns = template.num_nodes * topology.position[cells[mine], None] + nodes
-    places = (mine.repeat(template.num_vertices), columns.ravel())
+    places = (mine.repeat(nodes.shape[1]), columns.ravel())
     shape = (len(points), len(topology.own) * template.num_nodes)
     return sparse.csr_array((weights.ravel(), places), shape=shape)

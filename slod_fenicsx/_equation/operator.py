@@ -1,29 +1,23 @@
 """The discrete operator, coarse cell by coarse cell: all that the offline phase needs of it."""
 
+import copy
 import functools
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 from scipy import sparse
 
 from .._meshes.nested import NestedMeshes
 from .._support.arrays import digest_up_to_rounding, number_distinct
-from .._support.parallel import concatenate, fetch
+from .._support.parallel import concatenate, exchange, fetch
 from .._support.typing import Bools, Floats, Ints
 from .._values.user_value import Field
 from .._values.watch import Watch
 from .boundary_terms import Boundary
+from .coercivity import is_coercive
 from .constants import ActionOnConstants
 from .forms import Scheme
 from .samples import Coefficients, velocity_of
-
-# A flow whose normal part is under this fraction of the cell's mean speed runs along the boundary.
-LEAST_INFLOW = 0.1
-
-# Below about this |b·n|h/κ, diffusion still ties an inflow with no condition to the rest.
-OPEN_INFLOW_PECLET = 20
 
 
 class Operator:
@@ -37,6 +31,7 @@ class Operator:
         own_robin: The own cells' facet terms on the skeleton nodes, one matrix flattened to a row:
             the Robin terms, and the conservative form's (b·n)uv.
         conservative: Whether the convection is div(bu).
+        singularity: Why the steady problem has no unique solution, or "".
         watch: Tells when a coefficient has changed since.
     """
 
@@ -56,7 +51,55 @@ class Operator:
         self.own_robin = self._given_robin = boundary.robin_matrices()
         if self.conservative:
             self.own_robin = self._constants.drop_rounding(self._given_robin + self._outflow)
-        self._constants.check_uniqueness(self.own_robin)
+        self.singularity = self._constants.find_singularity(self.own_robin)
+
+    def check_steady(self) -> None:
+        """Refuse a steady problem with no unique solution. Not collective."""
+        if self.singularity:
+            raise ValueError(
+                f"boundary leaves the steady problem with no unique solution: {self.singularity}. "
+                "Give a Dirichlet condition, a reaction, or a Robin coefficient that lets u out; "
+                "or step in time, which needs none of these"
+            )
+
+    def with_reaction(self, added: Floats | float) -> "Operator":
+        """Return this operator with more reaction: a number, or values at the quadrature points."""
+        other = copy.copy(self)
+        for name in "classes", "load_of_one", "is_coercive", "mean_reaction":
+            vars(other).pop(name, None)
+        other.coefficients = self.coefficients.with_reaction(added)
+        other._constants = ActionOnConstants(self.meshes, other.coefficients, self.own_fixed)
+        other.singularity = ""
+        return other
+
+    def without_congruence(self) -> "Operator":
+        """Return this operator with each cell in a class of its own, as trained sources need."""
+        other = copy.copy(self)
+        vars(other)["classes"] = np.arange(self.topology.num_cells)
+        return other
+
+    @functools.cached_property
+    def shift(self) -> float:
+        """The reaction that a space adds to a singular operator, and 0 for any other.
+
+        It is the rate at which flow and diffusion cross the domain.
+        """
+        if not self.singularity:
+            return 0.0
+        diameter = np.linalg.norm(np.ptp(self.topology.corners, axis=(0, 1)))
+        rate = np.median(self.harmonic_diffusion / diameter**2 + self.mean_speed / diameter)
+        return float(np.float32(rate))  # Rounded, so that it is the same on any partition.
+
+    @property
+    def invertible(self) -> "Operator":
+        """The operator that a space is built for: this one, plus its `shift`."""
+        return self.with_reaction(self.shift) if self.singularity else self
+
+    @functools.cached_property
+    def floating_parts(self) -> Ints:
+        """The connected parts of the domain that have no Dirichlet node."""
+        parts = self.topology.parts
+        return np.setdiff1d(parts, parts[self.gather(self.own_fixed.any(axis=1))])
 
     def gather(self, own_values: Floats | Ints | Bools) -> np.ndarray:
         """Return a row for every cell, given the rows of the own cells."""
@@ -67,6 +110,15 @@ class Operator:
         """Return the rows of any ``cells``, given the rows of the own cells."""
         owner, position = self.topology.owner, self.topology.position
         return fetch(self.comm, cells, owner[cells], lambda asked: own_rows[position[asked]])
+
+    def bring_home(self, cells: Ints, rows: Floats) -> Floats:
+        """Add up the rows that the ranks have for any ``cells``, on the cells' owners."""
+        topology = self.topology
+        own = np.zeros((len(topology.own), rows.shape[1]))
+        masks = [topology.owner[cells] == rank for rank in range(self.comm.size)]
+        for sent, part in exchange(self.comm, [(cells[mask], rows[mask]) for mask in masks]):
+            own[topology.position[sent]] += part
+        return own
 
     @functools.cached_property
     def classes(self) -> Ints:
@@ -106,15 +158,12 @@ class Operator:
         return self._constants.facet_sums(self._given_robin) if is_on_facets else None
 
     @functools.cached_property
-    def has_open_inflow(self) -> bool:
-        """Whether flow enters, with little diffusion, where no condition says what it carries."""
-        own, template = self.topology.own, self.template
-        entering = -(self._given_robin + self._outflow)[:, :: template.num_skeleton + 1].toarray()
-        h = self.topology.sides[own] / template.divisions
-        unresolved = OPEN_INFLOW_PECLET * self.harmonic_diffusion[own] / h
-        least = np.maximum(unresolved, LEAST_INFLOW * self.mean_speed[own])
-        is_open = entering > (least * h ** (template.dim - 1))[:, None]
-        return self.comm.allreduce(bool((is_open & ~self.own_fixed).any()), MPI.LOR)
+    def is_coercive(self) -> bool:
+        """Whether a(u, u) ≥ ½ ∫ κ|∇u|², so that a small residual means a small error."""
+        facet_terms = self._constants.facet_sums(self.own_robin)
+        return is_coercive(
+            self.meshes, self.coefficients, self.own_fixed, facet_terms, self.harmonic_diffusion
+        )
 
     @functools.cached_property
     def _outflow(self) -> sparse.csr_array:

@@ -38,12 +38,12 @@ class Part:
     coefficient: Field | None
 
 
-def find_parts(meshes: NestedMeshes, facets: Facets, boundary: Any) -> list[Part]:
+def find_parts(meshes: NestedMeshes, boundary: Any) -> list[Part]:
     """Check the argument ``boundary``, and return its parts in order. Collective."""
     with shared_errors(meshes.comm):
         conditions = _as_list(boundary)
     check_same(meshes.comm, boundary=[type(each).__name__ for each in conditions])
-    parts = []
+    facets, parts = Facets(meshes), []
     for number, condition in enumerate(conditions):
         parts += _split(meshes, facets, f"boundary[{number}]", condition)
     taken_by = np.full(len(facets.cells), -1)

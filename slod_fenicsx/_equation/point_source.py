@@ -5,15 +5,11 @@ from typing import Any
 
 import numpy as np
 import numpy.typing as npt
-import ufl
-from dolfinx import fem
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.classes import Expr
-from ufl.corealg.traversal import traverse_unique_terminals
-from ufl.utils.stacks import StackDict
 
 from .._support.checks import as_real_array, check_finite, describe
 from .._support.typing import Floats
+from .._values.expressions import evaluate_uniform, is_uniform
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,26 +52,3 @@ def evaluate_strengths(name: str, source: PointSource, count: int) -> Floats:
         )
     check_finite(name, strengths)
     return np.broadcast_to(strengths, count)
-
-
-def is_uniform(expression: Expr) -> bool:
-    """Tell whether an expression holds nothing but numbers and Constants."""
-    allowed = fem.Constant | ufl.classes.ConstantValue | ufl.classes.MultiIndex | ufl.classes.Label
-    return all(isinstance(each, allowed) for each in traverse_unique_terminals(expression))
-
-
-def evaluate_uniform(expression: Expr) -> Floats:
-    """Return the present value of such an expression."""
-    if isinstance(expression, fem.Constant):
-        return np.array(expression.value, np.float64)
-    if isinstance(expression, ufl.classes.ScalarValue):
-        return np.array(float(expression))
-    plain = apply_algebra_lowering(expression)
-    terminals = traverse_unique_terminals(plain)
-    values = {each: each.value.tolist() for each in terminals if isinstance(each, fem.Constant)}
-    try:
-        entries = [plain.evaluate((), values, i, StackDict()) for i in np.ndindex(plain.ufl_shape)]
-    except (ArithmeticError, ValueError):
-        # Python raises where compiled code gives a NaN, which the caller then refuses by name.
-        return np.full(plain.ufl_shape, np.nan)
-    return np.reshape([np.nan if isinstance(e, complex) else e for e in entries], plain.ufl_shape)

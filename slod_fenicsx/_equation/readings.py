@@ -1,6 +1,6 @@
 """The outputs that a user asks of a solution, as rows on the fine mesh."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy.typing as npt
@@ -37,19 +37,26 @@ class Readings:
     def __len__(self) -> int:
         return self.rows.shape[0]
 
-    def loads(self) -> Iterator[Floats]:
-        """Yield the blocks of each row."""
-        for row in range(len(self)):
-            yield self.rows[[row]].toarray().reshape(-1, self._meshes.template.num_nodes)
-
-    def refresh(self, *, glance: bool = False) -> bool:
-        """Follow the Constants and Functions in the forms, and tell whether any has changed."""
-        has_changed = bool(self._forms and self._watch.changed(self._meshes.comm, glance=glance))
-        if has_changed:
+    def reduced[T](
+        self, version: Hashable, reduce: Callable[[sparse.csr_array], T], *, glance: bool = True
+    ) -> T:
+        """Return ``reduce(rows)``, which is called again if a form or the version has changed."""
+        if self._forms and self._watch.changed(self._meshes.comm, glance=glance):
             self._assemble()
-        return has_changed
+        if self._reduced is None or self._reduced[0] != version:
+            self._reduced = version, reduce(self.rows)
+        return self._reduced[1]
 
     def _assemble(self) -> None:
-        rows = [sparse.csr_array(form.assemble().reshape(1, -1)) for form in self._forms]
+        rows = [
+            sparse.csr_array(form.assemble(self._meshes).reshape(1, -1)) for form in self._forms
+        ]
         self.rows = sparse.vstack([self._point_rows, *rows], format="csr")
         self._watch = Watch(self._forms)
+        self._reduced: tuple[Hashable, Any] | None = None
+
+
+def rows_as_blocks(rows: sparse.csr_array, nodes: int) -> Iterator[Floats]:
+    """Yield each row as the blocks of a load."""
+    for row in range(rows.shape[0]):
+        yield rows[[row]].toarray().reshape(-1, nodes)

@@ -4,6 +4,7 @@ Forms, checks, congruence and saved spaces all read these same values. The forms
 once for all problems of one kind, and a space can never mix two states of a coefficient.
 """
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -32,36 +33,61 @@ class Coefficients:
     """Diffusion, velocity and reaction at one moment. Collective.
 
     Attributes:
+        degree: That of the quadrature rule.
+        points: Its points.
+        weights: Its weights, scaled to sum to 1.
         uniform: The values of those that are the same everywhere, by name.
         sampled: The others, each of shape (own cells, template cells, points, *value shape).
         stabilized: Whether the SUPG term may be non-zero anywhere.
     """
 
     def __init__(self, meshes: NestedMeshes, fields: list[Field], scheme: Scheme) -> None:
-        self._meshes = meshes
+        self._meshes, self.conservative = meshes, scheme.conservative
+        # The product of two shape functions has this much more degree than at degree 1.
+        more = 2 * (meshes.template.degree - 1)
         wanted = 2 + max(field.degree for field in fields)
-        self.degree = int(np.clip(wanted, LOWEST_DEGREE, HIGHEST_DEGREE))
-        if (given := max(field.rule_degree for field in fields)) > 1:
+        self.degree = more + int(np.clip(wanted, LOWEST_DEGREE, HIGHEST_DEGREE))
+        if (given := max(field.rule_degree for field in fields)) > more + 1:
             self.degree = given  # A quadrature function has no values but those at its points.
         points, weights = basix.make_quadrature(meshes.template.cell_type, self.degree)
-        self._weights = np.asarray(weights) / np.sum(weights)
+        self.points: Floats = np.asarray(points)
+        self.weights: Floats = np.asarray(weights) / np.sum(weights)
 
-        if scheme.conservative:
-            fields = [*fields, _divergence(meshes, velocity_of(fields))]
-        self.shapes = {field.name: field.shape for field in fields}
+        self.shapes: dict[str, tuple[int, ...]] = {}
         self.uniform: dict[str, Floats] = {}
         self.sampled: dict[str, Floats] = {}
+        self.fields: dict[str, Field] = {}
         for field in fields:
-            if (value := field.uniform) is None:
-                self.sampled[field.name] = field.sample(np.asarray(points), meshes.children)
-                continue
-            with shared_errors(meshes.comm):
-                check_finite(field.name, value)
-            check_same(meshes.comm, **{field.name: value.tolist()})
-            self.uniform[field.name] = value
-
-        self._check_diffusion(np.asarray(points))
+            self._freeze(field)
+        if scheme.conservative:
+            self._freeze(_divergence("divergence", meshes, self.fields["velocity"]))
+        self._check_diffusion(self.points)
         self.stabilized = scheme.supg and meshes.comm.allreduce(self._may_be_unresolved(), MPI.LOR)
+        if self.stabilized and more and "diffusion" in self.sampled:
+            self._freeze(_divergence("diffusion_divergence", meshes, self.fields["diffusion"]))
+
+    def _freeze(self, field: Field) -> None:
+        meshes = self._meshes
+        self.shapes[field.name], self.fields[field.name] = field.shape, field
+        if (value := field.uniform) is None:
+            self.sampled[field.name] = field.sample(self.points, meshes.children)
+            return
+        with shared_errors(meshes.comm):
+            check_finite(field.name, value)
+        check_same(meshes.comm, **{field.name: value.tolist()})
+        self.uniform[field.name] = value
+
+    def with_reaction(self, added: Floats | float) -> "Coefficients":
+        """Return these with more reaction: a number, or values shaped as in ``sampled``."""
+        other = copy.copy(self)
+        vars(other).pop("fine_terms", None)
+        other.uniform, other.sampled = dict(self.uniform), dict(self.sampled)
+        if "reaction" in self.uniform and np.ndim(added) == 0:
+            other.uniform["reaction"] = self.uniform["reaction"] + added
+        else:
+            other.sampled["reaction"] = self.values("reaction") + added
+            other.uniform.pop("reaction", None)
+        return other
 
     def element(self, shape: tuple[int, ...] = ()) -> Any:
         """Return the element whose dofs are the values at the quadrature points."""
@@ -80,7 +106,9 @@ class Coefficients:
         """Return the coefficients as UFL on ``domain``, the sampled ones being ``functions``."""
         constants = {name: fem.Constant(domain, value) for name, value in self.uniform.items()}
         dx = ufl.Measure("dx", domain, metadata={"quadrature_degree": self.degree})
-        terms = Terms(**constants, **functions, tau=None, dx=dx)
+        terms = Terms(
+            **constants, **functions, tau=None, dx=dx, degree=self._meshes.template.degree
+        )
         return terms._replace(tau=supg_parameter(terms)) if self.stabilized else terms
 
     @functools.cached_property
@@ -96,17 +124,17 @@ class Coefficients:
         """Return a coefficient at all quadrature points, shaped as in ``sampled``."""
         if name in self.sampled:
             return self.sampled[name]
-        shape = (*self._meshes.children.shape, len(self._weights), *self.shapes[name])
+        shape = (*self._meshes.children.shape, len(self.weights), *self.shapes[name])
         return np.broadcast_to(self.uniform[name], shape)
 
     def cell_means(self, name: str, measure: Callable[[Floats], Floats]) -> Floats:
         """Average ``measure(values)`` of a coefficient over each own coarse cell."""
-        return self._reduce(name, measure, self._mean)[:, 0]
+        return self.reduce(name, measure, self._mean)[:, 0]
 
     @functools.cached_property
     def speeds(self) -> Floats:
         """The mean and the largest |b| on each own coarse cell, as two columns."""
-        return self._reduce("velocity", _speed, self._mean, lambda v: v.max(axis=(1, 2)))
+        return self.reduce("velocity", _speed, self._mean, lambda v: v.max(axis=(1, 2)))
 
     def smallest_diffusion(self, values: Floats) -> Floats:
         """Return the diffusion in its weakest direction."""
@@ -116,9 +144,9 @@ class Coefficients:
 
     def _mean(self, values: Floats) -> Floats:
         count, cells, _ = values.shape
-        return values.reshape(count, -1) @ np.tile(self._weights / cells, cells)
+        return values.reshape(count, -1) @ np.tile(self.weights / cells, cells)
 
-    def _reduce(
+    def reduce(
         self, name: str, measure: Callable[[Floats], Floats], *reducers: Callable[[Floats], Floats]
     ) -> Floats:
         """Return a row for each own coarse cell, with what each reducer makes of the measure."""
@@ -139,7 +167,7 @@ class Coefficients:
     @functools.cached_property
     def _least_diffusion(self) -> Floats:
         weakest = self.smallest_diffusion
-        return self._reduce("diffusion", weakest, lambda values: values.min(axis=(1, 2)))[:, 0]
+        return self.reduce("diffusion", weakest, lambda values: values.min(axis=(1, 2)))[:, 0]
 
     def _check_diffusion(self, points: Floats) -> None:
         """Judge it where the forms evaluate it; it may vanish on an axis or at a wall."""
@@ -165,7 +193,7 @@ class Coefficients:
         lengths = np.linalg.norm(jacobians @ topology.corners[topology.own, None], 2, axis=(2, 3))
         longest = lengths.max(axis=1) + topology.curvature.stretches(topology.own)
         # The inner cells of a cut tetrahedron are up to twice as long as the outer ones.
-        h = longest * (2 if template.is_simplex else 1) / template.divisions
+        h = longest * (2 if template.is_simplex else 1) / template.resolution
         return bool((self.speeds[:, 1] * h > 2 * self._least_diffusion).any())
 
 
@@ -174,18 +202,19 @@ def velocity_of(fields: list[Field]) -> Field:
     return next(field for field in fields if field.name == "velocity")
 
 
-def _divergence(meshes: NestedMeshes, velocity: Field) -> Field:
-    """Return the velocity's divergence within the fine cells, which SUPG's residual holds."""
+def _divergence(name: str, meshes: NestedMeshes, field: Field) -> Field:
+    """Return div b, div κ or ∇κ within the fine cells, which SUPG's residual holds."""
+    template = meshes.template
     # Nodes inside the cells keep a jump along their facets out of the derivative.
-    element = basix.ufl.element(
-        "DG", meshes.template.cell_name, 2, basix.LagrangeVariant.gl_centroid, shape=velocity.shape
-    )
-    divergence = ufl.div(velocity.expression(element))
-    if ufl.domain.extract_domains(divergence):
+    variant, shape = basix.LagrangeVariant.gl_centroid, field.shape or None
+    element = basix.ufl.element("DG", template.cell_name, template.degree + 1, variant, shape=shape)
+    value = field.expression(element)
+    derivative = ufl.nabla_div(value) if field.shape else ufl.grad(value)
+    if ufl.domain.extract_domains(derivative):
         # The chain rule gives 0/0 where a profile such as √max(0, 1 − y²) is at rest.
-        is_finite = ufl.lt(abs(divergence), np.finfo(float).max)
-        divergence = ufl.conditional(is_finite, divergence, 0)
-    return Field("divergence", divergence, meshes)
+        size = sum(map(abs, derivative)) if derivative.ufl_shape else abs(derivative)
+        derivative = ufl.conditional(ufl.lt(size, np.finfo(float).max), derivative, 0 * derivative)
+    return Field(name, derivative, meshes, [derivative.ufl_shape])
 
 
 def _speed(velocity: Floats) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from .._meshes.polynomials import count_polynomials
 from .._support.typing import Floats, Ints
 from .operator import Operator
 
@@ -46,7 +47,7 @@ class Sensitivity:
         lifetime: How long that response lasts once the source is gone.
     """
 
-    def __init__(self, operator: Operator, degree: int) -> None:
+    def __init__(self, operator: Operator, degree: int, modes: int = 0) -> None:
         self._operator = operator
         topology, template = operator.topology, operator.template
         self.diameter = float(np.linalg.norm(np.ptp(topology.corners, axis=(0, 1))))
@@ -78,14 +79,17 @@ class Sensitivity:
         self.mobility: Floats = np.minimum(1, STIFF_ROBIN / np.sqrt(stiffening))[entities]
 
         speed, reaction = operator.mean_speed, operator.mean_reaction
-        waves = SOURCE_WAVE_NUMBER * (degree + 2) / self._heights
+        # Trained sources count as the polynomials that would be as many.
+        count = count_polynomials(template.dim, degree)
+        wave_number = SOURCE_WAVE_NUMBER * (degree + 2) * (1 + modes / count) ** (1 / template.dim)
+        waves = wave_number / self._heights
         crossing = np.abs(np.einsum("cd,cdf->cf", operator.mean_velocity, self._normals))
         passing = (crossing / self._heights).max(axis=1)
         rates = np.hypot((self._across * waves).min(axis=1), speed) + reaction / waves.max(axis=1)
         self.local: Floats = 1 / rates**2
         fading = reaction + (self._across * waves**2).min(axis=1)
         fading = np.maximum(fading, TINY)
-        self.response_time: Floats = 1 / (fading + SOURCE_WAVE_NUMBER * (degree + 2) * passing)
+        self.response_time: Floats = 1 / (fading + wave_number * passing)
         self.lifetime: Floats = 1 / (fading + speed / self.diameter)
 
     def find_lines(self, longest: int) -> Ints:
@@ -130,20 +134,28 @@ class Sensitivity:
         """
         operator, heights, across = self._operator, self._heights, self._across
         topology, template = operator.topology, operator.template
-        h, reaction = heights / template.divisions, operator.mean_reaction[:, None]
-        trace = np.trace(self._diffusion, axis1=1, axis2=2)[:, None]
-        along = (trace - across) / (template.dim - 1) if template.dim > 1 else across
+        h, reaction = heights / template.resolution, operator.mean_reaction[:, None]
+        # On a facet oblique to the axes of κ, the diffusion along it is the Schur complement of
+        # that across it, whose inverse is the tangential block of κ⁻¹.
+        inverse = np.linalg.inv(self._diffusion + self._diffusion.swapaxes(1, 2)) * 2
+        tangents = (
+            np.eye(template.dim)[..., None] - self._normals[:, None] * self._normals[:, :, None]
+        )
+        resistance = np.einsum("cijf,cjk,ckif->cf", tangents, inverse, tangents)
+        along = (template.dim - 1) / resistance if template.dim > 1 else across
         # On a stretched cell the flux varies as slowly as the facet is long.
         lengths = np.maximum(heights, _longest_sides(topology.corners[:, template.facet_vertices]))
         rate = np.sqrt(
             np.einsum("cd,cdf->cf", operator.mean_velocity, self._normals) ** 2
             + across * along * (WAVE_NUMBER / lengths) ** 2
-            + (operator.mean_speed[:, None] / template.divisions) ** 2
+            + (operator.mean_speed[:, None] / template.resolution) ** 2
             + 4 * reaction * (across + reaction * h**2)
         )
         smearing = CROSSWIND_SMEARING * rate * h
         fine_facets_per_node = 2 if template.cell_name == "tetrahedron" else 1
-        node_areas = fine_facets_per_node * topology.facet_areas / template.facet_cells.shape[1]
+        node_areas = (
+            fine_facets_per_node * topology.facet_areas / template.resolution ** (template.dim - 1)
+        )
         crosswind = smearing * np.clip(self._obliquity(), LEAST_OBLIQUITY * h / self.diameter, 1)
         return (1 / (across + smearing) + 1 / (along + crosswind)) / (2 * rate * node_areas)
 
@@ -161,7 +173,7 @@ class Sensitivity:
             return 0.0
         shares = operator.own_robin[:, :: template.num_skeleton + 1].toarray()
         diagonal = np.maximum(operator.meshes.blocks.add_up(shares), 0)
-        h = topology.sides[topology.own, None] / template.divisions
+        h = topology.sides[topology.own, None] / template.resolution
         stiffness = np.full(len(topology.valence), np.inf)
         holders = template.entity_of_node[: template.num_skeleton]
         own = diagonal**2 * h ** (2 - template.dim) / (2 * template.dim)

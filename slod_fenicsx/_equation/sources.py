@@ -1,6 +1,7 @@
 """Sources, and their loads on the fine mesh."""
 
-from typing import Any, NamedTuple
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import ufl
@@ -19,8 +20,8 @@ from .linear_forms import LinearForm, as_points, point_rows
 from .operator import Operator
 from .point_source import PointSource, evaluate_strengths
 
-# UFL's estimate of a source's degree can be huge; beyond this one, more points gain nothing.
-HIGHEST_SOURCE_DEGREE = 8
+# UFL's estimate of a source's degree can be huge; a rule of this much above 2k is enough.
+MOST_EXTRA_DEGREE = 6
 
 # A source that varies by under the fraction v within each fine cell loses about v^(d + 1) to a
 # rule of degree d. One of these degrees serves if that loss is negligible.
@@ -43,6 +44,28 @@ class Load(NamedTuple):
     spread: Floats | None
     points: Floats | None
 
+    @property
+    def blocks(self) -> Floats | None:
+        """The sum of the last two."""
+        if self.spread is None or self.points is None:
+            return self.points if self.spread is None else self.spread
+        return self.spread + self.points
+
+
+class CellSources(Protocol):
+    """The ``count`` sources on each coarse cell, of which the first are the polynomials."""
+
+    count: int
+    polynomials: Polynomials
+
+
+class LateSource(ABC):
+    """A source whose value is looked up when it is used."""
+
+    @abstractmethod
+    def as_value(self) -> Expr:
+        """Return its present value. Collective."""
+
 
 class Source:
     """A source in any accepted form: a value, a `PointSource`, a linear form, or a list of them.
@@ -54,6 +77,7 @@ class Source:
         self._name, self._meshes = name, meshes
         parts = list_parts(f)
         check_same(meshes.comm, **{name: [_kind(part) for part in parts]})
+        parts = [part.as_value() if isinstance(part, LateSource) else part for part in parts]
         self._values = [(p, Field(name, p, meshes)) for p in parts if _kind(p) == "a value"]
         _ = meshes.blocks.space  # Collective at its first use.
         with shared_errors(meshes.comm):
@@ -67,24 +91,27 @@ class Source:
 
     def assemble(self, operator: Operator, terms: Terms | None = None) -> Floats:
         """Return the blocks of its load. As SUPG adds nothing to it, a block sums to ∫ f."""
-        loads = self._spread([field for _, field in self._values], operator, terms), self._dots()
-        zero = np.zeros((len(self._meshes.children), self._meshes.template.num_nodes))
+        loads = (
+            self._spread([field for _, field in self._values], operator, terms),
+            self._dots(operator.meshes),
+        )
+        zero = np.zeros((len(self._meshes.children), operator.template.num_nodes))
         return sum((each for each in loads if each is not None), zero)
 
-    def split(self, operator: Operator, polynomials: Polynomials) -> Load:
+    def split(self, operator: Operator, sources: CellSources) -> Load:
         """Return its load, with no assembly for the parts that are polynomials."""
-        moments, others = np.zeros((len(self._meshes.children), polynomials.count)), []
+        moments, others = np.zeros((len(self._meshes.children), sources.count)), []
         for value, field in self._values:
-            own = polynomials.moments_of(value) if isinstance(value, fem.Function) else None
+            own = sources.polynomials.moments_of(value) if isinstance(value, fem.Function) else None
             if own is not None:
-                moments += own
+                moments[:, : own.shape[1]] += own
             elif (means := field.cellwise) is not None:
                 moments[:, 0] += means
             else:
                 others.append(field)
         with shared_errors(self._meshes.comm):
             check_finite(self._name, moments)
-        return Load(moments, self._spread(others, operator, None), self._dots())
+        return Load(moments, self._spread(others, operator, None), self._dots(self._meshes))
 
     def as_integrand(self, operator: Operator) -> tuple[Expr, ufl.Measure]:
         """Return the sum of its values as UFL, and a measure that suits its square."""
@@ -94,14 +121,13 @@ class Source:
     def _spread(
         self, fields: list[Field], operator: Operator, terms: Terms | None
     ) -> Floats | None:
-        loads = [form.assemble() for form in self._forms]
+        loads = [form.assemble(operator.meshes) for form in self._forms]
         loads += [_assemble_values(fields, operator, terms)] if fields else []
         return sum(loads[1:], loads[0]) if loads else None
 
-    def _dots(self) -> Floats | None:
+    def _dots(self, meshes: NestedMeshes) -> Floats | None:
         if not self._points:
             return None
-        meshes = self._meshes
         points, strengths = read_points(self._name, self._points, meshes)
         with shared_errors(meshes.comm):
             load = point_rows(f"{self._name}.points", points, meshes).T @ strengths
@@ -152,16 +178,20 @@ def check_form(name: str, form: Any, meshes: NestedMeshes) -> LinearForm:
 def _kind(part: Any) -> str:
     if isinstance(part, PointSource):
         return "a PointSource"
+    if isinstance(part, LateSource):
+        return "a state"
     return "a form" if isinstance(part, ufl.BaseForm) and not isinstance(part, Expr) else "a value"
 
 
 def _assemble_values(fields: list[Field], operator: Operator, terms: Terms | None) -> Floats:
     meshes, name = operator.meshes, fields[0].name
-    f, dx = _integrand(fields, operator, 1 + max(field.degree for field in fields))
+    f, dx = _integrand(
+        fields, operator, meshes.template.degree + max(field.degree for field in fields)
+    )
     if terms is None and operator.coefficients.stabilized:
         terms = operator.coefficients.fine_terms
     v, degrees = ufl.TestFunction(meshes.blocks.broken_space), [dx.metadata()["quadrature_degree"]]
-    if not _is_sampled(f) and (terms is None or terms.tau is None):
+    if meshes.template.degree == 1 and not _is_sampled(f) and (terms is None or terms.tau is None):
         degrees = [*_quick_degrees(meshes, degrees[0])[:1], *degrees]
     for degree in degrees:
         form = f * v * dx(degree=degree)
@@ -190,5 +220,6 @@ def _is_sampled(f: Expr) -> bool:
 def _integrand(fields: list[Field], operator: Operator, wanted: int) -> tuple[Expr, ufl.Measure]:
     coefficients = operator.coefficients
     terms = [field.expression(coefficients.element()) for field in fields]
-    f, degree = sum(terms[1:], terms[0]), int(np.clip(wanted, 2, HIGHEST_SOURCE_DEGREE))
+    highest = 2 * operator.template.degree + MOST_EXTRA_DEGREE
+    f, degree = sum(terms[1:], terms[0]), int(np.clip(wanted, 2, highest))
     return f, ufl.dx(operator.meshes.fine, degree=coefficients.degree if _is_sampled(f) else degree)

@@ -88,7 +88,8 @@ def check_fingerprint(
     present: dict[str, Floats],
 ) -> None:
     """Refuse a file whose problem is not this one, with the cause."""
-    start = f"problem does not match the space in {str(path)!r}, which was built for "
+    holder = "space" if "sigma" in header else "run"
+    start = f"problem does not match the {holder} in {str(path)!r}, which was built for "
     shapes = [
         f"{len(parts['corners'])} {cell_type} cells with {refinements} refinements"
         for parts, cell_type, refinements in (
@@ -98,6 +99,8 @@ def check_fingerprint(
     ]
     if shapes[0] != shapes[1]:
         raise ValueError(f"{start}another mesh: {shapes[0]}, not {shapes[1]}")
+    if (degree := header["element_degree"]) != operator.template.degree:
+        raise ValueError(f"{start}element_degree={degree}, not {operator.template.degree}")
     saved = {name: np.zeros_like(present[name]) for name in ZERO_IF_ABSENT} | saved
     changes = {
         name: _change(name, saved[name], present[name], operator.topology)

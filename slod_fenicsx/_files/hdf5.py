@@ -58,17 +58,38 @@ def write_tables(
 
 
 @contextmanager
-def open_tables(path: Path) -> Iterator[h5py.File]:
-    """Open a file to read, and turn the signs of damage in the block into a ValueError."""
+def open_tables(path: Path, kind: str) -> Iterator[h5py.File]:
+    """Open a ``kind`` of file to read; signs of damage in the block become a ValueError."""
     if not path.is_file():
-        raise FileNotFoundError(f"path must name a saved space, got {str(path)!r}: no such file")
-    with _reading(path), h5py.File(path, "r") as file:
+        raise FileNotFoundError(f"path must name a {kind}, got {str(path)!r}: no such file")
+    # Through a Python file HDF5 takes no lock, which many cluster file systems lack. It needs
+    # none, as a file is never changed in place.
+    with _reading(path, kind), path.open("rb") as stream, h5py.File(stream, "r") as file:
         yield file
 
 
 def read_header(file: h5py.File) -> dict[str, Any]:
     """Return the file's attributes as plain Python values."""
     return {name: _plain(value) for name, value in file.attrs.items()}
+
+
+def check_format(path: Path, header: dict[str, Any], name: str, newest: int, kind: str) -> None:
+    """Refuse a file of another format, or of a newer version of this one."""
+    if header.get("format") != name:
+        other = f"; its format is {header['format']!r}" if "format" in header else ""
+        raise ValueError(f"path {str(path)!r} is damaged, or an HDF5 file with no {kind}{other}")
+    if (version := header["version"]) > newest:
+        raise ValueError(
+            f"path {str(path)!r} has format version {version}, which is newer than version "
+            f"{newest} of this slod_fenicsx; upgrade slod_fenicsx"
+        )
+
+
+def read_cells(file: h5py.File, name: str, own: Ints) -> np.ndarray:
+    """Read the rows of some cells, in a table that the table "cells" of its group labels."""
+    rows = np.argsort(file[name].parent["cells"][()])[own]
+    order = np.argsort(rows)
+    return read_rows(file[name], rows[order])[np.argsort(order)]
 
 
 def read_rows(table: h5py.Dataset, rows: Ints) -> np.ndarray:
@@ -151,10 +172,10 @@ def _plain(value: Any) -> Any:
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def _reading(path: Path, kind: str) -> Iterator[None]:
     try:
         yield
     except PermissionError:
         raise
     except (OSError, KeyError, IndexError, RuntimeError, AttributeError) as error:
-        raise ValueError(f"path {str(path)!r} is damaged, or is no saved space: {error}") from error
+        raise ValueError(f"path {str(path)!r} is damaged, or is no {kind}: {error}") from error

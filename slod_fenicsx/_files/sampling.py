@@ -23,8 +23,11 @@ VTK_TYPES = {
     "tetrahedron": (10, 71),
     "hexahedron": (12, 72),
     "prism": (13, 73),
-    "pyramid": (14, 74),
+    "pyramid": (14, 14),
 }
+
+# VTK has no Lagrange pyramid, and DOLFINx knows VTK's order of a prism's nodes up to degree 2.
+HIGHEST_DEGREES = {"pyramid": 1, "prism": 2}
 
 
 class Grid:
@@ -45,12 +48,13 @@ class Grid:
         self._domain, topology = domain, domain.topology
         shape = domain.ufl_domain().ufl_coordinate_element().basix_element
         degree = max(degree, shape.degree)
+        degree = min(degree, HIGHEST_DEGREES.get(topology.cell_name(), degree))
         nodes = _lagrange(shape.cell_type, degree).points
         self._nodes = nodes[np.argsort(io.utils.cell_perm_vtk(topology.cell_type, len(nodes)))]
         self.vtk_type = VTK_TYPES[topology.cell_name()][degree > 1]
         own = domain.geometry.dofmaps[0][: topology.index_map(topology.dim).size_local]
         table, x = _tabulate(shape, self._nodes), np.asarray(domain.geometry.x, np.float64)
-        if jumps or degree > 1:
+        if jumps or max(degree, shape.degree) > 1:
             self.points: Floats = (table @ x[own]).reshape(-1, 3)
             self.cells: Ints = np.arange(len(self.points)).reshape(len(own), len(nodes))
         else:

@@ -1,7 +1,8 @@
 """Saved spaces. docs/output.md describes the format."""
 
-from pathlib import Path
 from typing import Any, NamedTuple
+
+from mpi4py import MPI
 
 import h5py
 import numpy as np
@@ -9,58 +10,98 @@ import numpy as np
 from .._basis.functions import Basis
 from .._basis.settings import Settings
 from .._equation.operator import Operator
-from .._meshes.polynomials import count_polynomials
 from .._support.checks import as_path
 from .._support.parallel import shared_errors
+from .._support.typing import Floats
 from .fingerprint import check_fingerprint, compute_fingerprint
-from .hdf5 import open_tables, read_header, read_rows, write_tables
+from .hdf5 import Tables, check_format, open_tables, read_cells, read_header, read_rows
 
-FORMAT, VERSION = "slod_fenicsx.space", 2
+FORMAT, VERSION = "slod_fenicsx.space", 3
+
+# By version, the attributes that its files lack, and what they were then.
+ADDED_SINCE = {1: {"degree": 0, "element_degree": 1}, 2: {"element_degree": 1}, 3: {}}
 
 SAVED_SETTINGS = {"layers": int, "degree": int, "selection": str, "backend": str}
 SAVED_SETTINGS |= {"p": float, "p_w": float}
 
 
 class Contents(NamedTuple):
-    """What a file keeps of a space; the rest is quick to compute from it."""
+    """What a file keeps of a space; the rest is quick to compute from it.
+
+    Attributes:
+        trained: The loads of the own cells' trained sources, shape (cells, nodes, modes); or None.
+        family: The arrays that describe a space's parameters, by name; or None.
+    """
 
     settings: Settings
     sigma: float
     basis: Basis
+    trained: Floats | None = None
+    family: Tables | None = None
 
 
-def write_space(path: Any, operator: Operator, contents: Contents) -> None:
-    """Write a space; a failure leaves an old file whole. Collective."""
+def describe_problem(operator: Operator) -> tuple[dict[str, Any], Tables]:
+    """Return the attributes and the tables by which a file knows its problem. Collective."""
     header = {
-        "format": FORMAT,
-        "version": VERSION,
         "cell_type": operator.template.cell_name,
         "refinements": operator.meshes.refinements,
-        "sigma": contents.sigma,
+        "element_degree": operator.template.degree,
     }
+    return header, {
+        f"fingerprint/{name}": rows for name, rows in compute_fingerprint(operator).items()
+    }
+
+
+def describe_space(operator: Operator, contents: Contents) -> tuple[dict[str, Any], Tables, Tables]:
+    """Return a space's attributes, common tables and own rows, for `write_tables`. Collective."""
+    header, common = describe_problem(operator)
+    header |= {"format": FORMAT, "version": VERSION, "sigma": contents.sigma}
     header |= {
         name: kind(getattr(contents.settings, name)) for name, kind in SAVED_SETTINGS.items()
     }
-    common = {f"fingerprint/{name}": rows for name, rows in compute_fingerprint(operator).items()}
-    write_tables(operator.comm, path, header, common, _own_tables(operator, contents.basis))
+    tables = _own_tables(operator, contents.basis)
+    if contents.trained is not None:
+        tables |= {"trained/cells": operator.topology.own, "trained/loads": contents.trained}
+    common |= {f"family/{name}": rows for name, rows in (contents.family or {}).items()}
+    return header, common, tables
 
 
-def read_space(path: Any, operator: Operator, coarse_options: Any) -> Contents:
-    """Read this rank's part, after checking that the file is for this operator. Collective."""
-    fingerprint = compute_fingerprint(operator)
+def read_family(path: Any, comm: MPI.Comm, kind: str) -> Tables | None:
+    """Return `Contents.family` alone, which says at which parameters to check the problem."""
+    with shared_errors(comm), open_tables(as_path("path", path), kind) as file:
+        family = (
+            {name: rows[()] for name, rows in file["family"].items()} if "family" in file else None
+        )
+    return family
+
+
+def read_space(
+    path: Any, operator: Operator, coarse_options: Any, *, embedded: bool = False
+) -> Contents:
+    """Read this rank's part, after checking that the file is for this operator. Collective.
+
+    The space may be ``embedded`` in a checkpoint, whose own format has been checked.
+    """
+    fingerprint, kind = compute_fingerprint(operator), "checkpoint" if embedded else "saved space"
     with shared_errors(operator.comm):
         path = as_path("path", path)
-        with open_tables(path) as file:
+        with open_tables(path, kind) as file:
             header = read_header(file)
-            _check_format(path, header)
-            if header["version"] == 1:
-                header["degree"] = 0
+            if embedded:
+                header |= {"format": FORMAT, "version": header["space_version"]}
+            check_format(path, header, FORMAT, VERSION, kind)
+            header = ADDED_SINCE[header["version"]] | header
             saved = {name: file["fingerprint"][name][()] for name in file["fingerprint"]}
             check_fingerprint(path, operator, header, saved, fingerprint)
+            trained = (
+                read_cells(file, "trained/loads", operator.topology.own)
+                if "trained" in file
+                else None
+            )
             basis = _read_basis(file, header, operator)
             choices, sigma = {name: header[name] for name in SAVED_SETTINGS}, header["sigma"]
         settings = Settings(**choices, petsc_options=None, coarse_options=coarse_options)
-    return Contents(settings, sigma, basis)
+    return Contents(settings, sigma, basis, trained)
 
 
 def _read_basis(file: h5py.File, header: dict[str, Any], operator: Operator) -> Basis:
@@ -79,7 +120,7 @@ def _read_basis(file: h5py.File, header: dict[str, Any], operator: Operator) -> 
         traces = read_rows(file["pieces/traces"], used)
     order = np.lexsort((functions, positions[rows]))
     return Basis(
-        size=topology.num_cells * count_polynomials(template.dim, header["degree"]),
+        size=topology.num_cells * (traces.shape[1] - template.num_skeleton),
         starts=np.searchsorted(positions[rows][order], np.arange(len(topology.own) + 1)),
         functions=functions[order],
         pieces=pieces[order],
@@ -97,13 +138,3 @@ def _own_tables(operator: Operator, basis: Basis) -> dict[str, np.ndarray]:
         "pieces/traces": basis.traces,
         "pieces/fluxes": basis.fluxes,
     }
-
-
-def _check_format(path: Path, header: dict[str, Any]) -> None:
-    if header.get("format") != FORMAT:
-        raise ValueError(f"path {str(path)!r} is damaged, or an HDF5 file with no saved space")
-    if (version := header["version"]) > VERSION:
-        raise ValueError(
-            f"path {str(path)!r} has format version {version}, which is newer than version "
-            f"{VERSION} of this slod_fenicsx; upgrade slod_fenicsx"
-        )

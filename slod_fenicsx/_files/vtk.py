@@ -63,7 +63,7 @@ def write_vtk(
     check_same(comm, time=time, functions=len(functions))
     main, names = comm.bcast((as_path("path", path), names))
 
-    degree = 1 if coarse else max(map(degree_of, functions))
+    degree = max(degree_of(each) for each in functions if each.function_space.mesh is domain)
     grid = Grid(domain, degree, jumps=any(map(has_jumps, functions)))
     fields: dict[str, dict[str, Floats]] = {"PointData": {}, "CellData": {}}
     for name, function in zip(names, functions, strict=True):

@@ -14,16 +14,19 @@
 /* Pivots are sought within blocks of up to this many rows; larger ones are halved. */
 enum { BLOCK = 16 };
 
-void *dgemm;
+/* compiler.py defines BlasInt as SciPy has it. */
+typedef void Gemm(char *, char *, BlasInt *, BlasInt *, BlasInt *, double *, const double *,
+                  BlasInt *, const double *, BlasInt *, double *, double *, BlasInt *);
 
-typedef void Gemm(char *, char *, int *, int *, int *, double *, const double *, int *,
-                  const double *, int *, double *, double *, int *);
+static Gemm *blas_gemm;
+
+static void use_gemm(uintptr_t address) { blas_gemm = (Gemm *)address; }
 
 /* C = alpha op(A) B + beta C, for C of shape (m, n). BLAS sees the transposes. */
-static void gemm(char *op, int m, int n, int k, double alpha, const double *a, int lda,
-                 const double *b, int ldb, double beta, double *c, int ldc) {
+static void gemm(char *op, BlasInt m, BlasInt n, BlasInt k, double alpha, const double *a,
+                 BlasInt lda, const double *b, BlasInt ldb, double beta, double *c, BlasInt ldc) {
   if (m > 0 && n > 0 && k > 0)
-    ((Gemm *)dgemm)("N", op, &n, &m, &k, &alpha, b, &ldb, a, &lda, &beta, c, &ldc);
+    blas_gemm("N", op, &n, &m, &k, &alpha, b, &ldb, a, &lda, &beta, c, &ldc);
 }
 
 static inline void add_scaled(double *restrict to, double factor, const double *restrict from,

@@ -28,9 +28,23 @@ static inline void scatter(double *front, int front_width, const double *block, 
   }
 }
 
-VECTORIZED int eliminate(const Plan *plan, const double *table, const int64_t *rows,
-                         const double *loads, double *factors, double *remainder, double *work,
-                         int *places) {
+/* Of a front [A B; C D] whose first n rows are eliminated, store [inv(A); -C inv(A)] by columns. */
+static int keep_inverse(int n, int outer, const double *front, size_t width, double *inverse,
+                        double *work) {
+  double *stacked = work + 2 * (size_t)n * n, *scratch = stacked + (size_t)(n + outer) * n;
+  memset(work, 0, sizeof(double) * 2 * n * n);
+  for (size_t i = 0; i < (size_t)n; i++)
+    memcpy(work + 2 * n * i, front + i * width, n * sizeof(double)), work[2 * n * i + n + i] = -1;
+  if (solve(n, 2 * n, work, 2 * n, stacked, n, scratch)) return 1;
+  gemm("N", outer, n, n, -1, front + n * width, width, stacked, n, 0, stacked + (size_t)n * n, n);
+  for (size_t j = 0; j < (size_t)n; j++)
+    for (size_t i = 0; i < (size_t)(n + outer); i++) *inverse++ = stacked[i * n + j];
+  return 0;
+}
+
+VECTORIZED static int eliminate(const Plan *plan, const double *table, const int64_t *rows,
+                                const double *loads, double *factors, double *inverses,
+                                double *remainder, double *work, int *places) {
   int *pending = places + plan->num_variables, num_pending = 0;
   int *scratch = pending + plan->num_merges;
   double *front = work, *stack = work + plan->front_size;
@@ -58,6 +72,10 @@ VECTORIZED int eliminate(const Plan *plan, const double *table, const int64_t *r
                  loads + (size_t)list[i] * plan->num_loads, plan->num_loads);
 
     double *lower = front + (size_t)inner * width, *beyond = lower + (size_t)merge->outer * width;
+    if (inverses) {
+      if (keep_inverse(inner, merge->outer, front, width, inverses, beyond)) return 1;
+      inverses += (size_t)inner * (inner + merge->outer);
+    }
     if (solve(inner, width, front, width, factors, rest, beyond)) return 1;
     double *result = step == plan->num_merges - 1 ? remainder : stack;
     for (size_t i = 0; i < (size_t)merge->outer; i++)
@@ -73,6 +91,8 @@ VECTORIZED int eliminate(const Plan *plan, const double *table, const int64_t *r
 static inline void gather(double *to, const double *from, const int *list, int count, int k) {
   if (k == 1)
     for (int j = 0; j < count; j++) to[j] = from[list[j]];
+  else if (k == 2)
+    for (int j = 0; j < count; j++) memcpy(to + 2 * j, from + 2 * (size_t)list[j], 2 * sizeof *to);
   else
     for (size_t j = 0; j < (size_t)count; j++)
       memcpy(to + j * k, from + (size_t)list[j] * k, k * sizeof(double));
@@ -81,6 +101,8 @@ static inline void gather(double *to, const double *from, const int *list, int c
 static inline void add_rows(double *to, const double *from, const int *list, int count, int k) {
   if (k == 1)
     for (int j = 0; j < count; j++) to[list[j]] += from[j];
+  else if (k == 2)
+    for (int j = 0; j < count; j++) add_scaled(to + 2 * (size_t)list[j], 1, from + 2 * j, 2);
   else
     for (size_t j = 0; j < (size_t)count; j++)
       add_scaled(to + (size_t)list[j] * k, 1, from + j * k, k);
@@ -94,10 +116,28 @@ static inline void prefetch(const double **ahead, int count) {
   *ahead += count;
 }
 
+/* Forward substitution: solve each merge for its inner loads, and pass the rest to the outer ones. */
+VECTORIZED static void substitute(const Plan *plan, const double *inverses, const int64_t *rows, int count,
+                                  double *values, double *work) {
+  for (int system = 0; system < count; system++, values += plan->num_variables) {
+    const double *inverse = inverses + rows[system] * plan->inverse_size;
+    for (const Merge *merge = plan->merges; merge < plan->merges + plan->num_merges; merge++) {
+      const int *list = plan->variables + merge->start;
+      int height = merge->inner + merge->outer;
+      memset(work, 0, height * sizeof(double));
+      for (int j = 0; j < merge->inner; j++, inverse += height) {
+        add_scaled(work, values[list[j]], inverse, height);
+        values[list[j]] = 0;
+      }
+      add_rows(values, work, list, height, 1);
+    }
+  }
+}
+
 /* Add to each merge's inner values its factor times the outer ones, from the last merge down. The
    transpose goes up, and adds to the outer values. */
-VECTORIZED void expand(const Plan *plan, const double *factors, const int64_t *rows, int count,
-                       int k, int transposed, double *values, double *work) {
+VECTORIZED static void expand(const Plan *plan, const double *factors, const int64_t *rows, int count,
+                              int k, int transposed, double *values, double *work) {
   int64_t factor_size = plan->factor_size;
   for (int system = 0; system < count; system++, values += (size_t)plan->num_variables * k) {
     const double *factor = factors + (rows[system] + !transposed) * factor_size;
@@ -123,10 +163,17 @@ VECTORIZED void expand(const Plan *plan, const double *factors, const int64_t *r
       } else {
         factor -= (size_t)inner * rest;
         gather(outside, values, list + inner, rest, k);
-        if (k == 1)
-          for (size_t i = 0; i < (size_t)inner; i++)
-            inside[i] = dot(factor + i * rest, outside, rest), prefetch(&ahead, rest);
-        else
+        if (k <= 2) {
+          /* For so few columns, a call of BLAS costs more than it gains. */
+          double *column = outside + (size_t)rest * k;
+          for (int c = 0; c < k; c++) {
+            for (int j = 0; j < rest; j++) column[j] = outside[j * k + c];
+            for (size_t i = 0; i < (size_t)inner; i++) {
+              inside[i * k + c] = dot(factor + i * rest, column, rest);
+              if (c == 0) prefetch(&ahead, rest);
+            }
+          }
+        } else
           gemm("N", inner, k, rest, 1, factor, rest, outside, k, 0, inside, k);
         add_rows(values, inside, list, inner, k);
       }
@@ -136,8 +183,8 @@ VECTORIZED void expand(const Plan *plan, const double *factors, const int64_t *r
 
 /* Expand with a column for each source and load, which is that one alone, times its size. The
    factors' columns for these are then copied, and not multiplied. */
-void respond(const Plan *plan, const double *factors, const double *sizes, double *values,
-             double *work) {
+static void respond(const Plan *plan, const double *factors, const double *sizes, double *values,
+                    double *work) {
   int k = plan->num_variables - plan->num_nodes;
   for (size_t j = 0; j < (size_t)k; j++) values[(plan->num_nodes + j) * k + j] = sizes[j];
   factors += plan->factor_size;
@@ -160,9 +207,9 @@ void respond(const Plan *plan, const double *factors, const double *sizes, doubl
 }
 
 /* Add each element's product with the values to the rows that `wanted` gives its nodes. */
-VECTORIZED void multiply(const Plan *plan, const int *nodes, const double *table,
-                         const int64_t *rows, const int *wanted, int k, const double *values,
-                         double *products, double *work, int *live) {
+VECTORIZED static void multiply(const Plan *plan, const int *nodes, const double *table,
+                                const int64_t *rows, const int *wanted, int k, const double *values,
+                                double *products, double *work, int *live) {
   int n = plan->element_nodes, width = plan->element_width;
   int *variables = live + width, *targets = variables + width;
   for (size_t element = 0; element < (size_t)plan->num_elements; element++) {

@@ -40,6 +40,7 @@ class Dissection:
 
     Attributes:
         factor_size: The doubles that `eliminate` leaves for `expand`.
+        inverse_size: Those that it leaves for `substitute`, if asked.
     """
 
     def __init__(
@@ -72,6 +73,7 @@ class Dissection:
         used = call("plan_fronts", plan, inner, variables, work)
         self._held.append(pointer(variables[:used].copy()))
         plan.variables, self.factor_size = self._held[-1], int(plan.factor_size)
+        self.inverse_size = int(plan.inverse_size)
 
     def eliminate(
         self,
@@ -81,6 +83,7 @@ class Dissection:
         factors: Floats,
         workspace: Workspace,
         remainder: Floats | None = None,
+        inverses: Floats | None = None,
     ) -> None:
         """Eliminate the inner nodes of one system.
 
@@ -91,17 +94,34 @@ class Dissection:
             factors: Takes the factors for `expand`.
             workspace: Scratch memory.
             remainder: Takes the Schur complement, shape (kept, kept + all sources + loads).
+            inverses: Takes the factors for `substitute`.
         """
         work = workspace.take(self._plan.front_size + self._plan.stack_size)
         remainder = work[self._plan.front_size :] if remainder is None else remainder
         places = np.empty(self._scratch_size, np.int32)
-        if call("eliminate", self._plan, table, rows, loads, factors, remainder, work, places):
+        results = (factors, load_kernels().ffi.NULL if inverses is None else inverses, remainder)
+        if call("eliminate", self._plan, table, rows, loads, *results, work, places):
             raise np.linalg.LinAlgError("Singular matrix")
+
+    def substitute(self, inverses: Floats, rows: Ints, values: Floats) -> None:
+        """Do the forward substitution in place, for loads of shape (systems, variables).
+
+        The kept nodes then hold the condensed load. `expand` completes the inner ones.
+        """
+        call(
+            "substitute",
+            self._plan,
+            inverses,
+            rows,
+            len(values),
+            values,
+            np.empty(self._plan.widest),
+        )
 
     def expand(
         self, factors: Floats, rows: Ints, values: Floats, *, transposed: bool = False
     ) -> None:
-        """Fill in the inner nodes' values, which must be zero, from those of the other variables.
+        """Do the back substitution: add to the inner nodes what the other variables cause there.
 
         Args:
             factors: A table of factors, shape (any, factor size).
@@ -110,7 +130,7 @@ class Dissection:
             transposed: Apply the transpose, which adds the inner nodes' entries to the others'.
         """
         count, _, k = values.shape
-        work = np.empty(self._plan.widest * k)
+        work = np.empty(self._plan.widest * (k + 1))
         call("expand", self._plan, factors, rows, count, k, transposed, values, work)
 
     def respond(self, factors: Floats, sizes: Floats, values: Floats) -> None:

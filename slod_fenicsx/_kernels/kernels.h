@@ -1,8 +1,5 @@
 /* What Python sees of the kernels. All arrays are dense and stored by rows. */
 
-/* SciPy's matrix product; compiler.py fills it in. */
-extern void *dgemm;
-
 /* One step of a dissection, which spans the elements from place `low` to `high` of the order: add
    up some of them and the remainders of the last `children` steps in a front, and eliminate its
    `inner` nodes. The front's columns are the `width` variables from `start` on: those nodes, then
@@ -14,22 +11,29 @@ typedef struct {
 
 /* Variables are numbered as nodes, sources, loads. `columns` names those of each element, with -1
    for a node whose value is zero; its first `element_nodes` columns are its rows too. The last
-   four members count the doubles of all factors, of the pending remainders, of a front with its
-   scratch, and of a front's row. */
+   five members count the doubles of all factors, of all inverses, of the pending remainders, of a
+   front with its scratch, and of a front's row. */
 typedef struct {
   int num_nodes, num_variables, num_loads;
   int num_elements, element_nodes, element_width;
   int *order, *columns, *variables;
   Merge *merges;
   int num_merges;
-  int64_t factor_size, stack_size, front_size, widest;
+  int64_t factor_size, inverse_size, stack_size, front_size, widest;
 } Plan;
+
+/* The functions. Only cffi reads on from here: in C they are static, so that the library exports
+   no name that another one, such as MKL, may have too. */
+
+void use_gemm(uintptr_t address);
 
 int64_t plan_tree(Plan *plan, const double *centres, int dim, int leaf, double *work);
 int plan_fronts(Plan *plan, const _Bool *is_inner, int *variables, int *work);
 
 int eliminate(const Plan *plan, const double *table, const int64_t *rows, const double *loads,
-              double *factors, double *remainder, double *work, int *places);
+              double *factors, double *inverses, double *remainder, double *work, int *places);
+void substitute(const Plan *plan, const double *inverses, const int64_t *rows, int count,
+                double *values, double *work);
 void expand(const Plan *plan, const double *factors, const int64_t *rows, int count, int k,
             int transposed, double *values, double *work);
 void respond(const Plan *plan, const double *factors, const double *sizes, double *values,
@@ -37,6 +41,16 @@ void respond(const Plan *plan, const double *factors, const double *sizes, doubl
 void multiply(const Plan *plan, const int *nodes, const double *table, const int64_t *rows,
               const int *wanted, int k, const double *values, double *products, double *work,
               int *live);
+
+void multiply_each(int count, int height, int width, int stride, const double *table,
+                   const int64_t *rows, const double *vectors, double *products);
+void multiply_sparse(int count, int size, const int *starts, const int *columns,
+                     const double *table, const int64_t *rows, int transposed,
+                     const double *vectors, double *products);
+void add_block(int size, const int64_t *indices, const double *block, const int *starts,
+               const int *columns, double *entries);
+void test_pieces(int count, const int64_t *starts, const int64_t *functions, const int64_t *pieces,
+                 int width, int stride, const double *table, const double *loads, double *products);
 
 void tabulate(uintptr_t kernel, int count, int num_cells, int num_nodes, int vertices,
               const int *cells, const double *points, const double *samples, int sample_size,

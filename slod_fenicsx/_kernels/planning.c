@@ -62,7 +62,7 @@ static void bisect(Plan *plan, const double *centres, int dim, int leaf, int low
 
 /* Fill in the order and the merges, of which there are no more than elements. Returns the room
    that `plan_fronts` may need for its lists. `work` has room for two doubles an element. */
-int64_t plan_tree(Plan *plan, const double *centres, int dim, int leaf, double *work) {
+static int64_t plan_tree(Plan *plan, const double *centres, int dim, int leaf, double *work) {
   int64_t room = 0;
   for (int element = 0; element < plan->num_elements; element++) plan->order[element] = element;
   bisect(plan, centres, dim, leaf, 0, plan->num_elements, (Entry *)work);
@@ -94,7 +94,7 @@ static inline int64_t larger(int64_t one, int64_t other) { return one > other ? 
 /* List each front's variables, measure the plan, and return the lists' total length. An inner node
    is eliminated by the first merge that spans all its elements. `work` must be zero, with room for
    four integers a variable and one a merge. */
-int plan_fronts(Plan *plan, const _Bool *is_inner, int *variables, int *work) {
+static int plan_fronts(Plan *plan, const _Bool *is_inner, int *variables, int *work) {
   int size = plan->num_variables, width = plan->element_width, num_pending = 0, total = 0;
   int *seen = work, *first = seen + size, *end = first + size, *outer = end + size;
   int *pending = outer + size;
@@ -136,8 +136,9 @@ int plan_fronts(Plan *plan, const _Bool *is_inner, int *variables, int *work) {
 
     stack += (int64_t)merge->outer * rest;
     plan->factor_size += (int64_t)merge->inner * rest;
+    plan->inverse_size += (int64_t)merge->inner * (merge->inner + merge->outer);
     plan->stack_size = larger(plan->stack_size, stack);
-    plan->front_size = larger(plan->front_size, (3LL * merge->inner + merge->outer) * merge->width);
+    plan->front_size = larger(plan->front_size, (9LL * merge->inner + merge->outer) * merge->width);
     plan->widest = larger(plan->widest, merge->width);
   }
   return total;

@@ -13,6 +13,13 @@ from .template import Template
 STRAIGHT_BY_SIZE, STRAIGHT_BY_COORDINATES = 1e-12, 1e-14
 
 
+def vertex_nodes(domain: mesh.Mesh) -> list[int]:
+    """Return the vertices' places among a cell's nodes; a tensor-product element has its own."""
+    element = domain.ufl_domain().ufl_coordinate_element().basix_element
+    corners = basix.geometry(element.cell_type)
+    return np.abs(element.points - corners[:, None]).sum(axis=2).argmin(axis=1).tolist()
+
+
 class Curvature:
     """The cells' maps, less their parts of degree 1. Collective.
 
@@ -45,7 +52,7 @@ class Curvature:
             nodes = coarse.geometry.x[coarse.geometry.dofmaps[0][cells], : template.dim]
             points = template.unturn(self.points, own_symmetry[cells[0]])
             weights = given.tabulate(0, points)[0, :, :, 0]
-            weights[:, : template.num_vertices] -= template.hats_at(points)
+            weights[:, vertex_nodes(coarse)] -= template.hats_at(points)
             moves = weights @ (nodes - nodes[:, :1])
             noise = STRAIGHT_BY_SIZE * np.ptp(nodes, axis=1, keepdims=True)
             noise += STRAIGHT_BY_COORDINATES * np.abs(nodes).max(axis=1, keepdims=True)

@@ -1,10 +1,19 @@
 """Refusing meshes that cannot fit."""
 
+import numbers
+from typing import Any
+
 from mpi4py import MPI
 
 from dolfinx import mesh
 
+from .._support.checks import describe
 from .._support.memory import check_memory
+from .._support.parallel import check_same, shared_errors
+from .topology import CoarseTopology
+
+# By dimension. Beyond these, FFCx's dense element kernels take longer than all else.
+HIGHEST_ELEMENT_DEGREE = {1: 6, 2: 6, 3: 4}
 
 # DOLFINx's peak memory while it builds a mesh, measured for each vertex of each cell.
 BYTES_PER_CELL_VERTEX = 100
@@ -31,3 +40,29 @@ def check_fine_cells(comm: MPI.Comm, argument: str, own_cells: int, vertices: in
     check_memory(comm, BYTES_PER_CELL_VERTEX * vertices * cells, summary, "refine less")
     if comm.allreduce(cells * vertices, MPI.MAX) > MAX_LOCAL_INDEX:
         raise ValueError(f"{summary}, more than DOLFINx can index on so few ranks")
+
+
+def check_element_degree(topology: CoarseTopology, degree: Any) -> None:
+    """Refuse a bad ``element_degree``, or one whose dofs cannot fit. Collective."""
+    template, highest = topology.template, HIGHEST_ELEMENT_DEGREE[topology.template.dim]
+    with shared_errors(topology.comm):
+        message = (
+            f"element_degree must be an integer from 1 to {highest} in {template.dim}D, "
+            f"got {describe(degree)}"
+        )
+        if isinstance(degree, bool) or not isinstance(degree, numbers.Integral):
+            raise TypeError(message)
+        if not 1 <= int(degree) <= highest:
+            raise ValueError(message)
+    check_same(topology.comm, element_degree=int(degree))
+    if degree != 1:
+        cells, dofs = (
+            len(topology.own) * len(template.cells),
+            template.element("P", int(degree)).dim,
+        )
+        check_fine_cells(
+            topology.comm,
+            f"element_degree={degree} has {dofs} dofs a cell, and the mesh",
+            cells,
+            dofs,
+        )

@@ -1,5 +1,6 @@
 """The two meshes, as the inner code sees them."""
 
+import copy
 import functools
 
 from mpi4py import MPI
@@ -23,7 +24,7 @@ CHECKSUMS = 2039
 
 
 class NestedMeshes:
-    """A fine mesh, its coarse mesh, and the tools for both. All calls are collective.
+    """A fine mesh, its coarse mesh, and the elements on the fine one. All calls are collective.
 
     Attributes:
         children: The fine cells within each own coarse one, shape (own cells, template cells).
@@ -42,10 +43,20 @@ class NestedMeshes:
         self.comm, self.template = self.topology.comm, self.topology.template
         self.refinements = self.template.divisions.bit_length() - 1
         self.compile, self.create_function = Compiler(self.comm), FunctionFactory()
-        self.blocks = Blocks(fine, self.create_function, self.compile)
+        self.blocks = Blocks(fine, self.topology, self.create_function, self.compile)
         self.tags = Tags(fine, cell_tags, facet_tags)
         self._indicators: dict[int, fem.Function] = {}
         self._first_marks = {glance: self._marks(glance) for glance in (False, True)}
+        self._by_degree = {1: self}
+
+    def with_degree(self, degree: int) -> "NestedMeshes":
+        """Return the same meshes with elements of a degree; always the same object."""
+        if degree not in self._by_degree:
+            other = self._by_degree[degree] = copy.copy(self)
+            other.topology = self.topology.with_degree(degree)
+            other.template = other.topology.template
+            other.blocks = Blocks(self.fine, other.topology, self.create_function, self.compile)
+        return self._by_degree[degree]
 
     @functools.cached_property
     def parents(self) -> Ints:

@@ -60,13 +60,14 @@ def create_mesh_pair(
     Args:
         coarse: A mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra. Curved
             cells place the fine nodes by their maps; the fine cells are straight.
-        refinements: How often to halve every edge; at least once.
+        refinements: How often to halve every edge. With 0, the elements' degree must supply
+            the nodes that a space needs.
         cell_tags: Tags on the coarse cells, to carry over to the fine mesh.
         facet_tags: Tags on the coarse facets, to carry over to the fine mesh.
     """
     check_type("coarse", coarse, mesh.Mesh, " of DOLFINx")
     with shared_errors(coarse.comm):
-        check_integer("refinements", refinements)
+        check_integer("refinements", refinements, 0)
         _check_mesh(coarse)
         _check_tags("cell_tags", cell_tags, coarse, coarse.topology.dim)
         _check_tags("facet_tags", facet_tags, coarse, coarse.topology.dim - 1)

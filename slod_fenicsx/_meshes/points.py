@@ -31,7 +31,7 @@ def locate(topology: CoarseTopology, name: str, points: Floats) -> tuple[Ints, F
         rows = np.flatnonzero(~straight)[rows]
         nodes = topology.node_coordinates(cells[rows[:1]])[0]
         fine, within = _search(template, nodes, x[rows], MARGIN * template.divisions)
-        places = template.hats_at(within)[:, None] @ template.points[template.cells[fine]]
+        places = template.hats_at(within)[:, None] @ template.points[template.corners[fine]]
         reference[rows] = np.where(fine[:, None] < 0, np.nan, places[:, 0])
     cells, reference = _first_inside(template, len(points), which, cells, reference, 2 * MARGIN)
     if (cells < 0).any():
@@ -42,16 +42,16 @@ def locate(topology: CoarseTopology, name: str, points: Floats) -> tuple[Ints, F
 def interpolation_weights(template: Template, reference: Floats) -> tuple[Ints, Floats]:
     """Return the nodes around each reference point, and their weights there."""
     cells, within = _search(template, template.points, reference, 1e-4)
-    return template.cells[cells], template.hats_at(within)
+    return template.cells[cells], template.shape_functions_at(within)
 
 
 def _search(
     template: Template, nodes: Floats, points: Floats, margin: float
 ) -> tuple[Ints, Floats]:
     """Find points among the template's cells, given its nodes' places; -1 is for none."""
-    corners = nodes[template.cells.T]
+    corners = nodes[template.corners.T]
     which, cells = _candidates(corners.min(axis=0), corners.max(axis=0), points, margin)
-    reference = _pull_back(template, nodes[template.cells[cells]], points[which])
+    reference = _pull_back(template, nodes[template.corners[cells]], points[which])
     return _first_inside(template, len(points), which, cells, reference, margin)
 
 

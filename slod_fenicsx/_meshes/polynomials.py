@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from .._support.arrays import groups
 from .._support.typing import Floats, Ints
+from .limits import HIGHEST_ELEMENT_DEGREE
 from .nested import NestedMeshes
 from .template import Template
 
@@ -44,7 +45,7 @@ class Polynomials:
     def restrictions(self) -> Floats:
         """Each one's dofs in `element` on each fine cell, shape (fine cells, count, dofs)."""
         template = self._template
-        points = template.hats_at(self._points) @ template.points[template.cells]
+        points = template.hats_at(self._points) @ template.points[template.corners]
         values = self.at(points.reshape(-1, template.dim)).reshape(len(points), -1, self.count)
         return values.swapaxes(1, 2) @ np.linalg.pinv(_tabulate(self.element, self._points)).T
 
@@ -97,23 +98,32 @@ def count_polynomials(dim: int, degree: int) -> int:
 
 
 def highest_degree(template: Template) -> int:
-    """Return the highest degree whose loads the fine nodes tell apart."""
-    return max(0, template.divisions - _spare_divisions(template))
+    """Return the highest degree whose loads the fine nodes tell apart; −1 if there is none."""
+    if template.resolution < 2:
+        return -1
+    return max(0, template.resolution - _spare_nodes(template))
 
 
 def check_degree(template: Template, degree: int) -> None:
-    """Refuse a degree that the fine cells of a coarse one cannot carry."""
-    if degree > highest_degree(template):
-        needed = (degree + _spare_divisions(template) - 1).bit_length()
-        raise ValueError(
-            f"degree={degree} needs at least {needed} refinements of {template.cell_name} cells, "
-            f"but the meshes have {template.divisions.bit_length() - 1}, which carry up to "
-            f"degree={highest_degree(template)}"
-        )
+    """Refuse a degree that the fine nodes of a coarse cell cannot carry."""
+    if degree <= (highest := highest_degree(template)):
+        return
+    wanted = degree + _spare_nodes(template) if degree else 2
+    refinements = (-(-wanted // template.degree) - 1).bit_length()
+    elements = -(-wanted // template.divisions)
+    other = f"element_degree={elements}"
+    if elements > HIGHEST_ELEMENT_DEGREE[template.dim]:
+        other = "fewer with a higher element_degree"
+    raise ValueError(
+        f"degree={degree} needs at least {refinements} refinements of {template.cell_name} cells, "
+        f"or {other}; but the meshes have {template.divisions.bit_length() - 1} and the elements "
+        f"the degree {template.degree}, which carry "
+        + (f"up to degree={highest}" if highest >= 0 else "no space")
+    )
 
 
-def _spare_divisions(template: Template) -> int:
-    """Tetrahedra have so few nodes for each cell that they need one division more."""
+def _spare_nodes(template: Template) -> int:
+    """Tetrahedra have so few nodes for each cell that they need one more along an edge."""
     return 3 if template.cell_name == "tetrahedron" else 2
 
 

@@ -29,6 +29,7 @@ def refine(topology: CoarseTopology, cells: Ints, comm: MPI.Comm) -> tuple[mesh.
     Returns:
         The mesh, and its cells within each coarse one, shape (cells, template cells).
     """
+    topology = topology.with_degree(1)
     template = topology.template
     entities = topology.entities[cells]
 
@@ -55,7 +56,7 @@ def refine(topology: CoarseTopology, cells: Ints, comm: MPI.Comm) -> tuple[mesh.
 
 
 def dofs_by_cell(topology: CoarseTopology, space: fem.FunctionSpace, children: Ints) -> Ints:
-    """Return the dof of a degree-1 space at each coarse cell's nodes, shape (cells, nodes)."""
+    """Return the dof of a Lagrange space at each coarse cell's nodes, shape (cells, nodes)."""
     dofs = np.empty((len(children), topology.template.num_nodes), np.int32)
     dofs[:, topology.template.cells] = space.dofmap.list[children]
     return dofs

@@ -1,5 +1,6 @@
 """The whole coarse mesh, held by every rank in an order that no partition affects."""
 
+import copy
 import functools
 import math
 
@@ -7,11 +8,12 @@ import basix
 import numpy as np
 from dolfinx import mesh
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from .._support.arrays import batches, number_distinct
 from .._support.parallel import concatenate, total
 from .._support.typing import Bools, Floats, Ints
-from .curvature import Curvature
+from .curvature import Curvature, vertex_nodes
 from .template import Template, facet_areas
 
 # Coordinates closer than this fraction of the domain's size sort as equal.
@@ -47,7 +49,7 @@ class CoarseTopology:
         self.template = template
         geometry = coarse.geometry
         num_own = coarse.topology.index_map(template.dim).size_local
-        nodes = geometry.dofmaps[0][:num_own, : template.num_vertices]
+        nodes = geometry.dofmaps[0][:num_own, vertex_nodes(coarse)]
         labels = concatenate(comm, geometry.index_map().local_to_global(nodes.ravel()))
         corners = concatenate(comm, geometry.x[nodes, : template.dim])
         counts = np.array(comm.allgather(num_own))
@@ -77,6 +79,22 @@ class CoarseTopology:
         self.curvature = Curvature(coarse, template, self.own_symmetry, order)
         self._moves = self.curvature.weights_at(template.points)
         self.volumes, self.is_folded = self._measure()
+        self._linear: CoarseTopology | None = None
+
+    def with_degree(self, degree: int) -> "CoarseTopology":
+        """Return the same cells, filled with elements of another degree. Not collective."""
+        linear = self._linear or self
+        if degree == 1:
+            return linear
+        other = copy.copy(linear)
+        vars(other).pop("_positions", None)
+        template = Template(self.template.cell_name, self.template.divisions, degree)
+        # The fine cells are straight, so their vertices place all their other nodes.
+        moves = np.empty((template.num_nodes, linear._moves.shape[1]))
+        at_corners = linear._moves[linear.template.cells]
+        moves[template.cells] = template.hats_at(template.element_nodes) @ at_corners
+        other.template, other._moves, other._linear = template, moves, linear
+        return other
 
     @functools.cached_property
     def neighbours(self) -> sparse.csr_array:
@@ -86,6 +104,11 @@ class CoarseTopology:
             (np.ones(self.vertices.size, bool), self.vertices.flatten(), starts)
         )
         return sparse.csr_array(touches @ touches.T)
+
+    @functools.cached_property
+    def parts(self) -> Ints:
+        """For each cell, the number of the connected part of the domain that holds it."""
+        return csgraph.connected_components(sparse.csr_matrix(self.neighbours))[1]
 
     @property
     def average_to_entities(self) -> sparse.csr_array:
@@ -141,8 +164,8 @@ class CoarseTopology:
     def inner_point(self, cell: int) -> Floats:
         """Return a point that lies in a cell, as the midpoint of a curved one need not."""
         template = self.template
-        offsets = template.points[template.cells].mean(axis=1) - template.midpoint
-        middle = template.cells[np.abs(offsets).sum(axis=1).argmin()]
+        offsets = template.points[template.corners].mean(axis=1) - template.midpoint
+        middle = template.corners[np.abs(offsets).sum(axis=1).argmin()]
         return self.node_coordinates(np.array([cell]))[0, middle].mean(axis=0)
 
     def number_skeleton(self, cells: Ints, entity_starts: Ints) -> Ints:
@@ -175,9 +198,9 @@ class CoarseTopology:
         is_folded = np.zeros(self.num_cells, bool)
         if is_curved.any():
             own = np.zeros((2, self.num_cells))
-            signs = np.sign(determinants(template.points[template.cells]))
+            signs = np.sign(determinants(template.points[template.corners]))
             for cells in batches(self.own[is_curved[self.own]], signs.size * template.dim**2):
-                shares = signs * determinants(self.node_coordinates(cells)[:, template.cells])
+                shares = signs * determinants(self.node_coordinates(cells)[:, template.corners])
                 own[0, cells] = (np.abs(shares) @ weights).sum(axis=1)
                 own[1, cells] = np.ptp(np.sign(shares), axis=(1, 2))
             measured = total(self.comm, own)

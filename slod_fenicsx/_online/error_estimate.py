@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
 
@@ -12,26 +10,21 @@ from .._basis.settings import Settings
 from .._equation.sources import Load, Source
 from .._meshes.polynomials import highest_degree
 from .._meshes.template import Template
-from .._support.exceptions import AccuracyWarning, LocalizationWarning, ToleranceError
-from .._support.parallel import concatenate, total
+from .._support.exceptions import AccuracyWarning, LocalizationWarning, SLODError
+from .._support.parallel import total
 from .._support.progress import warn
-from .._support.typing import Bools, Floats
+from .._support.typing import Floats
 from .._values.user_value import Field
+from .measurement import SINGULAR, measure_error
 from .model import Model
-from .plumes import mark_largest, patch_budget
 from .solution import Solution
 
 # A solve warns if its estimated relative error is above this.
 WARNING_LEVEL = 0.1
 
-# An open inflow can amplify errors unseen, so warnings and tolerances then allow for this factor.
-OPEN_INFLOW_MARGIN = 5
-
-# A glance at the error can be too low by this factor.
-GLANCE_MARGIN = 2
-
-# The true error can be this many times the estimate.
-SAFETY_FACTOR = 3
+# The fitted estimate is trusted to be at most this many times too low, and too high. Between these
+# multiples of the warning level, the error is measured.
+DOUBT = 4
 
 
 @dataclass(frozen=True)
@@ -43,6 +36,7 @@ class ErrorEstimate:
             A higher degree or more layers reduce it.
         oscillation: ‖f − Πf‖/‖f‖, the part of the source that the polynomials miss.
         indicator: Each coarse cell's part of ``localization``; the squares add up to its square.
+            If the error was measured, they add up to the square of ``total``.
         source: The error that this part of the source causes. A higher degree, a finer coarse
             mesh, or a tolerance in ``solve`` reduces it.
     """
@@ -58,105 +52,122 @@ class ErrorEstimate:
         return math.hypot(self.localization, self.source)
 
 
-def estimate_error(model: Model, source: Source) -> ErrorEstimate:
-    """Estimate the errors for a source. Collective."""
-    load = source.split(model.operator, model.interiors.polynomials)
+def estimate_error(model: Model, source: Source, *, measured: bool) -> ErrorEstimate:
+    """Estimate the errors for a source, or measure them. Collective."""
+    load = source.split(model.operator, model.interiors)
     solution = Solution.for_load(model, load)
-    localization, missed = solution.error_sums.tolist()
-    parts = np.sqrt(solution.errors.localization)
-    indicator = model.operator.meshes.cellwise_function(parts, "indicator")
-    return ErrorEstimate(localization, _oscillation(source, load, solution), indicator, missed)
+    parts, sums = solution.errors.localization, solution.error_sums
+    if measured or not model.operator.is_coercive:
+        parts = measure_error(model, load, solution.blocks)
+        sums = _scale_to(_root_of_sum(model, parts), sums)
+    indicator = model.operator.meshes.cellwise_function(np.sqrt(parts), "indicator")
+    return ErrorEstimate(
+        float(sums[0]), _oscillation(source, load, solution), indicator, float(sums[1])
+    )
 
 
-def check_solution(solution: Solution) -> None:
-    """Warn if a solution is not to be trusted. Collective."""
+def check_solution(load: Load, solution: Solution) -> None:
+    """Warn if the solution for a load and the boundary data is not to be trusted. Collective."""
     model = solution.model
-    if not _is_doubtful(model, GLANCE_MARGIN * solution.glance()):
+    is_coercive = model.operator.is_coercive
+    if is_coercive and solution.glance() < WARNING_LEVEL / DOUBT:
         return
-    localization, source = solution.error_sums
-    error = math.hypot(localization, source)
-    if error <= WARNING_LEVEL:
-        _check_inflow(model, error)
-        return
-    if localization > min(source, WARNING_LEVEL):
-        check_localization(model, localization)
-        return
-    degree = model.settings.degree
-    higher = higher_degree(model.settings, model.operator.template)
-    message = (
-        f"the estimated error is above {WARNING_LEVEL:.0%} (about {error:.1g}), because "
-        f"polynomials of degree={degree} on the coarse cells miss much of f. Call solve(f, "
-        f"tolerance=...), or build the space with {higher} or on a finer coarse mesh; more layers "
-        "do not help"
-    )
-    warn(model.operator.comm, AccuracyWarning(message))
+    if is_coercive and math.hypot(*solution.error_sums) > WARNING_LEVEL * DOUBT:
+        _report(model, *solution.error_sums)
+    elif (error := _measure_or_warn(model, load, solution.blocks)) > WARNING_LEVEL:
+        _report(model, *_scale_to(error, solution.error_sums))
 
 
-def check_localization(model: Model, error: float) -> None:
-    """Warn if this estimated localization error is not to be trusted. Collective."""
-    if error <= WARNING_LEVEL:
-        _check_inflow(model, error)
-        return
-    message = (
-        f"the estimated localization error is above {WARNING_LEVEL:.0%} (about {error:.1g}). "
-        f"{_localization_remedy(model)}; estimate_error shows where it arises"
-    )
-    warn(model.operator.comm, LocalizationWarning(message))
+def check_columns(model: Model, moments: Floats, coefficients: Floats) -> None:
+    """Do the same for columns of polynomial sources. Collective.
+
+    For a coercive operator this takes no work on the fine mesh. For another, it takes none as long
+    as the monitor, corrected by `_optimism`, shows small errors.
+    """
+    lifted = model.lifted
+    sizes, errors = model.monitor.judge(moments, coefficients, lifted.sketch if lifted else 0)
+    errors = errors / np.where(sizes > 0, sizes, np.inf)
+    error = errors.max(initial=0)
+    if sizes.any() and not model.operator.is_coercive:
+        if max(error, np.finfo(float).eps) * _optimism(model) < WARNING_LEVEL / DOUBT:
+            return
+        worst = errors.argmax()
+        load = Load(moments[:, worst].reshape(model.no_moments().shape), None, None)
+        error = _measure_or_warn(model, load, model.blocks(coefficients[:, worst], lifted))
+    if error > WARNING_LEVEL:
+        _report(model, error, 0)
 
 
-def _check_inflow(model: Model, error: float) -> None:
-    if _is_doubtful(model, error):
-        message = (
-            f"the estimated error is about {error:.1g}, but the true one can be many times that: "
-            "the flow enters where no condition says what it carries, so the problem is nearly "
-            "singular. Give the inflow a Dirichlet or Robin condition, or build the space with "
-            + higher_degree(model.settings, model.operator.template)
+def _optimism(model: Model) -> float:
+    """Return the largest ratio of the measured error to the monitor's, for a few sources."""
+    known, lifted = model.optimism or (1.0, None)
+    zero, trials = model.no_moments(), []
+    if model.optimism is None:
+        trials += [
+            (zero + np.eye(1, zero.shape[1]), False),
+            *((each, False) for each in model.random_moments(2)),
+        ]
+    if model.lifted is not None and model.lifted is not lifted:
+        trials.append((zero, True))
+    for moments, with_data in trials:
+        load = Load(moments, None, None)
+        solution = Solution.for_load(model, load, with_data=with_data)
+        error = _try_to_measure(model, load, solution.blocks, with_data)
+        known = max(known, error / max(solution.glance(), np.finfo(float).eps))
+    model.optimism = known, model.lifted
+    return known
+
+
+def _try_to_measure(model: Model, load: Load, blocks: Floats, with_data: bool = True) -> float:
+    try:
+        return _root_of_sum(model, measure_error(model, load, blocks, with_data=with_data))
+    except SLODError:
+        return math.inf
+
+
+def _measure_or_warn(model: Model, load: Load, blocks: Floats) -> float:
+    """Return the measured error. If memory does not allow that, warn and return 0."""
+    try:
+        return _try_to_measure(model, load, blocks)
+    except ValueError as error:
+        warn(
+            model.operator.comm,
+            AccuracyWarning(f"the error may be large, and could not be measured: {error}"),
         )
-        warn(model.operator.comm, AccuracyWarning(message))
+        return 0.0
 
 
-def _is_doubtful(model: Model, error: float) -> bool:
-    # Most errors are too small to matter, which spares the search for an inflow.
-    return error > WARNING_LEVEL / OPEN_INFLOW_MARGIN and error > WARNING_LEVEL / _margin(model)
+def _root_of_sum(model: Model, parts: Floats) -> float:
+    return math.sqrt(total(model.operator.comm, parts.sum()))
 
 
-def _margin(model: Model) -> int:
-    return OPEN_INFLOW_MARGIN if model.operator.has_open_inflow else 1
+def _scale_to(error: float, sums: Floats) -> Floats:
+    """Split a measured error into its two causes as the fitted estimate would."""
+    whole = math.hypot(*sums)
+    return (
+        error * sums / whole if 0 < whole < math.inf and error < math.inf else np.array([error, 0])
+    )
 
 
-def meet_tolerance(solution: Solution, tolerance: float) -> Solution:
-    """Lift what the polynomials miss, and follow plumes, until a tolerance holds. Collective."""
-    model, comm = solution.model, solution.model.operator.comm
-    safety = _margin(model) * SAFETY_FACTOR
-    goal, budget, least = tolerance / safety, patch_budget(model.norm), math.inf
-    while (error := math.hypot(*solution.error_sums)) > goal:
-        cells, is_first = _worst_cells(solution, goal / 2), least == math.inf
-        least = min(least, error)
-        if is_first or comm.allreduce(bool(cells.any()), MPI.LOR):
-            solution = solution.with_lifted(cells, goal / 2)
-        elif budget > 0:
-            # The basis' own flux is largest around a narrow source too, and can be lifted as well.
-            cells, count = mark_largest(model.norm, model.norm.near_errors(solution.errors.flux))
-            solution, budget = solution.with_flux_lifted(cells), budget - (count or budget)
-        else:
-            failure = ToleranceError(
-                f"tolerance={tolerance:g} was not met; with all that the polynomials miss of f "
-                f"lifted, the error is at most about {safety * least:.1e}. "
-                f"{_localization_remedy(model)}"
-            )
-            failure.reached = safety * least
-            raise failure
-    return solution
-
-
-def _worst_cells(solution: Solution, allowed: float) -> Bools:
-    """Mark the own cells without which the source's error would be below ``allowed``."""
-    parts = solution.errors.source
-    # A lifted cell still shares in its neighbours' plumes, but lifting it again gains nothing.
-    parts = parts * (solution.missed is not None and solution.missed.any(axis=1))
-    rising = np.sort(concatenate(solution.model.operator.comm, parts))
-    budget = rising.sum() * (allowed / (solution.error_sums[1] or 1)) ** 2
-    return parts > rising[np.cumsum(rising) <= budget].max(initial=0)
+def _report(model: Model, localization: float, source: float) -> None:
+    """Warn of an error above the warning level, with the remedy for its cause."""
+    error, level = math.hypot(localization, source), f"{WARNING_LEVEL:.0%}"
+    if math.isinf(error):
+        warning: Warning = AccuracyWarning(f"the solution cannot be trusted: {SINGULAR}")
+    elif localization > min(source, WARNING_LEVEL):
+        warning = LocalizationWarning(
+            f"the localization error is above {level} (about {localization:.1g}). Call solve(f, "
+            f"tolerance=...). {_localization_remedy(model)}; estimate_error shows where it arises"
+        )
+    else:
+        warning = AccuracyWarning(
+            f"the error is above {level} (about {error:.1g}), because polynomials of "
+            f"degree={model.settings.degree} on the coarse cells miss much of f. Call solve(f, "
+            f"tolerance=...), or build the space with "
+            f"{higher_degree(model.settings, model.operator.template)} or on a finer coarse mesh; "
+            "more layers do not help"
+        )
+    warn(model.operator.comm, warning)
 
 
 def _localization_remedy(model: Model) -> str:
@@ -171,8 +182,8 @@ def _localization_remedy(model: Model) -> str:
     else:
         remedy = higher
     return (
-        f"Build the space with {remedy}, or let create_space(problem, tolerance=..., sources=[f]) "
-        "choose"
+        f"Or build the space with {remedy}, or let create_space(problem, tolerance=..., "
+        "sources=[f]) choose"
     )
 
 
@@ -197,6 +208,6 @@ def _oscillation(source: Source, load: Load, solution: Solution) -> float:
         # A point or a form has no L² norm but that of its nodal values on the fine mesh.
         whole = source.assemble(interiors.operator)
         missed: Floats = whole - interiors.load_of(interiors.moments(whole))
-        squares = [(each**2 / interiors.masses[interiors.rows]).sum() for each in (missed, whole)]
+        squares = [(each**2 / interiors.lumped_masses).sum() for each in (missed, whole)]
     rest, whole_square = total(meshes.comm, squares)
     return math.sqrt(rest / whole_square) if rest > 0 else 0.0

@@ -1,7 +1,7 @@
 """The coarse model: a basis with all that a solve needs of it."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -16,10 +16,13 @@ from .._coarse.lift import Lift, Lifter
 from .._coarse.system import CoarseSystem
 from .._equation.boundary_terms import BoundaryData
 from .._equation.equation import Equation
+from .._equation.expansion import Expansion
 from .._equation.sensitivity import Sensitivity
+from .._files.hdf5 import Tables
+from .._files.storage import Contents, describe_space
+from .._iteration.two_level import TwoLevel
 from .._responses.flux_norm import FluxNorm
 from .._responses.interiors import Interiors
-from .._support.exceptions import StaleSpaceError
 from .._support.typing import Floats
 from .plumes import follow_plumes
 
@@ -57,7 +60,12 @@ class Model:
     """A basis with its coarse system and the lift of the boundary data. All calls are collective.
 
     Attributes:
-        lifted: The lift of the boundary data as last seen, or None if they are zero.
+        shift: The reaction that was added to a singular operator, or 0.
+        check_steady: Raises if it was.
+        data: The boundary data as last seen.
+        lifted: Their lift, or None if they are zero.
+        relatives: By their basis' checksum, the models that checkpoints have brought with them.
+        optimism: How many times too low the monitor was found to be, with which lift; or None.
     """
 
     def __init__(
@@ -72,28 +80,31 @@ class Model:
     ) -> None:
         self.equation, self.settings, self.basis, self.system = equation, settings, basis, system
         self.interiors, self.operator, self.sigma = interiors, interiors.operator, sigma
-        self.sensitivity = sensitivity
+        self.sensitivity, self.expansion = sensitivity, Expansion(self.operator)
+        given = equation.current_operator()
+        self.shift, self.check_steady = given.shift, given.check_steady
         self.norm = ResidualNorm(interiors, self.sensitivity)
         self.monitor = Monitor(interiors, self.norm, basis, system)
         self.lifted: Lifted | None = None
-        self._data: BoundaryData | None = None
+        zeros = np.zeros(self.operator.own_fixed.shape)
+        self.data = self.no_data = BoundaryData(zeros, zeros)
+        self.relatives: dict[int, Model] = {}
+        self.optimism: tuple[float, Lifted | None] | None = None
         self._update_lift()
 
-    def check_current(self, *, glance: bool = False) -> None:
-        """Refuse changed coefficients. A glance does no work on the fine mesh."""
-        self.operator.meshes.check_unmoved(glance=glance)
-        if name := self.operator.watch.changed(self.operator.comm, glance=glance):
-            raise StaleSpaceError(
-                f"{name} has changed since this space was built. Restore its values, or call "
-                "create_space again"
-            )
+    def describe(self) -> tuple[dict[str, Any], Tables, Tables]:
+        """Return what a file keeps of it, for `write_tables`."""
+        return describe_space(
+            self.operator, Contents(self.settings, self.sigma, self.basis, self.interiors.trained)
+        )
 
     def refresh(self, *, glance: bool = False) -> None:
         """Refuse changed coefficients, and follow changed boundary values.
 
         With ``glance``, do no work on the fine mesh unless something has changed.
         """
-        self.check_current(glance=glance)
+        self.expansion.check_current(glance=glance)
+        self.check_steady()
         if not glance or self._data_watch.changed(self.operator.comm):
             self._update_lift()
 
@@ -123,12 +134,29 @@ class Model:
     def lifter(self) -> Lifter:
         """The maker of lifts."""
         norm = FluxNorm(self.operator, self.sensitivity)
-        patches = create_patches(self.operator, self.sensitivity, self.settings)
-        topology, count = self.operator.topology, self.interiors.polynomials.count
-        noise = np.random.default_rng(0).standard_normal((topology.num_cells, count))
-        noise /= np.linalg.norm(noise) * np.sqrt(topology.volumes)[:, None]
-        price = PRICE_FACTOR * self._judge(noise[topology.own], None)[1]
+        patches = create_patches(
+            self.operator, self.sensitivity, self.settings, self.interiors.count
+        )
+        price = PRICE_FACTOR * self._judge(self.random_moments(1)[0], None)[1]
         return Lifter(self.interiors, norm, patches, price)
+
+    @property
+    def is_coercive(self) -> bool:
+        """Whether the operator is, for all values of any parameters."""
+        return self.operator.is_coercive
+
+    @functools.cached_property
+    def iteration(self) -> TwoLevel:
+        """The two-level iteration, whose factors are made now."""
+        return TwoLevel(self.interiors, self.correct, self.monitor.size_of)
+
+    def correct(self, residual: Floats) -> Floats:
+        """Return the traces of the coarse solution for a summed residual on the skeleton.
+
+        It is the balance's. Galerkin's takes up to ten times the steps in a thin plume.
+        """
+        moments = self.norm.moments(residual).reshape(-1, 1)
+        return self.basis.combine(self.system.balance(moments)[:, 0])
 
     def reduce(self, lift: Lift) -> Lifted:
         """Return a lift with its coarse quantities."""
@@ -137,21 +165,14 @@ class Model:
             lift, self.basis.test(lift.flux)[:, None], means, self.monitor.sketch(lift, means[:, 0])
         )
 
-    def follow(
-        self, lift: Lift, moments: Floats | None = None, goal: float | None = None
-    ) -> Lifted:
-        """Follow a lift's plumes, until they add less than ``goal`` to the relative error.
-
-        The error is that of the solution for the lift and these moments.
-        """
-        source = np.zeros_like(lift.source) if moments is None else moments
+    def follow(self, lift: Lift) -> Lifted:
+        """Follow a lift's plumes, until its solution is about as accurate as the basis."""
 
         def judge(trial: Lift) -> tuple[Lifted, Floats]:
             lifted = self.reduce(trial)
-            return lifted, self._judge(source, lifted)
+            return lifted, self._judge(self.no_moments(), lifted)
 
-        goal = self._usual_goal if goal is None else goal
-        return follow_plumes(lift, self.lifter, self.norm, judge, goal)
+        return follow_plumes(lift, self.lifter, self.norm, judge, self._usual_goal)
 
     def lift_points(self, load: Floats) -> Lifted:
         """Lift the blocks of point sources, and follow their plumes if they are thin."""
@@ -164,14 +185,23 @@ class Model:
     @functools.cached_property
     def _usual_goal(self) -> float:
         """The relative localization error for a source of 1, unless that is negligible."""
-        size, error = self._judge(
-            self.no_moments() + np.eye(1, self.interiors.polynomials.count), None
-        )
+        size, error = self._judge(self.no_moments() + np.eye(1, self.interiors.count), None)
         return max(NEGLIGIBLE_ERROR, error / size if size else 0.0)
 
     def no_moments(self) -> Floats:
         """Return the moments of a source of 0."""
-        return np.zeros((len(self.interiors.rows), self.interiors.polynomials.count))
+        return np.zeros((len(self.interiors.rows), self.interiors.count))
+
+    def random_moments(self, count: int) -> Floats:
+        """Return those of some random polynomial sources, the same on any partition."""
+        topology, polynomials = self.operator.topology, self.interiors.polynomials.count
+        noise = np.random.default_rng(0).standard_normal((count, topology.num_cells, polynomials))
+        noise /= (
+            np.linalg.norm(noise, axis=(1, 2), keepdims=True) * np.sqrt(topology.volumes)[:, None]
+        )
+        return np.pad(
+            noise[:, topology.own], ((0, 0), (0, 0), (0, self.interiors.count - polynomials))
+        )
 
     def _judge(self, moments: Floats, lifted: Lifted | None) -> Floats:
         """Return a solution's seminorm and its localization error, as the monitor sees them."""
@@ -182,9 +212,9 @@ class Model:
     def _update_lift(self) -> None:
         boundary, comm = self.equation.boundary, self.operator.comm
         data = boundary.evaluate()
-        differs = self._data is None or not all(map(np.array_equal, data, self._data))
+        differs = not all(map(np.array_equal, data, self.data))
         if comm.allreduce(differs, MPI.LOR):
             is_zero = comm.allreduce(not any(each.any() for each in data), MPI.LAND)
             self.lifted = None if is_zero else self.follow(self.lifter.lift_data(data))
-            self._data = data
+            self.data = data
         self._data_watch = boundary.watch_data()

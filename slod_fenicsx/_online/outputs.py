@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 import numpy.typing as npt
+from scipy import sparse
 
-from .._equation.readings import Readings
+from .._equation.readings import Readings, rows_as_blocks
 from .._meshes.polynomials import Polynomials
 from .._support.checks import as_real_array, check_finite
 from .._support.parallel import check_same, shared_errors, single_threaded, total
 from .._support.typing import Floats
+from .error_estimate import check_columns
 from .model import Lifted, Model
 
 
@@ -23,10 +25,9 @@ class Outputs:
     def __init__(
         self, model: Model, points: npt.ArrayLike | None, functionals: Sequence[Any]
     ) -> None:
-        self._model = model
-        self._lifted: Lifted | None = None
+        self._model, self._rows = model, None
         self._readings = Readings(model.operator.meshes, points, functionals)
-        self._prepare()
+        self._readings.reduced(id(model.lifted), self._reduce)
 
     def __len__(self) -> int:
         return len(self._readings)
@@ -44,22 +45,24 @@ class Outputs:
         model = self._model
         moments = as_moments(model.interiors.polynomials, values)
         model.refresh(glance=True)
-        if self._readings.refresh(glance=True):
-            self._prepare()
-        if (lifted := model.lifted) is not self._lifted:
-            self._lifted, self._offsets = lifted, np.zeros((len(self), 1))
-            if lifted is not None:
-                self._offsets += self._readings.rows @ lifted.lift.values.reshape(-1, 1)
-                self._offsets -= self._adjoint.T @ lifted.load
-                self._offsets -= self._gains @ lifted.lift.source.reshape(-1, 1)
-        outputs = total(model.operator.comm, self._gains @ moments + self._offsets)
+        if not model.operator.is_coercive:
+            check_columns(model, moments, model.solve(moments, model.lifted))
+        gains, offsets, _ = self._readings.reduced(id(model.lifted), self._reduce)
+        outputs = total(model.operator.comm, gains @ moments + offsets)
         return outputs.reshape(len(self), *np.shape(values)[1:])
 
-    def _prepare(self) -> None:
-        tested = np.column_stack([self._model.test(load) for load in self._readings.loads()])
-        gains, self._adjoint = self._model.system.solve_adjoint(tested)
-        self._gains, self._offsets = gains.T, np.zeros((len(self), 1))
-        self._lifted = None
+    def _reduce(self, rows: sparse.csr_array) -> tuple[Floats, Floats, Lifted | None]:
+        """Return this rank's G and y₀ in y = Gμ + y₀, and the lift that y₀ is for."""
+        model, lifted = self._model, self._model.lifted
+        if rows is not self._rows:
+            loads = rows_as_blocks(rows, model.operator.template.num_nodes)
+            tested = np.column_stack([model.test(load) for load in loads])
+            self._rows, self._adjoints = rows, model.system.solve_adjoint(tested)
+        (gains, adjoint), offsets = self._adjoints, np.zeros((len(self), 1))
+        if lifted is not None:
+            offsets += rows @ lifted.lift.values.reshape(-1, 1) - adjoint.T @ lifted.load
+            offsets -= gains.T @ lifted.lift.source.reshape(-1, 1)
+        return gains.T, offsets, lifted
 
 
 def as_moments(polynomials: Polynomials, values: npt.ArrayLike) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._accuracy.residual_norm import ResidualNorm
 from .._coarse.lift import Lift, Lifter
-from .._support.typing import Bools, Floats
+from .._support.typing import Floats
 
 # A step takes the flux of the cells whose squared error is above this fraction of the largest.
 MARKED_FRACTION = 0.03
@@ -41,7 +41,7 @@ def follow_plumes[T](
         What ``judge`` gave for the lift of least error.
     """
     comm, blocks = norm.meshes.comm, norm.meshes.blocks
-    budget = patch_budget(norm)
+    budget = max(LEAST_BUDGET, norm.meshes.topology.num_cells)
     best, (size, least) = judge(lift)
     error = least
     while budget > 0 and error > goal * size:
@@ -50,22 +50,10 @@ def follow_plumes[T](
         own = np.sqrt(comm.allreduce(parts.sum()))
         if own <= max(goal * size, LEAST_SHARE * error):
             break
-        marked, count = mark_largest(norm, parts)
-        budget -= count
+        marked = parts > MARKED_FRACTION * comm.allreduce(parts.max(initial=0), MPI.MAX)
+        budget -= comm.allreduce(int(marked.sum()))
         lift += lifter.lift_flux(flux, marked)
         result, (size, error) = judge(lift)
         if error < least:
             best, least = result, error
     return best
-
-
-def patch_budget(norm: ResidualNorm) -> int:
-    """Return on how many patches flux may be lifted."""
-    return max(LEAST_BUDGET, norm.meshes.topology.num_cells)
-
-
-def mark_largest(norm: ResidualNorm, parts: Floats) -> tuple[Bools, int]:
-    """Mark the own cells of largest squared error, and count those of all ranks. Collective."""
-    comm = norm.meshes.comm
-    marked = parts > MARKED_FRACTION * comm.allreduce(parts.max(initial=0), MPI.MAX)
-    return marked, comm.allreduce(int(marked.sum()))

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._coarse.lift import Lift
 from .._equation.sources import Load
 from .._support.parallel import total
-from .._support.typing import Bools, Floats
+from .._support.typing import Floats
 from .model import Lifted, Model
 
 # A missed load's plumes can feed a slow mode. This share of that far response's square counts.
@@ -52,9 +51,11 @@ class Solution:
             self._correction = model.system.solve_galerkin(model.basis.test(self._reduced)[:, None])
 
     @classmethod
-    def for_load(cls, model: Model, load: Load, method: str = "slod_galerkin") -> "Solution":
+    def for_load(
+        cls, model: Model, load: Load, method: str = "slod_galerkin", *, with_data: bool = True
+    ) -> "Solution":
         """Solve for a load and the boundary data, with a lift for any point sources."""
-        lifted = model.lifted
+        lifted = model.lifted if with_data else None
         if load.points is not None:
             lift = model.lift_points(load.points)
             lifted = model.reduce(lift.lift + lifted.lift) if lifted else lift
@@ -80,22 +81,6 @@ class Solution:
         """The basis' coefficients, as a column."""
         return self.coefficients + (self._correction if self._method == "slod_galerkin" else 0)
 
-    def with_lifted(self, cells: Bools, goal: float) -> "Solution":
-        """Return the solution that also lifts what is missed on these own cells."""
-        model, missed, lifts = self.model, self.missed, list[Lift]()
-        if missed is not None:
-            lifts.append(model.lifter.lift_load(missed * cells[:, None]))
-            missed = missed * ~cells[:, None]
-        lifts += [self.lifted.lift] if self.lifted else []
-        lifted = model.follow(sum(lifts[1:], lifts[0]), self.moments, goal) if lifts else None
-        return Solution(model, self.moments, missed, lifted, self._method)
-
-    def with_flux_lifted(self, cells: Bools) -> "Solution":
-        """Return the solution that also lifts the flux that this one leaves on these own cells."""
-        lift = self.model.lifter.lift_flux(self.errors.flux, cells)
-        lifted = self.model.reduce(lift + self.lifted.lift if self.lifted else lift)
-        return Solution(self.model, self.moments, self.missed, lifted, self._method)
-
     @functools.cached_property
     def blocks(self) -> Floats:
         """Its values."""
@@ -107,8 +92,7 @@ class Solution:
         _, error = model.monitor.judge(self.moments.reshape(-1, 1), self.coefficients, sketch)
         size = model.monitor.sizes(self.all_coefficients, sketch)
         source = total(model.operator.comm, self._source_errors.sum())
-        doubt = sum(model.monitor.sizes(gap[:, None], 0)[0] ** 2 for gap in self._gaps)
-        return math.sqrt(error[0] ** 2 + source + doubt) / (size[0] or 1)
+        return math.sqrt(error[0] ** 2 + source) / (size[0] or 1)
 
     @functools.cached_property
     def errors(self) -> Errors:
@@ -122,9 +106,7 @@ class Solution:
             left -= self.lifted.lift.source
         flux = model.operator.meshes.blocks.add_up(flux)
         far = system.balance((left - norm.moments(flux)).reshape(-1, 1))[:, 0]
-        errors = norm.near_errors(flux)
-        for each in far, *self._gaps:
-            errors += norm.squared_sizes(model.blocks(each), system.means @ each)
+        errors = norm.near_errors(flux) + norm.squared_sizes(model.blocks(far), system.means @ far)
         means = model.interiors.means(self.blocks) - (self.lifted.lift.offset if self.lifted else 0)
         sizes = norm.squared_sizes(self.blocks, means)
         size = total(comm, sizes.sum()) or 1
@@ -135,18 +117,6 @@ class Solution:
         """The estimated relative localization error, and that of the source."""
         parts = [self.errors.localization.sum(), self.errors.source.sum()]
         return np.sqrt(total(self.model.operator.comm, parts))
-
-    @functools.cached_property
-    def _gaps(self) -> list[Floats]:
-        """The coefficients of its differences from other solutions that count as errors.
-
-        An open inflow can amplify what collocation leaves without the balance seeing it. The
-        Galerkin solution then disagrees.
-        """
-        if self._method != "collocation" or not self.model.operator.has_open_inflow:
-            return []
-        galerkin = self.model.solve(self.moments.reshape(-1, 1), self.lifted)
-        return [(self.coefficients - galerkin)[:, 0]]
 
     @functools.cached_property
     def _source_errors(self) -> Floats:

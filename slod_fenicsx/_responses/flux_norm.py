@@ -29,12 +29,15 @@ class FluxNorm:
         on_rim, facets = np.nonzero(layout.rim_facets)
         nodes = template.facet_nodes[facets]
         if template.cell_name == "hexahedron":
-            areas = facet_areas(template.hats[nodes] @ topology.corners[cells[on_rim], None])
+            areas = facet_areas(
+                template.hats[nodes[..., :4]] @ topology.corners[cells[on_rim], None]
+            )
         else:
             # Every other facet is cut into equal parts.
             areas = topology.facet_areas[cells[on_rim], facets, None] / nodes.shape[1]
         targets = layout.nodes[on_rim[:, None, None], nodes]
-        shares = np.broadcast_to(areas[..., None] / nodes.shape[2], targets.shape)
+        lumped = template.element_weights[template.facet_dofs[0]]
+        shares = np.broadcast_to(areas[..., None] * lumped / lumped.sum(), targets.shape)
         mass = np.bincount(targets.ravel(), shares.ravel(), layout.num_nodes)[layout.rim]
         # Where two parts of the domain meet in a point, a rim node has no facet.
         mass = np.where(mass > 0, mass, mass.max(initial=0) or 1)

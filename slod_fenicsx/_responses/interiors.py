@@ -9,6 +9,7 @@ import numpy as np
 from .._equation.elements import Elements
 from .._equation.operator import Operator
 from .._kernels.dissection import Dissection, Workspace
+from .._kernels.products import multiply_each
 from .._meshes.polynomials import Polynomials
 from .._support.arrays import batches, groups, number_distinct
 from .._support.memory import check_memory
@@ -16,7 +17,7 @@ from .._support.parallel import fetch, shared_errors, total
 from .._support.typing import Floats, Ints
 from .failures import local_failures
 
-# Fine cells that are merged in one step, by cell type.
+# Fine cells that are merged in one step at degree 1, by cell type.
 LEAF_CELLS = {"interval": 8, "triangle": 32, "quadrilateral": 16, "tetrahedron": 96}
 LEAF_CELLS["hexahedron"] = 32
 
@@ -43,76 +44,104 @@ class Interiors:
     its values on the skeleton and then its source's moments. Creating one is collective, and
     `condense` must come before any other call.
 
+    Args:
+        operator: The problem.
+        polynomials: The first sources on each cell.
+        trained: The loads of any others, shape (own cells, nodes, modes). They have no polynomial
+            moments, and are orthogonal in the lumped L² product with the mean square 1. No two
+            cells may then be of one class.
+        share: The fraction of the cells that will be used.
+
     Attributes:
+        count: The number of sources on each cell.
         rows: For each own cell, its row in these two tables; the cells of a class share one.
-        loads: The polynomials' loads, shape (rows, nodes, polynomials).
-        masses: The integrals of the nodes' hat functions, shape (rows, nodes).
+        loads: B, the sources' loads, shape (rows, nodes, sources).
+        masses: The integrals of the nodes' shape functions, shape (rows, nodes).
     """
 
-    def __init__(self, operator: Operator, polynomials: Polynomials) -> None:
-        self.operator, self.polynomials = operator, polynomials
+    def __init__(
+        self,
+        operator: Operator,
+        polynomials: Polynomials,
+        trained: Floats | None = None,
+        share: float = 1,
+    ) -> None:
+        self.operator, self.polynomials, self.trained = operator, polynomials, trained
+        self.count = polynomials.count + (0 if trained is None else trained.shape[2])
         self.elements = Elements(operator, polynomials)
         self._leaders, self.rows = number_distinct(operator.classes[operator.topology.own])
         self._skeleton, self._nodes = operator.template.num_skeleton, operator.template.num_nodes
-        self._plan = self._plan_cell(polynomials.count)
-        kept = self._plan.factor_size + self._nodes * (polynomials.count + 1) + self._skeleton**2
-        summary = f"refinements={operator.meshes.refinements} gives cells of {self._nodes} nodes"
-        check_memory(operator.comm, 8 * len(self._leaders) * kept, summary, "use fewer refinements")
+        self._plan = self._plan_cell(self.count)
+        kept = self._plan.factor_size + self._nodes * (self.count + 1) + self._skeleton**2
+        self._check_memory(share * len(self._leaders) * kept)
         self._factors = np.empty((len(self._leaders), self._plan.factor_size))
-        self.loads = np.empty((len(self._leaders), self._nodes, polynomials.count))
+        self.loads = np.empty((len(self._leaders), self._nodes, self.count))
         self.masses = np.empty((len(self._leaders), self._nodes))
-        self._is_factored = False
+        self._is_factored, self._is_inverted = np.zeros((2, len(self._leaders)), bool)
 
-    def condense(self, needed: Ints) -> Condensed:
-        """Return the matrices of any coarse cells. Collective."""
+    def condense(self, needed: Ints, *, for_loads: bool = False) -> Condensed:
+        """Return the matrices of any coarse cells. Collective.
+
+        Args:
+            needed: The cells.
+            for_loads: Whether to prepare just these cells, for any load. Otherwise all cells are
+                prepared, for polynomial sources.
+        """
         operator, width = self.operator, self._skeleton
         topology, classes = operator.topology, operator.classes
         own_classes = classes[topology.own[self._leaders]]
         foreign = needed[~np.isin(classes[needed], own_classes)]
         foreign = foreign[number_distinct(classes[foreign])[0]]
-        asked = total(operator.comm, np.bincount(foreign, minlength=topology.num_cells)) > 0
+        wanted = needed if for_loads else foreign
+        asked = total(operator.comm, np.bincount(wanted, minlength=topology.num_cells)) > 0
         is_wanted = np.isin(own_classes, classes[np.append(needed, np.flatnonzero(asked))])
         kept = np.concatenate([own_classes[is_wanted], classes[foreign]])
         row_of_class = np.full(classes.max() + 1, -1)
         row_of_class[kept] = np.arange(len(kept))
 
+        rows = np.flatnonzero(is_wanted if for_loads else is_wanted | ~self._is_factored)
+        if for_loads:
+            self._check_memory(len(kept) * width**2 + len(rows) * self._plan.inverse_size)
         # The row -1 takes the matrices that nobody wants.
-        table = np.empty((len(kept) + 1, width, width + self.polynomials.count))
+        table = np.empty((len(kept) + 1, width, width + self.count))
         with shared_errors(operator.comm), local_failures("a coarse cell"):
-            rows = np.flatnonzero(is_wanted | (not self._is_factored))
-            self._eliminate(rows, table, row_of_class[own_classes])
+            self._eliminate(rows, table, row_of_class[own_classes], for_loads)
             robin = operator.own_robin[self._leaders[is_wanted]].tocoo()
             table[robin.row, *np.divmod(robin.col, width)] += robin.data
-        self._is_factored = True
         condensed = Condensed(table, row_of_class[classes])
         table[is_wanted.sum() : -1] = fetch(
             operator.comm, foreign, topology.owner[foreign], lambda c: table[condensed.rows[c]]
         )
         return condensed
 
-    def condense_load(self, load: Floats) -> tuple[Floats, Floats]:
-        """Solve for the blocks of a load inside each own cell, with zero on the skeleton.
+    def substitute(self, load: Floats) -> Floats:
+        """Condense the blocks of a load F onto the skeleton. Not collective.
 
         Returns:
-            The blocks of that solution, and the load that it leaves on the skeleton.
+            Blocks with F_Γ − A_ΓI A_II⁻¹ F_I on the skeleton, and inside what `expand` needs of F.
         """
-        plan, width, workspace = self._load_plan, self._skeleton, Workspace()
-        bubbles, left = np.zeros_like(load), load[:, :width].copy()
-        factors, remainder = np.empty(plan.factor_size), np.empty((width, width + 1))
-        order = np.arange(len(self.operator.template.cells))
-        for cells in self._batches(np.flatnonzero(load[:, width:].any(axis=1))):
-            for cell, table in zip(cells, self.elements.matrices(cells), strict=True):
-                plan.eliminate(table, order, load[cell], factors, workspace, remainder)
-                values = np.zeros((1, self._nodes + 1, 1))
-                values[0, -1] = 1
-                plan.expand(factors, order[:1], values)
-                bubbles[cell] = values[0, :-1, 0]
-                left[cell] -= remainder[:, -1]
-        return bubbles, left
+        cells = np.flatnonzero(load[:, self._skeleton :].any(axis=1))
+        rows = np.unique(self.rows[cells])
+        unused = np.empty((1, self._skeleton, self._skeleton + self.count))
+        self._eliminate(rows[~self._is_inverted[rows]], unused, 0 * self.rows, True)
+        values = np.zeros((len(load), self._plan.num_variables))
+        values[:, : self._nodes] = load
+        loaded = values if len(cells) == len(load) else values[cells]
+        self._plan.substitute(self._inverses, self.rows[cells], loaded)
+        if loaded is not values:
+            values[cells] = loaded
+        return values[:, : self._nodes]
 
-    def expand(self, traces: Floats, cells: Ints | slice = slice(None)) -> Floats:
-        """Return the blocks for traces of shape (own cells, skeleton + polynomials, ...)."""
+    def expand(
+        self, traces: Floats, cells: Ints | slice = slice(None), substituted: Floats | None = None
+    ) -> Floats:
+        """Return the blocks for traces of shape (cells, skeleton + sources, ...).
+
+        With what `substitute` gave for a load, they solve the equation with that load too.
+        """
         values = np.zeros((len(traces), self._plan.num_variables, *traces.shape[2:]))
+        if substituted is not None:
+            np.atleast_3d(values)[:, : self._nodes, 0] = substituted
         values[:, : self._skeleton], values[:, self._nodes :] = np.hsplit(traces, [self._skeleton])
         self._plan.expand(self._factors, self.rows[cells].copy(), np.atleast_3d(values))
         return values[:, : self._nodes]
@@ -145,60 +174,115 @@ class Interiors:
             for row, reduced in zip(rows, self.reduce(loads_of(leaders), leaders), strict=True):
                 yield members[row], reduced
 
-    @functools.cached_property
-    def projectors(self) -> Floats:
-        """Takes a load, tested with the polynomials' nodal values, to its source's moments.
+    def dual(self, cell: int, nodes: int | None = None) -> Floats:
+        """Return Πᵀ on an own cell, or on its first nodes; shape (nodes, sources).
 
-        The result is exact for a polynomial source, and has the load's integral on each cell.
+        Π takes a load to the moments of a source. It inverts B, and keeps the load's integral.
         """
-        return np.linalg.inv(self.polynomials.at_nodes.T @ self.loads)[self.rows]
+        polynomial = self.polynomials.at_nodes[:nodes] @ self._projectors[cell].T
+        if self.trained is None:
+            return polynomial
+        tests = self.trained[cell, :nodes] / self._trained_weights[cell, :nodes, None]
+        return np.hstack([polynomial, tests - polynomial @ self._overlaps[cell].T])
 
     def moments(self, load: Floats) -> Floats:
-        """Return the polynomial source of a load's blocks, which may cover just the skeleton."""
-        tested = load @ self.polynomials.at_nodes[: load.shape[1]]
-        return (self.projectors @ tested[..., None])[..., 0]
+        """Return ΠF for the blocks of a load, which may cover just the skeleton."""
+        nodes = load.shape[1]
+        moments = (self._projectors @ (load @ self.polynomials.at_nodes[:nodes])[..., None])[..., 0]
+        if self.trained is None:
+            return moments
+        tested = (load / self._trained_weights[:, :nodes])[:, None] @ self.trained[:, :nodes]
+        return np.hstack([moments, tested[:, 0] - (self._overlaps @ moments[..., None])[..., 0]])
+
+    @functools.cached_property
+    def _projectors(self) -> Floats:
+        """Takes a load, tested with the polynomials' nodal values, to their moments."""
+        return np.linalg.inv(
+            self.polynomials.at_nodes.T @ self.loads[..., : self.polynomials.count]
+        )[self.rows]
+
+    @functools.cached_property
+    def _trained_weights(self) -> Floats:
+        """Over these, a trained load tests for its own moment."""
+        masses = self.lumped_masses
+        return masses * masses.sum(axis=1, keepdims=True)
+
+    @functools.cached_property
+    def _overlaps(self) -> Floats:
+        """What these tests make of the polynomials' loads, shape (cells, modes, polynomials)."""
+        assert self.trained is not None
+        loads = (
+            self.loads[self.rows, :, : self.polynomials.count] / self._trained_weights[..., None]
+        )
+        return self.trained.swapaxes(1, 2) @ loads
+
+    @property
+    def lumped_masses(self) -> Floats:
+        """Positive weights m, as blocks, with which Σ m v² is about ‖v‖²."""
+        topology = self.operator.topology
+        return topology.volumes[topology.own, None] * topology.template.node_weights
 
     def means(self, blocks: Floats) -> Floats:
         """Return a function's mean on each own cell."""
         masses = self.masses[self.rows]
         return np.einsum("ij,ij->i", masses, blocks) / masses.sum(axis=1)
 
+    def test_sources(self, blocks: Floats) -> Floats:
+        """Return Bᵀu on each own cell."""
+        tested = np.zeros((len(blocks), self.count))
+        for cell in np.flatnonzero(blocks.any(axis=1)).tolist():
+            tested[cell] = blocks[cell] @ self.loads[self.rows[cell]]
+        return tested
+
     def load_of(self, moments: Floats) -> Floats:
         """Return the blocks of a polynomial source's load."""
-        load = np.zeros((len(moments), self._nodes))
-        for cell in np.flatnonzero(moments.any(axis=1)).tolist():
-            np.dot(self.loads[self.rows[cell]], moments[cell], out=load[cell])
-        return load
+        return multiply_each(self.loads, self.rows, moments)
 
-    def _eliminate(self, rows: Ints, table: Floats, targets: Ints) -> None:
+    def _eliminate(self, rows: Ints, table: Floats, targets: Ints, for_loads: bool) -> None:
         width, workspace = self._skeleton, Workspace()
         order = np.arange(len(self.operator.template.cells))
         for batch in self._batches(rows):
-            cells = self._leaders[batch]
-            if not self._is_factored:
-                self.loads[batch], self.masses[batch] = self.elements.integrals(cells)
-            for row, elements in zip(batch, self.elements.matrices(cells), strict=True):
+            if len(new := batch[~self._is_factored[batch]]):
+                loads, self.masses[new] = self.elements.integrals(self._leaders[new])
+                more = [] if self.trained is None else [self.trained[self._leaders[new]]]
+                self.loads[new] = np.dstack([loads, *more])
+            for row, elements in zip(
+                batch, self.elements.matrices(self._leaders[batch]), strict=True
+            ):
                 loads, matrix = self.loads[row], table[targets[row]]
-                self._plan.eliminate(elements, order, loads, self._factors[row], workspace, matrix)
+                inverses = self._inverses[row] if for_loads else None
+                self._plan.eliminate(
+                    elements, order, loads, self._factors[row], workspace, matrix, inverses
+                )
                 matrix[:, width:] -= loads[:width]
                 if not np.isfinite(matrix).all():
                     raise FloatingPointError("its matrix is not finite")
+            self._is_factored[batch] = True
+            self._is_inverted[batch] |= for_loads
+
+    @functools.cached_property
+    def _inverses(self) -> Floats:
+        """The factors for `substitute`. The rows that are never written take no memory."""
+        return np.empty((len(self._leaders), self._plan.inverse_size))
+
+    def _check_memory(self, doubles: float) -> None:
+        meshes = self.operator.meshes
+        summary = f"refinements={meshes.refinements} gives cells of {self._nodes} nodes"
+        summary += f" at element_degree={meshes.template.degree}" * (meshes.template.degree > 1)
+        check_memory(meshes.comm, 8 * doubles, summary, "use fewer refinements")
 
     def _batches(self, items: Ints) -> list[Ints]:
         template = self.operator.template
-        return list(batches(items, template.cells.size * 8 * template.num_vertices))
-
-    @functools.cached_property
-    def _load_plan(self) -> Dissection:
-        return self._plan_cell(1)
+        return list(batches(items, template.cells.size * 8 * template.cells.shape[1]))
 
     def _plan_cell(self, loads: int) -> Dissection:
         template = self.operator.template
-        corners = template.points[template.cells]
+        corners = template.points[template.corners]
         if template.is_simplex:
             # In these coordinates the fine cells fill lattice cubes, between which cuts are flat.
             corners = corners[..., ::-1].cumsum(axis=2)
-        kept, leaf = np.arange(self._nodes) < self._skeleton, LEAF_CELLS[template.cell_name]
+        kept = np.arange(self._nodes) < self._skeleton
+        leaf = max(1, LEAF_CELLS[template.cell_name] // template.degree**template.dim)
         return Dissection(
             template.cells, corners.min(axis=1), inner=~kept, kept=kept, leaf=leaf, loads=loads
         )

@@ -28,10 +28,12 @@ MOST_TERMS = 4e10
 LoadSource = Callable[[int, Ints], Floats]
 
 
-def check_patch_size(topology: CoarseTopology, layers: int, degree: int, count: float) -> None:
+def check_patch_size(
+    topology: CoarseTopology, layers: int, degree: int, count: float, modes: int = 0
+) -> None:
     """Refuse layers with which a patch, or this rank's ``count`` functions, are out of reach."""
     template, cells = topology.template, Patches(topology, layers).typical_size()
-    polynomials = count_polynomials(template.dim, degree)
+    polynomials = count_polynomials(template.dim, degree) + modes
     # Neighbours share a skeleton node. The responses are held about three times over, and so are
     # the square matrices of their singular vectors.
     columns = cells * polynomials
@@ -41,6 +43,7 @@ def check_patch_size(topology: CoarseTopology, layers: int, degree: int, count: 
     functions = count * polynomials * (2 * cells * polynomials + 8 * overlapping)
     summary = f"layers={layers} gives patches of {cells} cells"
     summary += f", with {polynomials} sources each at degree={degree}" if degree else ""
+    summary += f" and modes={modes}" if modes else ""
     check_memory(topology.comm, 8 * (one_patch + functions), summary, "use fewer layers")
     terms = topology.comm.allreduce(count, MPI.MAX) * float(columns) ** 2
     if terms > MOST_TERMS:
@@ -101,7 +104,7 @@ class PatchSolver:
         options: Options | None = None,
     ) -> None:
         self._operator, self._patches = interiors.operator, patches
-        self._count = interiors.polynomials.count
+        self._count = interiors.count
         _ = self._operator.fixed_patterns  # Collective, and a rank with no patch would never ask.
         self.cells = cells_of(patches)
         self.condensed = interiors.condense(self.cells)

@@ -55,7 +55,7 @@ class SubmeshBackend:
         dim = operator.template.dim
         patch, cell_map, *_ = mesh.create_submesh(self._mesh, dim, np.sort(children, None))
         children = cell_map.sub_topology_to_topology(children.ravel(), True).reshape(children.shape)
-        space = fem.functionspace(patch, ("Lagrange", 1))
+        space = fem.functionspace(patch, operator.template.lagrange)
         sources = fem.functionspace(patch, polynomials.element)
         replace = {}
         for name, function in operator.coefficients.create_functions(patch).items():

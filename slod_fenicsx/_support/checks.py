@@ -35,12 +35,18 @@ def check_integer(name: str, value: Any, least: int = 1) -> None:
 
 def check_number(name: str, value: Any, least: float, *, strict: bool = False) -> None:
     """Refuse anything but a finite number of at least, or strictly above, ``least``."""
-    bound = "above" if strict else "of at least"
-    message = f"{name} must be a finite number {bound} {least:g}, got {describe(value)}"
+    bound = f" {'above' if strict else 'of at least'} {least:g}" if math.isfinite(least) else ""
+    message = f"{name} must be a finite number{bound}, got {describe(value)}"
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(message)
     if not math.isfinite(value) or value < least or (strict and value == least):
         raise ValueError(message)
+
+
+def check_flag(name: str, value: object) -> None:
+    """Refuse anything but True and False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {describe(value)}")
 
 
 def check_option(name: str, value: object, known: Collection[str | None]) -> None:

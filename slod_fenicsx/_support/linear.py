@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import linalg
 
 from .checks import describe
 from .ownership import Owned
@@ -42,10 +43,12 @@ class SolverError(Exception):
     """PETSc failed. Callers raise a public exception that says what to change."""
 
 
-def direct_options(*, minimum_degree: bool = False) -> Options:
+def direct_options(*, minimum_degree: bool = False, ranks: int = 1) -> Options:
     """Return the options of the best direct solver in this PETSc, with its own ordering or not."""
     if not PETSc.Sys.hasExternalPackage("mumps"):
-        return PETSC_LU
+        # PETSc's own LU is serial, so several ranks factor a copy each.
+        copies = {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_factor_zeropivot": 0}
+        return PETSC_LU if ranks == 1 else copies
     return {**MUMPS_LU, "mat_mumps_icntl_7": 0} if minimum_degree else MUMPS_LU
 
 
@@ -68,7 +71,13 @@ def check_options(name: str, options: Any) -> None:
 def create_matrix(comm: MPI.Comm, rows: sparse.csr_array) -> PETSc.Mat:
     """Return the square PETSc matrix of which this rank holds ``rows``. Collective."""
     size = (rows.shape[0], rows.shape[1])
-    rows.sort_indices()
+    # PETSc's own factorizations want every diagonal entry stored, even if it is zero.
+    entries, own = rows.tocoo(), np.arange(size[0])
+    places = (
+        np.append(entries.row, own),
+        np.append(entries.col, own + (comm.exscan(size[0]) or 0)),
+    )
+    rows = sparse.csr_array((np.append(entries.data, 0.0 * own), places), shape=size)
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
     return PETSc.Mat().createAIJ((size, size), csr=csr, comm=comm)
 
@@ -77,11 +86,16 @@ class Solver:
     """A KSP that owns its matrix, and checks the true residual of every solution. Collective.
 
     Options in PETSc's database under ``prefix`` win over ``options``. Our ``defaults``, which are
-    those of a direct solver, fill in the rest unless the user has asked for another method.
+    those of a direct solver, fill in the rest unless the user has asked for another method. With
+    no defaults, the matrix must be serial, and SciPy's SuperLU factors it.
     """
 
     def __init__(
-        self, matrix: PETSc.Mat, defaults: Options, prefix: str, options: Options | None = None
+        self,
+        matrix: PETSc.Mat,
+        defaults: Options | None,
+        prefix: str,
+        options: Options | None = None,
     ) -> None:
         self._matrix, self._comm = matrix, matrix.comm.tompi4py()
         self._ksp = ksp = PETSc.KSP().create(matrix.comm)
@@ -90,11 +104,17 @@ class Solver:
         self._norms: dict[bool, Floats] = {}
         ksp.setOperators(matrix)
         try:
-            with _Prefixed(ksp, prefix, _merge(defaults, prefix, options or {})):
+            if defaults is None:
+                ksp.setType("preonly")
+                ksp.getPC().setType("python")
+                ksp.getPC().setPythonContext(_SuperLU(matrix))
+            with _Prefixed(
+                ksp, prefix, _merge(defaults, prefix, options or {}) if defaults else {}
+            ):
                 ksp.setFromOptions()
                 ksp.setUp()
                 ksp.getPC().setUpOnBlocks()
-        except PETSc.Error as error:
+        except RuntimeError as error:  # PETSc's errors are among these.
             self.destroy()
             raise SolverError(_cause(error)) from None
         if self._largest([ksp.getPC().getFailedReason() != 0]).any():
@@ -152,7 +172,7 @@ class Solver:
     def _apply(self, loads: Floats, transpose: bool) -> Floats:
         """Return what PETSc makes of the loads."""
         try:
-            if self._iterates or loads.shape[1] == 1:
+            if self._iterates or loads.shape[1] == 1 or self._ksp.getPC().getType() == "python":
                 # For a block, PETSc would tell only how its last column fared.
                 solutions = np.empty(loads.shape, order="F")
                 for load, solution in zip(loads.T, solutions.T, strict=True):
@@ -247,6 +267,20 @@ class Solver:
         return largest
 
 
+class _SuperLU:
+    """SciPy's LU with pivoting, as a preconditioner for PETSc."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        rows = sparse.csr_array(matrix.getValuesCSR()[::-1], shape=matrix.getSize())
+        self._factors = linalg.splu(rows.tocsc())
+
+    def apply(self, _: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
+        solution.array_w[:] = self._factors.solve(load.array_r)
+
+    def applyTranspose(self, _: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
+        solution.array_w[:] = self._factors.solve(load.array_r, "T")
+
+
 def _merge(defaults: Options, prefix: str, options: Options) -> Options:
     """Return the user's options, with our defaults if these leave the method an LU solve."""
     options = {key.lstrip("-").lower(): value for key, value in options.items()}
@@ -276,5 +310,5 @@ class _Prefixed:
             del self._database[key]
 
 
-def _cause(error: PETSc.Error) -> str:
+def _cause(error: RuntimeError) -> str:
     return "; ".join(line.split("] ", 1)[-1] for line in str(error).splitlines()[-2:])

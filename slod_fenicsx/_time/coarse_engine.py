@@ -1,125 +1,184 @@
-"""Stepping in a steady SLOD space."""
+"""Stepping in a SLOD space, by Galerkin's method."""
 
-from collections.abc import Callable, Iterator
+import math
+import weakref
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 from scipy import sparse
+from ufl.classes import Expr
 
 from .._coarse.solver import CoarseSolver
-from .._equation.readings import Readings
+from .._equation.readings import rows_as_blocks
+from .._equation.sources import list_parts
 from .._online.error_estimate import WARNING_LEVEL, higher_degree
-from .._online.model import Model
-from .._support.exceptions import AccuracyWarning, SLODError
+from .._support.arrays import digest
+from .._support.checks import check_finite
+from .._support.exceptions import AccuracyWarning, SLODError, StaleSpaceError
 from .._support.linear import SolverError
-from .._support.parallel import total
+from .._support.parallel import check_same, shared_errors, total
 from .._support.progress import warn
 from .._support.typing import Floats, Value
-from .capacity import Capacity, interpolate_initial
+from .._values.expressions import evaluate_uniform, is_uniform
+from .._values.watch import Watch
+from .coefficient import Coefficient
+from .engine import Moment, State
+from .enrichment import MOST_EXTRAS, add_evolution, has_room
+from .estimate import Errors, Estimator
 from .forcing import Forcing, Reducer
-from .probes import ErrorState
-from .reduction import Reduction
+from .reduction import Extra, Reduction
 from .shapes import split_source
 
-# Factorizations that a stepper keeps, for runs that switch between a few steps.
-KEPT_FACTORS = 4
+# Factorizations that are kept, for runs that switch between a few steps.
+KEPT_FACTORS = 12
 
 # An initial value's part on the Dirichlet nodes is dropped if it is below this fraction of it.
-NEGLIGIBLE_TRACE = 1e-6
+NEGLIGIBLE_TRACE = 1e-9
+
+# After a warning, the next one comes when the error has grown by this factor.
+WARNING_STEP = 3
 
 
 class CoarseEngine:
-    """An `Engine` whose states are those of a `Reduction`, whole on every rank."""
+    """An `Engine` whose states are those of a `Reduction`, whole on every rank.
 
-    def __init__(self, model: Model, initial: Value, capacity: Value) -> None:
-        self._model, self.meshes, self._comm = model, model.operator.meshes, model.operator.comm
-        self.capacity = Capacity(model.operator, capacity)
-        blocks = interpolate_initial(self.meshes, initial)
-        self._reduction = Reduction(model, self.capacity)
-        self._reducer = Reducer(self._reduction)
-        self._solvers: dict[tuple[int, float], CoarseSolver] = {}
-        self._has_warned = False
-        self.start = self._project(blocks)
-        rest = blocks - self._reduction.blocks(self.start)
-        masses = model.interiors.masses[model.interiors.rows]
-        norms = np.sqrt(total(self._comm, [np.vdot(masses, each**2) for each in (rest, blocks)]))
-        self._accept(self._reduction.probes.start(*norms), "the initial value is")
+    Attributes:
+        warned: The estimated error at the last warning, or 0.
+    """
+
+    def __init__(self, reduction: Reduction, coefficients: tuple[Coefficient, Coefficient]) -> None:
+        self.reduction, self.coefficients, self.model = reduction, coefficients, reduction.model
+        self.equation, self.operator = self.model.equation, self.model.operator
+        self._comm, self.background, self.warned = self.operator.comm, 0.0, 0.0
+        reaction = coefficients[1]
+        self.reducer = Reducer(
+            reduction, has_reaction=not reaction.is_uniform or reaction.values != 0
+        )
+        self._estimator = Estimator(reduction, coefficients, self.solve)
+        own = [each.field for each in coefficients if each.field]
+        self._own_watch = Watch(own)
+        self._numpy_watch = Watch([*self.equation.operator_fields, *own], calls_numpy=True)
+        self._solvers: dict[tuple[object, float], CoarseSolver] = {}
+        self._adopted: weakref.WeakKeyDictionary[Reduction, list[int]] = weakref.WeakKeyDictionary()
 
     @property
     def size(self) -> int:
-        """The length of a state."""
-        return self._reduction.size
+        """See `Engine.size`."""
+        return self.reduction.size
+
+    def add_constants(self) -> None:
+        """Let 1 join on each part with no Dirichlet node, so that its mass balances exactly."""
+        topology = self.operator.topology
+        for part in self.operator.floating_parts:
+            inside = (topology.parts[topology.own] == part)[:, None]
+            self.reduction.add(inside * np.ones(topology.template.num_nodes), is_constant=True)
+
+    def start(self, initial: Floats) -> tuple[Floats, Errors]:
+        """Project an initial value, and let what is left of it join the basis."""
+        reduction, reducer, fixed = self.reduction, self.reducer, self.operator.own_fixed
+        self.add_constants()
+        largest = self.operator.gather(np.abs(initial).max(axis=1, initial=0)).max()
+        if largest == 0:
+            return np.zeros(self.size), self._estimator.start(0.0)
+        # The boundary values come first, as the initial ones mostly agree with them.
+        reducer.admit_data()
+        coordinates = reducer.spans[0].express(
+            initial[:, : fixed.shape[1]] * fixed, NEGLIGIBLE_TRACE * largest
+        )
+        add_evolution(reduction, initial - self.background)
+        state = self.solve(
+            math.inf, reduction.test(reduction.apply(initial)[0]), reducer.lift_values(coordinates)
+        )
+        rest = initial - reduction.blocks(state)
+        rest[:, : fixed.shape[1]] *= ~fixed
+        if (
+            self.operator.gather(np.abs(rest).max(axis=1, initial=0)).max()
+            > 1e-3 * NEGLIGIBLE_TRACE * largest
+        ):
+            state = np.append(state, reduction.add(rest)[1])
+        return state, self._estimator.start(self.norm(state, self.background))
 
     @contextmanager
-    def prepare(self, f: Value) -> Iterator[Forcing]:
+    def prepare(self, f: Value, *, glance: bool) -> Iterator[Forcing]:
         """Yield the forcing of a source and of the present boundary values."""
-        terms, reducer = split_source("f", f, self.meshes), self._reducer
+        self._check_current(glance)
+        self.reduction.refresh()
+        parts, meshes, reducer = list_parts(f), self.operator.meshes, self.reducer
+        is_coupled = [self._is_coupled(part) for part in parts]
+        check_same(self._comm, **{"the states in f": is_coupled})
+        terms = split_source(
+            "f", [part for part, skip in zip(parts, is_coupled, strict=True) if not skip], meshes
+        )
         try:
             with reducer.attempt():
-                reducer.admit_source("f", terms)
-                yield reducer.combine("f", terms, reducer.admit_data())
+                known, data = reducer.admit_source("f", terms), reducer.admit_data()
+                states = [
+                    self._adopt(part) for part, take in zip(parts, is_coupled, strict=True) if take
+                ]
+                forcing = reducer.combine("f", known, data)
+                for state in states:
+                    unit, state = (
+                        self.reduction.unit_mass,
+                        np.pad(state, (0, self.size - len(state))),
+                    )
+                    forcing.load[:] += unit.galerkin @ state
+                    forcing.sketch[:] += unit.sketch @ state
+                    forcing.moments[:] += unit.moments @ state
+                yield forcing
         except BaseException:
-            self._solvers.clear()  # They may be those of a basis that is gone.
+            self._adopted.clear()
             raise
 
     def advance(
-        self, forcing: Forcing, state: Floats, weight: float, rest: Floats, dt: float
-    ) -> Floats:
-        """Return the change of the state."""
-        reduction, count = self._reduction, self._reduction.probes.count
-        distance = forcing.steady - state
-        load = total(self._comm, reduction.stiffness @ distance - reduction.mass @ rest)
-        load[len(reduction.scales) :] += forcing.residual[count:]
-        change = self._solve(weight, load, distance)
+        self, forcing: Forcing, moment: Moment, weight: float, rest: Floats, dt: float
+    ) -> tuple[Floats, Errors]:
+        """See `Engine.advance`."""
+        mass, stiffness, state = self.reduction.mass, self.reduction.stiffness, moment.state
+        load = forcing.load + stiffness.galerkin @ (forcing.steady - state) - mass.galerkin @ rest
+        change = self.solve(weight, load, forcing.given - state)
+        new = (state + change, weight * change + rest, self.background)
+        return change, self._estimator.advance(moment.errors, forcing, *new, dt, moment.steps)
 
-        of_mass, of_stiffness, of_size = reduction.sketches
-        residual = forcing.residual[:count] + of_stiffness @ (distance - change)
-        residual -= of_mass @ (weight * change + rest)
-        size = float(np.linalg.norm(of_size @ (state + change)))
-        errors = reduction.probes.advance(self._errors, residual, size, dt)
-        self._accept(errors, "the solution has a feature that is")
-        return change
+    def accept(self, errors: Errors) -> None:
+        """Warn when the error passes the warning level, and whenever it has grown much further."""
+        if errors.relative <= max(WARNING_LEVEL, WARNING_STEP * self.warned):
+            return
+        message = (
+            f"the stepper's estimated error is above {WARNING_LEVEL:.0%} (about "
+            f"{errors.relative:.1g}): {self._explain(errors)}"
+        )
+        warn(self._comm, AccuracyWarning(message))
+        self.warned = errors.relative if math.isfinite(errors.relative) else math.inf
+
+    def relax(self, state: Floats, weight: float) -> Floats:
+        """See `Engine.relax`."""
+        return self.solve(weight, self.reduction.stiffness.galerkin @ state)
+
+    def norm(self, state: Floats, level: float = 0.0) -> float:
+        """See `Engine.norm`."""
+        reduction = self.reduction
+        return float(
+            np.linalg.norm(reduction.sizes[:, : len(state)] @ state - level * reduction.size_of_one)
+        )
 
     def blocks(self, state: Floats) -> Floats:
-        """Return a state's values."""
-        return self._reduction.blocks(state)
+        """See `Engine.blocks`."""
+        return self.reduction.blocks(state)
 
     def means(self, state: Floats) -> Floats:
-        """Return its means on the own cells."""
-        return self._reduction.means @ state
+        """See `Engine.means`."""
+        return self.reduction.means @ state
 
-    def reader(self, readings: Readings) -> Callable[[Floats], Floats]:
-        """Return a function from a state to this rank's share of the outputs."""
-        rows = self._reduction.test_readings(readings)
+    def reduce(self, rows: sparse.csr_array) -> Floats:
+        """See `Engine.reduce`."""
+        loads = rows_as_blocks(rows, self.operator.template.num_nodes)
+        return np.array([self.reduction.test(load) for load in loads])
 
-        def read(state: Floats) -> Floats:
-            nonlocal rows
-            if readings.refresh(glance=True):
-                rows = self._reduction.test_readings(readings)
-            if rows.shape[1] < len(state):
-                of_extras = self._reduction.read(readings.rows)
-                rows = np.hstack([rows[:, : self._model.basis.size], of_extras])
-            return rows @ state
-
-        return read
-
-    def _project(self, blocks: Floats) -> Floats:
-        """Return the state that has an initial value's Dirichlet values, and is else nearest."""
-        reduction, fixed = self._reduction, self._model.operator.own_fixed
-        largest = self._model.operator.gather(np.abs(blocks).max(axis=1, initial=0)).max()
-        if largest == 0:
-            return np.zeros(self.size)
-        # The boundary values come first, as the initial ones mostly agree with them.
-        self._reducer.admit_data()
-        trace = blocks[:, : fixed.shape[1]] * fixed
-        given = self._reducer.admit_values(trace, NEGLIGIBLE_TRACE * largest)
-        load = total(self._comm, reduction.test_all(reduction.matrices.apply(blocks)[0]))
-        return self._solve(np.inf, load, given)
-
-    def _solve(self, weight: float, load: Floats, given: Floats) -> Floats:
+    def solve(self, weight: float, load: Floats, given: Floats | float = 0) -> Floats:
         """Solve with weight · M + A, or with M if it is infinite; some entries are ``given``."""
-        scaled = load if np.isinf(weight) else load / weight
-        right_side = np.where(self._reduction.is_given, given, scaled)
+        scaled = total(self._comm, load) / (1 if math.isinf(weight) else weight)
+        right_side = np.where(self.reduction.is_given, given, scaled)
         try:
             return self._factored(weight).solve(right_side[:, None])[:, 0]
         except SolverError as error:
@@ -129,28 +188,98 @@ class CoarseEngine:
             ) from None
 
     def _factored(self, weight: float) -> CoarseSolver:
-        """Return the solver for M + A / weight, and keep the last few of the present size."""
-        reduction, key = self._reduction, (self.size, weight)
+        """Return the solver for M + A / weight, and keep the last few of the present matrices."""
+        reduction, key = self.reduction, (self.reduction.version, weight)
         if (solver := self._solvers.pop(key, None)) is None:
-            free_rows = sparse.diags_array(1.0 * ~reduction.is_given)
-            # Each rank holds a share of the matrix, so one alone sets the given rows.
-            given_rows = sparse.diags_array(1.0 * reduction.is_given * (self._comm.rank == 0))
-            matrix = free_rows @ (reduction.mass + reduction.stiffness / weight) + given_rows
-            options = self._model.settings.coarse_options
-            solver = CoarseSolver(self._comm, sparse.csr_array(matrix), options)
-        kept = [each for each in self._solvers.items() if each[0][0] == self.size]
-        self._solvers = dict([*kept[1 - KEPT_FACTORS :], (key, solver)])
+            kept = [each for each in self._solvers.items() if each[0][0] is reduction.version]
+            self._solvers = dict(kept[1 - KEPT_FACTORS :])
+            matrix = reduction.mass.galerkin + reduction.stiffness.galerkin / weight
+            if (is_given := reduction.is_given).any():
+                # Each rank holds a share of the matrix, so one alone sets the given rows.
+                given_rows = sparse.diags_array(1.0 * is_given * (self._comm.rank == 0))
+                matrix = sparse.diags_array(1.0 * ~is_given) @ matrix + given_rows
+            solver = CoarseSolver(
+                self._comm, sparse.csr_array(matrix), self.model.settings.coarse_options
+            )
+        self._solvers[key] = solver
         return solver
 
-    def _accept(self, errors: ErrorState, culprit: str) -> None:
-        """Warn first, as a filter may turn that into an exception."""
-        if not errors.relative <= WARNING_LEVEL and not self._has_warned:
-            settings = self._model.settings
-            message = (
-                f"the stepper's estimated error is above {WARNING_LEVEL:.0%} (about "
-                f"{errors.relative:.1g}): {culprit} too thin for this space. Build it with "
-                f"{higher_degree(settings, self.meshes.template)}, or on a finer coarse mesh"
+    def _check_current(self, glance: bool) -> None:
+        self.model.expansion.check_current(glance=glance)
+        if name := self._own_watch.changed(self._comm, glance=glance):
+            raise StaleSpaceError(
+                f"{name} has changed in mid-run. Restore its values, or start a new stepper from "
+                "stepper.solution()"
             )
-            warn(self._comm, AccuracyWarning(message))
-            self._has_warned = True
-        self._errors, self.error = errors, errors.relative
+        if name := self._numpy_watch.changed(self._comm, glance=glance):
+            raise StaleSpaceError(
+                f"{name} is a NumPy function whose values have changed in mid-run, but a space "
+                "samples it once. Write it in UFL with a Constant, and make a space that follows "
+                "that with space.train(parameters=...); problem.create_stepper follows it too"
+            )
+
+    def _is_coupled(self, part: Value) -> bool:
+        """Tell whether a part of a source is a uniform multiple of a state in the same space."""
+        if not (isinstance(part, State) and isinstance(part.engine, CoarseEngine)):
+            return False
+        is_plain = not isinstance(part.factor, Expr) or (
+            is_uniform(part.factor) and not part.factor.ufl_shape
+        )
+        return is_plain and part.engine.model is self.model
+
+    def _adopt(self, source: State) -> Floats:
+        """Return another stepper's state in our basis, which its extra functions join."""
+        assert isinstance(source.engine, CoarseEngine)
+        ours, theirs, state = self.reduction, source.engine.reduction, source.present()
+        with shared_errors(self._comm):
+            factor = (
+                evaluate_uniform(source.factor)
+                if isinstance(source.factor, Expr)
+                else np.array(source.factor)
+            )
+            check_finite("f", factor)
+        places = self._adopted.setdefault(theirs, [])
+        places += [
+            self._find_or_add(each)
+            for each in theirs.extras[len(places) : len(state) - len(theirs.scales)]
+        ]
+        adopted, count = np.zeros(ours.size), len(ours.scales)
+        adopted[:count] = state[:count] * theirs.scales / ours.scales
+        np.add.at(adopted, np.array(places, int), state[count:])
+        return factor * adopted
+
+    def _find_or_add(self, extra: Extra) -> int:
+        """Return the place of a function of another stepper. It joins if it is new."""
+        reduction, mark = (
+            self.reduction,
+            digest(extra.values.data, extra.values.indices.astype(int)),
+        )
+        same = [
+            digest(each.values.data, each.values.indices.astype(int)) == mark
+            for each in reduction.extras
+        ]
+        if (everywhere := total(self._comm, same) == self._comm.size).any():
+            return len(reduction.scales) + int(everywhere.argmax())
+        blocks = extra.values.toarray().reshape(-1, self.operator.template.num_nodes)
+        return reduction.add(blocks, is_given=extra.is_given)[0]
+
+    def _explain(self, errors: Errors) -> str:
+        """Name the largest part of the residual, with its remedy."""
+        settings, cause = self.model.settings, errors.causes.argmax()
+        higher = higher_degree(settings, self.operator.template)
+        if cause == 0 and not has_room(self.reduction):
+            return (
+                f"the basis has taken in {MOST_EXTRAS} functions for narrow data, and has no "
+                "room for this source. Start a new stepper from stepper.solution()"
+            )
+        if cause == 0:
+            return (
+                "the source is narrow and keeps changing its shape. Write it as fixed shapes times "
+                "Constants, or take coarse cells about as small as it is"
+            )
+        if cause == 1 and errors.causes[1] > 3 * errors.causes[2] and settings.degree > 1:
+            return f"the patches are too small. Build it with more than layers={settings.layers}"
+        return (
+            "the solution has a moving feature that is too thin for this space. Train it with "
+            f"space.train(dt=...), or build it with {higher} or on a finer coarse mesh"
+        )

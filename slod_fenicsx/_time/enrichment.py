@@ -1,17 +1,14 @@
-"""The functions that a point source or boundary data bring to the basis.
+"""The functions that a narrow load, boundary values or a narrow initial value add to the basis.
 
-Their lift ψ is the steady response. The lift of Mψ is that to a rate of change. Just after a switch
-the response is thinner than either; a few sweeps of Jacobi's iteration, which spread the load as
-time would, supply those shapes.
+The lift ψ of a load is its steady response, and the lift of Mψ is the response to a rate of change.
+Just after a switch the solution is thinner than either. A few sweeps of Jacobi's iteration, which
+spread a load as time would, supply those shapes.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
-
-import numpy as np
 
 from .._coarse.lift import Lift
-from .._online.model import Lifted
+from .._support.parallel import total
 from .._support.typing import Floats
 from .reduction import Reduction
 
@@ -21,68 +18,78 @@ SWEEPS = (1, 3, 9, 27, 81)
 # Beyond this many extra functions, only Dirichlet values bring one, as they must.
 MOST_EXTRAS = 160
 
-# The lift of Mψ takes the cells with more than this fraction of its largest missed part.
+# A load is narrow if the cells' sources miss more than this fraction of its L² norm.
+NARROW = 0.03
+
+# A lift takes the cells on which they miss more than this fraction of the most that they do.
 LOADED_FRACTION = 1e-3
 
-# A missed part below this fraction of Mψ is not worth a lift.
+# A missed part below this fraction of Mψ is rounding.
 NEGLIGIBLE_LOAD = 1e-7
-
-
-class Joined(NamedTuple):
-    """A lift in the basis, with its place in a state and its coefficient there; or None."""
-
-    lifted: Lifted | None = None
-    place: int = 0
-    size: float = 0.0
 
 
 def has_room(reduction: Reduction) -> bool:
     """Tell whether more functions may join; each makes the steps a little slower."""
-    return reduction.num_extras < MOST_EXTRAS
+    return len(reduction.extras) < MOST_EXTRAS
 
 
-def enrich(reduction: Reduction, lift: Lift, load: Floats, values: Floats | None = None) -> Joined:
-    """Let a lift join the basis, and its kin if there is room. Collective.
-
-    Args:
-        reduction: The basis.
-        lift: A lift of the load and the values.
-        load: The blocks of a load.
-        values: The blocks of any Dirichlet values, zero at the free nodes.
-    """
-    is_roomy, first = has_room(reduction), reduction.model.follow(lift)
-    joined = Joined(first, *reduction.add(first.lift.values, is_given=values is not None))
-    if is_roomy:
-        _add_rate_lift(reduction, first.lift.values / joined.size)
-        for shape in _early_shapes(reduction, load, 0 * load if values is None else values):
-            # With Dirichlet values, it is their difference from the lift that is free to vary.
-            reduction.add(shape if values is None else shape - first.lift.values)
-    return joined
-
-
-def _add_rate_lift(reduction: Reduction, values: Floats) -> None:
-    model, interiors = reduction.model, reduction.model.interiors
-    load, masses = reduction.matrices.apply(values)[0], interiors.masses[interiors.rows]
+def narrow_part(reduction: Reduction, load: Floats, least: float = NARROW) -> Floats | None:
+    """Return a load F on the cells where F − BΠF is large; None if it is below ``least`` · F."""
+    interiors, operator = reduction.model.interiors, reduction.model.operator
     missed = load - interiors.load_of(interiors.moments(load))
-    sizes, whole = (np.sqrt((each**2 / masses).sum(axis=1)) for each in (missed, load))
-    largest = model.operator.gather(sizes).max()
-    if largest > NEGLIGIBLE_LOAD * model.operator.gather(whole).max():
-        missed[sizes < LOADED_FRACTION * largest] = 0
+    missed[:, : operator.template.num_skeleton] *= ~operator.own_fixed
+    masses = interiors.lumped_masses
+    squares, whole = (operator.gather((each**2 / masses).sum(axis=1)) for each in (missed, load))
+    if not squares.sum() > least**2 * whole.sum():
+        return None
+    return load * (squares[operator.topology.own] > LOADED_FRACTION**2 * squares.max())[:, None]
+
+
+def add_load(reduction: Reduction, load: Floats, lift: Lift | None = None) -> None:
+    """Let the responses to a load join, unless it lies on Dirichlet nodes. Collective."""
+    model = reduction.model
+    free = load.copy()
+    free[:, : model.operator.template.num_skeleton] *= ~model.operator.own_fixed
+    if not total(model.operator.comm, free.any()):
+        return
+    response = model.follow(lift or model.lifter.lift_load(load)).lift.values
+    _add_rate_response(reduction, response / reduction.add(response)[1])
+    for shape in _early_shapes(reduction, load, 0 * load):
+        reduction.add(shape)
+
+
+def add_values(reduction: Reduction, values: Floats, lift: Lift) -> tuple[int, float]:
+    """Let the lift of Dirichlet values join; return its place and its coefficient. Collective."""
+    is_roomy, response = has_room(reduction), reduction.model.follow(lift).lift.values
+    place, norm = reduction.add(response, is_given=True)
+    if is_roomy:
+        _add_rate_response(reduction, response / norm)
+        for shape in _early_shapes(reduction, 0 * values, values):
+            reduction.add(shape - response)  # This difference has no Dirichlet values.
+    return place, norm
+
+
+def add_evolution(reduction: Reduction, initial: Floats) -> None:
+    """Let the shapes join that an initial value takes at first, if it is narrow. Collective."""
+    if (load := narrow_part(reduction, reduction.apply(initial)[0])) is not None:
+        add_load(reduction, load)
+
+
+def _add_rate_response(reduction: Reduction, values: Floats) -> None:
+    model = reduction.model
+    if (load := narrow_part(reduction, reduction.apply(values)[0], NEGLIGIBLE_LOAD)) is not None:
+        missed = load - model.interiors.load_of(model.interiors.moments(load))
         reduction.add(model.follow(model.lifter.lift_load(missed)).lift.values)
 
 
 def _early_shapes(reduction: Reduction, load: Floats, values: Floats) -> Iterator[Floats]:
     operator = reduction.model.operator
-    blocks, width = operator.meshes.blocks, operator.template.num_skeleton
-    steps = reduction.row_sums[1].copy()
-    steps[:, :width] = blocks.add_up(steps[:, :width])
-    steps = 1 / steps
+    add_up, width = operator.meshes.blocks.add_up, operator.template.num_skeleton
+    steps = 1 / add_up(reduction.row_norms())
     steps[:, :width] *= ~operator.own_fixed
-    # A sweep spreads a load by about half a fine cell, and n sweeps by √n times as much.
-    last = max(count for count in SWEEPS if count <= max(9, operator.template.divisions**2 / 8))
+    # A sweep spreads a load by about half a node's spacing, and n sweeps by √n times as much.
+    last = max(count for count in SWEEPS if count <= max(9, operator.template.resolution**2 / 8))
     for sweep in range(1, last + 1):
-        residual = load - reduction.matrices.apply(values)[1]
-        residual[:, :width] = blocks.add_up(residual[:, :width])
-        values = values + steps * residual
+        values = values + steps * add_up(load - reduction.apply(values)[1])
         if sweep in SWEEPS:
             yield values

@@ -1,91 +1,145 @@
-"""Stepping on the fine mesh. It serves as a reference; no SLOD result comes from it."""
+"""Stepping with all the fine unknowns."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
-import ufl
-from dolfinx.fem import petsc
+from scipy import sparse
 
 from .._equation.boundary_terms import BoundaryData
+from .._equation.cell_matrices import CellMatrices
+from .._equation.elements import Elements
 from .._equation.equation import Equation
 from .._equation.fine_solve import FineSystem, assemble_matrix
-from .._equation.readings import Readings
+from .._equation.operator import Operator
 from .._equation.sources import Source
-from .._support.ownership import Owned
+from .._meshes.polynomials import Polynomials
+from .._support.parallel import total
 from .._support.typing import Floats, Value
-from .capacity import Capacity, interpolate_initial
+from .._values.watch import Watch
+from .coefficient import Coefficient, freeze
+from .engine import Moment
+
+# Factorizations that are kept: a change of dt under BDF2 passes through one more.
+KEPT_FACTORS = 2
+
+# Returns the blocks of the solution for those of a load, and for Dirichlet values on the skeleton.
+Solve = Callable[[Floats, Floats], Floats]
 
 
 class FineEngine:
-    """An `Engine` whose states are the local dofs of the fine space."""
+    """An `Engine` whose states are flattened blocks, with a direct solver.
 
-    error = 0.0
+    It follows every coefficient that changes, and is the yardstick for the others.
+    """
 
-    def __init__(self, equation: Equation, initial: Value, capacity: Value) -> None:
-        self._boundary, self._operator = equation.boundary, equation.current_operator()
-        self.meshes, self._blocks = equation.meshes, equation.meshes.blocks
-        self.capacity = Capacity(self._operator, capacity)
-        self.start = interpolate_initial(self.meshes, initial).ravel()[self._blocks.entry_of_dof]
-        self.size = len(self.start)
-        u, v = ufl.TrialFunction(self._blocks.space), ufl.TestFunction(self._blocks.space)
-        self._mass = petsc.assemble_matrix(self.meshes.bind(self.capacity.fine_form(u, v)))
-        self._mass.assemble()
-        self._past, self._load = self._mass.createVecs()
-        self._owned = Owned(self.meshes.comm, self._mass, self._past, self._load)
-        self._system: FineSystem | None = None
-        self._weight = 0.0
+    background = 0.0
+
+    def __init__(self, equation: Equation, coefficients: tuple[Coefficient, Coefficient]) -> None:
+        self.equation, self.coefficients = equation, coefficients
+        self._shape = equation.meshes.blocks.dofs.shape
+        self.size = math.prod(self._shape)
+        self._assemble()
+
+    def start(self, initial: Floats) -> tuple[Floats, None]:
+        """See `Engine.start`."""
+        return initial.ravel(), None
 
     @contextmanager
-    def prepare(self, f: Value) -> Iterator[tuple[Floats, BoundaryData]]:
-        """Yield the blocks of the load, and the boundary data."""
-        load, data = Source("f", f, self.meshes).assemble(self._operator), self._boundary.evaluate()
+    def prepare(self, f: Value, *, glance: bool) -> Iterator[tuple[Floats, Floats]]:
+        """Yield the blocks of the load, and the Dirichlet values."""
+        self._follow_changes()
+        load = Source("f", f, self.operator.meshes).assemble(self.operator)
+        data = self.equation.boundary.evaluate()
         load[:, : data.loads.shape[1]] += data.loads
-        yield load, data
+        yield load, data.values
 
     def advance(
-        self,
-        forcing: tuple[Floats, BoundaryData],
-        state: Floats,
-        weight: float,
-        rest: Floats,
-        dt: float,
-    ) -> Floats:
-        """Return the change of the state."""
-        owned, (load, data) = self._past.getLocalSize(), forcing
-        self._past.array_w[:] = (weight * state - rest)[:owned]
-        self._mass.mult(self._past, self._load)
-        whole = self._blocks.join_shares(load).x.array[:owned] + self._load.array_r
-        return self._factored(weight).solve_assembled(whole, data.values, "u").x.array - state
+        self, forcing: tuple[Floats, Floats], moment: Moment, weight: float, rest: Floats, dt: float
+    ) -> tuple[Floats, None]:
+        """Solve for the change itself, which keeps its digits however short the step."""
+        (load, values), present = forcing, self.blocks(moment.state)
+        residual = load - self._stiffness.apply(present) - self._mass.apply(self.blocks(rest))
+        jumps = self.operator.own_fixed * (values - present[:, : values.shape[1]])
+        return self._solver(weight)(residual, jumps).ravel(), None
+
+    def accept(self, errors: None) -> None:
+        """Do nothing, as there is no error."""
+
+    def relax(self, state: Floats, weight: float) -> Floats:
+        """See `Engine.relax`."""
+        zeros = np.zeros(self.operator.own_fixed.shape)
+        return self._solver(weight)(self._stiffness.apply(self.blocks(state)), zeros).ravel()
+
+    def norm(self, state: Floats, level: float = 0.0) -> float:
+        """See `Engine.norm`."""
+        topology = self.operator.topology
+        squares = np.square(self.blocks(state) - level) @ topology.template.node_weights
+        return math.sqrt(total(topology.comm, topology.volumes[topology.own] @ squares))
 
     def blocks(self, state: Floats) -> Floats:
-        """Return a state's values."""
-        return state[self._blocks.dofs]
+        """See `Engine.blocks`."""
+        return state.reshape(self._shape)
 
     def means(self, state: Floats) -> Floats:
-        """Return its means on the own cells."""
-        u, v = (
-            self._blocks.join(self.blocks(state), "u"),
-            ufl.TestFunction(self._blocks.broken_space),
+        """See `Engine.means`."""
+        topology = self.operator.topology
+        return (
+            self._unit_mass.apply(self.blocks(state)).sum(axis=1) / topology.volumes[topology.own]
         )
-        integrals, topology = self._blocks.assemble(u * v * ufl.dx), self.meshes.topology
-        return integrals.sum(axis=1) / topology.volumes[topology.own]
 
-    def reader(self, readings: Readings) -> Callable[[Floats], Floats]:
-        """Return a function from a state to this rank's share of the outputs."""
+    def reduce(self, rows: sparse.csr_array) -> sparse.csr_array:
+        """See `Engine.reduce`."""
+        return rows
 
-        def read(state: Floats) -> Floats:
-            readings.refresh()
-            return readings.rows @ np.ravel(self.blocks(state))
+    def factor(self, operator: Operator, weight: float) -> Solve:
+        """Return a solver for the operator weight · M + A."""
+        system = FineSystem(operator, assemble_matrix(operator, operator.coefficients.fine_terms))
+        dofs = operator.meshes.blocks.dofs
+        return lambda load, values: system.solve(load, BoundaryData(values, 0 * values)).x.array[
+            dofs
+        ]
 
-        return read
+    def _follow_changes(self) -> None:
+        self.operator.meshes.check_unmoved()
+        has_numpy_changed, has_other_changed = (
+            each.changed(self.operator.comm) for each in self._watches
+        )
+        if has_numpy_changed or has_other_changed:
+            equation = self.equation.resampled() if has_numpy_changed else self.equation
+            operator = equation.current_operator()
+            capacity, reaction = (
+                freeze(operator, each.field) if each.field else each for each in self.coefficients
+            )
+            self.equation, self.coefficients = equation, (capacity, reaction)
+            self._assemble()
 
-    def _factored(self, weight: float) -> FineSystem:
-        if self._system is None or weight != self._weight:
-            if self._system is not None:
-                self._system.destroy()
-                self._system = None
-            matrix = assemble_matrix(self._operator, self._operator.coefficients.fine_terms)
-            matrix.axpy(weight, self._mass)
-            self._system, self._weight = FineSystem(self._operator, matrix), weight
-        return self._system
+    def _assemble(self) -> None:
+        self.operator, (capacity, reaction) = self.equation.current_operator(), self.coefficients
+        fields = [
+            *self.equation.operator_fields,
+            *(each.field for each in self.coefficients if each.field),
+        ]
+        self._watches = Watch(fields, calls_numpy=True), Watch(fields)
+        operator = self.operator.with_reaction(reaction.values)
+        elements = Elements(operator, Polynomials(operator.meshes, 0))
+        self._stiffness, self._unit_mass = (
+            CellMatrices.of_operator(elements),
+            CellMatrices.of_mass(elements),
+        )
+        if isinstance(capacity.values, float):
+            self._mass = self._unit_mass.times(capacity.values)
+        else:
+            self._mass = CellMatrices.of_mass(elements, capacity.values)
+        self._solvers: dict[float, Solve] = {}
+
+    def _solver(self, weight: float) -> Solve:
+        if (solve := self._solvers.pop(weight, None)) is None:
+            self._solvers = dict(list(self._solvers.items())[1 - KEPT_FACTORS :])
+            capacity, reaction = self.coefficients
+            solve = self.factor(
+                self.operator.with_reaction(reaction.values + weight * capacity.values), weight
+            )
+        self._solvers[weight] = solve
+        return solve

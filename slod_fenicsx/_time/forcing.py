@@ -1,197 +1,244 @@
-"""Sources and boundary values, each reduced once to its steady solution.
+"""Sources and boundary values, each reduced once to what a coarse step needs of it.
 
-With u* the steady solution for a step's data, the step solves M u′ + A (u − u*) = 0. So the load
-never meets the ill-conditioned Galerkin matrix, and a long run ends at ``space.solve``.
+A step solves M u′ + A (u − u*) = F − A u*. For a source that the space resolves, u* is its steady
+solution, so that Φᵀ(F − A u*) = 0: the load then never meets the ill-conditioned Galerkin matrix,
+and a long run ends at ``space.solve``. Otherwise u* = 0.
 """
 
 import functools
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._coarse.lift import Lift
-from .._equation.boundary_terms import BoundaryData
 from .._equation.parts import Part
-from .._equation.point_source import PointSource
 from .._equation.sources import Load, Source
 from .._online.solution import Solution
 from .._support.parallel import total
-from .._support.typing import Floats, Value
+from .._support.typing import Floats
 from .._values.user_value import Field
-from .enrichment import Joined, enrich, has_room
+from .enrichment import add_load, has_room, narrow_part
 from .memory import Memory
 from .reduction import Reduction
-from .shapes import Shape, Terms, split_field
-from .stepper import pad
+from .schemes import pad
+from .shapes import Split, split_field
+from .spans import Span
 
-# Boundary data count as a sum of earlier ones if less than this fraction of them is left.
-NEW_SHAPE = 1e-7
+# This many narrow profiles join the basis at first sight. Later ones must come twice in a row, so
+# that a spot that moves cannot fill the basis.
+HASTY_JOINS = 4
+
+# Two loads are multiples of each other if their random projections are, to this fraction.
+SAME_LOAD = 1e-9
 
 
 class Forcing(NamedTuple):
-    """Some data, reduced.
+    """Some data, reduced; r stands for F − A u*, or for F if u* is no steady solution.
 
     Attributes:
-        steady: The state of their steady solution u*.
-        residual: Its residual, as a tested load.
+        steady: The state u*, if it is a steady solution.
+        given: The state's entries that are Dirichlet data.
+        load: This rank's share of Ψᵀr.
+        sketch: Wᵀr, for the probes W.
+        moments: Πr on the own cells, flattened.
+        missed: Wᵀ(F − BΠF), for a narrow load that has not joined the basis.
     """
 
     steady: Floats
-    residual: Floats
+    given: Floats
+    load: Floats
+    sketch: Floats
+    moments: Floats
+    missed: Floats
 
 
-class _Span:
-    """An orthonormal basis of the Dirichlet values, or of the facet loads, seen so far."""
+@dataclass
+class _Known:
+    """What is remembered of one profile of a source."""
 
-    def __init__(self, *, is_dirichlet: bool) -> None:
-        self.is_dirichlet = is_dirichlet
-        self.shapes: list[Floats] = []
-        self.lifts: list[Joined] = []
+    value: Any
+    load: Load | None
+    has_joined: bool = False
+    is_waiting: bool = False
+    forcings: Sequence[Forcing] = ()
 
 
 class Reducer:
     """Reduces the data of each step, and lets narrow ones join the basis. All calls are collective.
 
-    Boundary data are known by their *coordinates* in two spans: that of the Dirichlet values, and
-    that of the Neumann and Robin loads.
+    Attributes:
+        spans: Of the Dirichlet values, and of the loads on facets.
+        joined: The random projections of the loads that have joined, scaled to 1.
+        waiting: Those of the narrow loads that came at the last step and have not.
+        hasty: How many narrow profiles have joined at first sight.
     """
 
-    def __init__(self, reduction: Reduction) -> None:
+    def __init__(self, reduction: Reduction, *, has_reaction: bool) -> None:
         self._reduction, self._model = reduction, reduction.model
-        self._meshes, self._boundary = self._model.operator.meshes, self._model.equation.boundary
-        self._spans = _Span(is_dirichlet=True), _Span(is_dirichlet=False)
-        self._points: dict[Hashable, Joined] = {}
-        self._coordinates: Memory[list[Floats]] = Memory(self._meshes.comm)
-        self._forcings: Memory[Forcing] = Memory(self._meshes.comm)
+        operator = self._model.operator
+        self._meshes, self._boundary = operator.meshes, self._model.equation.boundary
+        self.spans = Span(reduction, is_dirichlet=True), Span(reduction, is_dirichlet=False)
+        self.joined: tuple[Floats, ...] = ()
+        self.waiting: tuple[Floats, ...] = ()
+        self.hasty = 0
+        # Elsewhere the steady solution is not that of the run, or dwarfs it.
+        is_plain = not has_reaction and self._model.expansion.count == 1
+        self._has_steady_state = (
+            is_plain and operator.is_coercive and not len(operator.floating_parts)
+        )
+        self._forget()
 
     @contextmanager
     def attempt(self) -> Iterator[None]:
         """Surround a step. If it raises, what has joined the basis meanwhile leaves again."""
-        restore, points = self._reduction.checkpoint(), dict(self._points)
-        counts = [len(span.shapes) for span in self._spans]
+        restore, learned = self._reduction.remember(), (self.joined, self.waiting, self.hasty)
+        directions = [span.directions for span in self.spans]
         try:
             yield
         except BaseException:
             restore()
-            for span, count in zip(self._spans, counts, strict=True):
-                del span.shapes[count:], span.lifts[count:]
-            self._points, comm = points, self._meshes.comm
-            self._coordinates, self._forcings = Memory(comm), Memory(comm)
+            self.joined, self.waiting, self.hasty = learned
+            self.spans[0].directions, self.spans[1].directions = directions
+            self._forget()
             raise
         self._coordinates.forget_idle()
-        self._forcings.forget_idle()
+        self._sources.forget_idle()
 
-    def admit_source(self, name: str, terms: Terms) -> None:
-        """Let the point sources of a split source join the basis."""
-        if not has_room(self._reduction):
-            return
+    def admit_source(self, name: str, terms: Split) -> list[tuple[float, _Known]]:
+        """Let a split source's narrow profiles join the basis, and return all for `combine`."""
+
+        def read(value: Any) -> _Known:
+            return _Known(value, self._split(name, value), is_waiting=True)
+
         # All are checked before any joins, and one that is switched off can wait.
-        loads = {
-            key: self._split(name, value).points
-            for factor, (key, value) in terms
-            if factor and isinstance(value, PointSource) and key not in self._points
-        }
-        for key, load in loads.items():
-            if has_room(self._reduction) and load is not None:
-                self._points[key] = self._join_load(load, self._model.lifter.lift_load(load))
+        known = [(factor, self._sources.get(profile, read)) for factor, profile in terms if factor]
+        earlier, self.waiting = self.waiting, ()
+        for _, each in known:
+            if each.is_waiting:
+                self._admit(name, each, earlier)
+        return known
 
     def admit_data(self) -> list[Floats]:
-        """Return the present boundary data's coordinates, and let new shapes join the basis."""
+        """Return the present boundary data's coordinates in the two spans, which may grow."""
         sums = [np.empty(0), np.empty(0)]
         for part in self._boundary.parts:
             express = functools.partial(self._express_part, part)
-            for factor, shape in split_field(part.data, self._meshes):
-                coordinates = self._coordinates.get(shape, express) if factor else []
+            for factor, profile in split_field(part.data, self._meshes):
+                coordinates = self._coordinates.get(profile, express) if factor else []
                 for kind, found in enumerate(coordinates):
-                    size = len(self._spans[kind].shapes)
+                    size = len(self.spans[kind].directions)
                     sums[kind] = pad(sums[kind], size) + factor * pad(found, size)
         return sums
 
-    def admit_values(self, values: Floats, negligible: float) -> Floats:
-        """Return a state with these Dirichlet values, but for a rest below ``negligible``."""
-        span = self._spans[0]
-        coordinates = self._express(span, values, negligible)
+    def lift_values(self, coordinates: Floats) -> Floats:
+        """Return the state that lifts the Dirichlet values with these coordinates."""
         state = np.zeros(self._reduction.size)
-        for coordinate, joined in zip(coordinates, span.lifts, strict=True):
-            state[joined.place] = coordinate * joined.size
+        for coordinate, each in zip(coordinates, self.spans[0].directions, strict=False):
+            state[each.place] = coordinate * each.coefficient
         return state
 
-    def combine(self, name: str, terms: Terms, data: Sequence[Floats] = ()) -> Forcing:
-        """Return the forcing of a split source and of boundary data, which have been admitted."""
-        reduction, parts = self._reduction, list[tuple[float, Shape, Callable[[Any], Forcing]]]()
-        for factor, shape in terms:
-            joined = self._points.get(shape.key) if isinstance(shape.value, PointSource) else None
-            parts.append((factor, shape, functools.partial(self._solve_source, name, joined)))
-        for span, coordinates in zip(self._spans, data, strict=False):
-            solve = functools.partial(self._solve_data, span)
-            parts += [(x, Shape((span, i), i), solve) for i, x in enumerate(coordinates.tolist())]
+    def combine(
+        self, name: str, known: list[tuple[float, _Known]], data: Sequence[Floats] = ()
+    ) -> Forcing:
+        """Return the forcing of a source and of boundary data, which have been admitted."""
+        reduction, terms = self._reduction, list[tuple[float, Forcing]]()
+        weights = self._model.expansion.load_weights()
+        for factor, each in known:
+            if not each.forcings or len(each.forcings[0].load) != reduction.size:
+                each.forcings = self._reduce_source(name, each)
+            terms += zip(factor * weights, each.forcings, strict=True)
+            each.load = None
+        for number, coordinate in enumerate(data[1] if data else ()):
+            if number not in self._fluxes or len(self._fluxes[number].load) != reduction.size:
+                load = self.spans[1].as_blocks(self.spans[1].directions[number].values)
+                self._fluxes[number] = self._reduce(self._model.no_moments(), load, is_steady=False)
+            terms.append((coordinate, self._fluxes[number]))
 
-        steady = np.zeros(reduction.size)
-        residual = np.zeros(reduction.probes.count + reduction.num_extras)
-        for factor, (key, value), make in parts:
-            if factor:
-                # What was made for a smaller basis is of no use.
-                sized = Shape(None if key is None else (reduction.size, key), value)
-                forcing = self._forcings.get(sized, make)
-                steady += factor * forcing.steady
-                residual += factor * forcing.residual
-        return Forcing(steady, residual)
+        sums = self._nothing()
+        for factor, forcing in terms:
+            for whole, part in zip(sums, forcing, strict=True):
+                whole += factor * part
+        return sums._replace(given=self.lift_values(data[0])) if data else sums
+
+    def _forget(self) -> None:
+        self._coordinates: Memory[list[Floats]] = Memory(self._meshes.comm)
+        self._sources: Memory[_Known] = Memory(self._meshes.comm)
+        self._fluxes: dict[int, Forcing] = {}
+
+    def _nothing(self) -> Forcing:
+        size, count = self._reduction.size, self._reduction.probes.count
+        return Forcing(
+            *map(np.zeros, (size, size, size, count, self._model.no_moments().size, count))
+        )
 
     def _express_part(self, part: Part, value: Any) -> list[Floats]:
         field = value if isinstance(value, Field) else Field(part.data.name, value, self._meshes)
-        return list(map(self._express, self._spans, self._boundary.evaluate_part(part, field)))
+        data = self._boundary.evaluate_part(part, field)
+        return [span.express(each) for span, each in zip(self.spans, data, strict=True)]
 
-    def _express(self, span: _Span, given: Floats, negligible: float = 0) -> Floats:
-        comm, rest, found = self._meshes.comm, given.copy(), np.zeros(len(span.shapes))
-        for _ in range(2):  # Once is not enough to make the rest orthogonal.
-            products = total(comm, [np.vdot(shape, rest) for shape in span.shapes])
-            for product, shape in zip(products, span.shapes, strict=True):
-                rest -= product * shape
-            found += products
-        left, whole = np.sqrt(total(comm, [np.vdot(rest, rest), np.vdot(given, given)]))
-        if left <= max(NEW_SHAPE * whole, negligible):
-            return found
-        shape, joined, lifter = rest / left, Joined(), self._model.lifter
-        blocks = self._widen(shape)
-        if span.is_dirichlet:
-            lift = lifter.lift_data(BoundaryData(shape, 0 * shape))
-            joined = enrich(self._reduction, lift, 0 * blocks, blocks)
-        elif has_room(self._reduction):
-            joined = self._join_load(blocks, lifter.lift_data(BoundaryData(0 * shape, shape)))
-        span.shapes.append(shape)
-        span.lifts.append(joined)
-        return np.append(found, left)
+    def _split(self, name: str, f: Any) -> Load:
+        return Source(name, f, self._meshes).split(self._model.operator, self._model.interiors)
 
-    def _join_load(self, load: Floats, lift: Lift) -> Joined:
-        """Let a load's lift join, unless it lies on Dirichlet nodes, where it does nothing."""
-        is_free = self._widen(self._model.operator.own_fixed.astype(float)) == 0
-        if not total(self._meshes.comm, float(load[is_free].any())):
-            return Joined()
-        return enrich(self._reduction, lift, load)
+    def _admit(self, name: str, known: _Known, earlier: Sequence[Floats]) -> None:
+        reduction = self._reduction
+        known.load = load = known.load or self._split(name, known.value)
+        narrow = load.points if load.spread is None else narrow_part(reduction, load.spread)
+        known.is_waiting = False
+        if narrow is None:
+            return
+        mark = total(self._meshes.comm, reduction.probes.test(narrow))
+        mark /= np.linalg.norm(mark) or 1
+        known.has_joined = _is_among(mark, self.joined)
+        if known.has_joined or not has_room(reduction):
+            return
+        is_certain = load.spread is None or _is_among(mark, earlier)
+        if is_certain or self.hasty < HASTY_JOINS:
+            add_load(reduction, narrow)
+            self.joined, self.hasty, known.has_joined = (
+                (*self.joined, mark),
+                self.hasty + (not is_certain),
+                True,
+            )
+        else:
+            self.waiting, known.is_waiting = (*self.waiting, mark), True
 
-    def _widen(self, on_skeleton: Floats) -> Floats:
-        return np.pad(on_skeleton, ((0, 0), (0, self._meshes.template.nodes_per_entity[-1])))
+    def _reduce_source(self, name: str, known: _Known) -> list[Forcing]:
+        """Return a profile's forcing for each of the expansion's load weights."""
+        model, expansion = self._model, self._model.expansion
+        if expansion.weighs_loads:
+            source = Source(name, known.value, self._meshes)
+            loads = (source.assemble(expansion.term(number)) for number in range(expansion.count))
+            return [self._reduce(model.no_moments(), load, is_steady=False) for load in loads]
+        load = known.load or self._split(name, known.value)
+        forcing = self._reduce(
+            load.moments, load.blocks, is_steady=self._has_steady_state and not known.has_joined
+        )
+        if load.blocks is not None and not known.has_joined:
+            missed = load.blocks - model.interiors.load_of(model.interiors.moments(load.blocks))
+            forcing.missed[:] = total(self._meshes.comm, self._reduction.probes.test(missed))
+        return [forcing]
 
-    def _split(self, name: str, f: Value) -> Load:
-        model = self._model
-        return Source(name, f, self._meshes).split(model.operator, model.interiors.polynomials)
+    def _reduce(self, moments: Floats, blocks: Floats | None, *, is_steady: bool) -> Forcing:
+        reduction, model, result = self._reduction, self._model, self._nothing()
+        result.load[:], sketch = reduction.test_sources(moments)
+        result.moments[:] = reduction.source_moments(moments).ravel()
+        if blocks is not None:
+            result.load[:] += reduction.test(blocks, extras_only=is_steady)
+            result.moments[:] += reduction.free_moments(blocks).ravel()
+            sketch = sketch + reduction.probes.test(blocks)
+        result.sketch[:] = total(self._meshes.comm, sketch)
+        if is_steady:
+            count, stiffness = len(reduction.scales), reduction.stiffness
+            solution = Solution.for_spread(model, moments, blocks, None)
+            result.steady[:count] = solution.all_coefficients[:, 0] / reduction.scales
+            result.load[:count] = 0
+            result.load[count:] -= stiffness.galerkin[count:] @ result.steady
+            result.sketch[:] -= stiffness.sketch @ result.steady
+            result.moments[:] -= stiffness.moments @ result.steady
+        return result
 
-    def _solve_source(self, name: str, joined: Joined | None, f: Value) -> Forcing:
-        moments, spread, points = self._split(name, f)
-        return self._solve(moments, spread if points is None else points, joined or Joined())
 
-    def _solve_data(self, span: _Span, index: int) -> Forcing:
-        load = None if span.is_dirichlet else self._widen(span.shapes[index])
-        return self._solve(self._model.no_moments(), load, span.lifts[index])
-
-    def _solve(self, moments: Floats, load: Floats | None, joined: Joined) -> Forcing:
-        """Return the forcing of a polynomial source and a load, whose lift may be in the basis."""
-        reduction, unlifted = self._reduction, None if joined.lifted else load
-        solution = Solution.for_spread(self._model, moments, unlifted, joined.lifted)
-        steady = pad(solution.all_coefficients[:, 0] / reduction.scales, reduction.size)
-        steady[joined.place] += joined.size
-        extra = total(self._meshes.comm, reduction.stiffness[len(reduction.scales) :] @ steady)
-        taken = np.append(reduction.sketches[1] @ steady, extra)
-        return Forcing(steady, reduction.test(moments, load) - taken)
+def _is_among(mark: Floats, others: Sequence[Floats]) -> bool:
+    return any(np.linalg.norm(mark - np.sign(mark @ each) * each) < SAME_LOAD for each in others)

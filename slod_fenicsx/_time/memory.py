@@ -11,7 +11,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ufl.classes import Expr
 
 from .._values.watch import Watch
-from .shapes import Shape
+from .shapes import Profile
 
 # Beside the shapes in use, this many earlier ones are remembered, so that a source that brings a
 # new one at each step cannot fill memory. Those with a Function keep it alive, and so are fewer.
@@ -38,7 +38,7 @@ class Memory[T]:
         self._in_use: dict[Hashable, _Entry[T]] = {}
         self._idle: dict[Hashable, _Entry[T]] = {}
 
-    def get(self, shape: Shape, make: Callable[[Any], T]) -> T:
+    def get(self, shape: Profile, make: Callable[[Any], T]) -> T:
         """Return ``make(shape.value)``, from memory if it can."""
         key, value = shape
         if key is None:

@@ -1,90 +1,210 @@
-"""The mass and stiffness matrices in the steady basis, and in the functions that join it."""
+"""The mass and stiffness matrices in the space's basis Φ, and in the functions that join it."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from .._coarse.block_sum import BlockSum
-from .._equation.readings import Readings
+from .._accuracy.probes import Probes
+from .._accuracy.projection import (
+    REGULARIZATION,
+    RESIDUAL_PROBES,
+    Projection,
+    create_probes,
+    project,
+)
+from .._equation.cell_matrices import CellMatrices
+from .._equation.elements import Elements
 from .._online.model import Model
 from .._support.memory import check_memory
 from .._support.parallel import total
 from .._support.typing import Floats
-from .capacity import Capacity
-from .cell_matrices import CellMatrices
-from .probes import Probes
+from .coefficient import Coefficient
 
-# The functions are scaled to unit mass, and may be dependent to rounding. So both matrices get
-# this fraction of the size of their terms on the diagonal, which keeps every mode decaying.
-REGULARIZATION = 1e-14
+# One filter in time serves the estimate on all cells. Those this much slower count as no slower.
+SLOWEST_CELL = 10
+
+
+class Matrix(NamedTuple):
+    """A fine matrix T, for the functions Ψ: those of Φ, and then the extra ones.
+
+    Attributes:
+        galerkin: This rank's share of ΨᵀTΨ.
+        sketch: WᵀTΨ, for the probes W.
+        moments: ΠTΨ on the own cells.
+    """
+
+    galerkin: sparse.csr_array
+    sketch: Floats
+    moments: sparse.csr_array
+
+
+class Extra(NamedTuple):
+    """A function ψ that has joined the basis, with its products with each fine matrix T.
+
+    Attributes:
+        values: The flattened blocks that it was given as; ψ is these over ``norm``.
+        norm: Their L² norm.
+        is_given: Whether it has Dirichlet values, so that its coefficient is data.
+        is_constant: Whether it is 1 on a part of the domain, and so tests the mass balance.
+        columns: This rank's share of ΨᵀTψ, for the functions up to ψ itself.
+        rows: That of ψᵀTΨ, for those before ψ.
+        sketches: WᵀTψ.
+        moments: ΠTψ.
+    """
+
+    values: sparse.csr_array
+    norm: float
+    is_given: bool
+    is_constant: bool
+    columns: Floats
+    rows: Floats
+    sketches: Floats
+    moments: Floats
 
 
 class Reduction:
-    """The Galerkin matrices of the basis Φ and the *extra* functions. All calls are collective.
+    """The Galerkin model of M u′ + A u = F. All calls are collective.
 
-    A *state* holds the coefficients of both. A *tested* load holds its products with the probes
-    and then with the extra functions; those with Φ are never formed on their own.
+    A *state* holds the coefficients of Φ and of the extra functions, all scaled to unit L² norm.
 
     Attributes:
-        size: The length of a state.
-        mass: This rank's share of M.
-        stiffness: Likewise of A.
-        sketches: The products of the probes with M, with A and with the identity, times the
-            functions; shape (3, probes, size).
-        means: Takes a state to its means on the own cells.
-        is_given: Which functions carry Dirichlet values, so that their coefficients are data.
         scales: A state's first entries times these are coefficients of the space's basis.
+        extras: The functions that have joined.
+        probes: For residuals, weighted by how much L² error they cause in ``response_time``.
+        response_time: The time in which flow and diffusion cross what the polynomials miss.
+        mass: M, at the present parameters.
+        stiffness: A with the stepper's reaction, likewise.
+        unit_mass: M for the capacity 1, likewise.
+        version: Changes whenever these matrices do.
+        sizes: Takes a state to random projections of its function, whose norm is the L² norm.
+        means: Takes a state to its means on the own cells.
     """
 
-    def __init__(self, model: Model, capacity: Capacity) -> None:
-        self.model, self._comm = model, model.operator.comm
-        self.matrices = CellMatrices(model.interiors, capacity)
-        self.row_sums = self.matrices.row_sums()
-        self.probes = Probes(model, capacity)
-        self.size, self._shape = model.basis.size, model.operator.meshes.blocks.dofs.shape
-        self.is_given = np.zeros(self.size, bool)
-        self._extras = sparse.csr_array((0, int(np.prod(self._shape))))
-        self.mass: sparse.csr_array
-        self.stiffness: sparse.csr_array
-        self.means: sparse.csr_array
-        self.sketches: Floats
-        self._load_rows: Floats
-        self._project()
+    def __init__(self, model: Model, capacity: Coefficient, reaction: Coefficient) -> None:
+        self.model, self._comm, self._coefficients = (
+            model,
+            model.operator.comm,
+            (capacity, reaction),
+        )
+        operator, interiors, expansion = model.operator, model.interiors, model.expansion
+        capacities = capacity.cell_means(operator)
+        times = capacities / (
+            1 / model.sensitivity.response_time + np.maximum(reaction.cell_means(operator), 0)
+        )
+        self.response_time = float(np.median(times))
+        self.probes = create_probes(
+            interiors, np.minimum(times / self.response_time, SLOWEST_CELL) / capacities
+        )
+
+        # The fine matrices: the operator's terms; and their masses, with each weight that varies.
+        groups: list[list[CellMatrices]] = [[], [], [], []]
+        for number in range(expansion.count):
+            elements = Elements(expansion.term(number), interiors.polynomials)
+            groups[0].append(CellMatrices.of_operator(elements))
+            if number == 0 or expansion.weighs_loads:
+                groups[1].append(CellMatrices.of_mass(elements))
+                for group, each in zip(groups[2:], self._coefficients, strict=True):
+                    group += (
+                        []
+                        if each.is_uniform
+                        else [CellMatrices.of_mass(elements, np.asarray(each.values))]
+                    )
+        self._fine = [each for group in groups for each in group]
+        self._groups = np.repeat(np.arange(4), [len(group) for group in groups])
+        self._projection: Projection = project(
+            interiors, model.basis, model.system.pattern, self.probes, self._fine
+        )
+        self._weights = self._present_weights()
+
+        diagonal = model.system.pattern.as_matrix(
+            self._weights[2] @ self._projection.entries
+        ).diagonal()
+        self.scales = 1 / np.sqrt(np.abs(total(self._comm, diagonal)))
+        self._entry_scales = model.system.pattern.outer(self.scales)
+        masses = interiors.lumped_masses
+        self._size_probes = Probes(
+            operator.meshes,
+            masses / np.sqrt(operator.meshes.blocks.add_up(masses)),
+            RESIDUAL_PROBES,
+        )
+        self.size_of_one = total(self._comm, self._size_probes.test(np.ones_like(masses)))
+        self.sizes = total(self._comm, self._test_columns(self._size_probes.on).T) * self.scales
+        self.means = sparse.csr_array(model.system.means @ sparse.diags_array(self.scales))
+        self._probed_sources = np.reshape(
+            [
+                interiors.loads[row].T @ self.probes.on(cell)
+                for cell, row in enumerate(interiors.rows)
+            ],
+            (-1, self.probes.count),
+        ).T
+        self._free_sources = np.tile(np.eye(interiors.count), (len(masses), 1, 1))
+        for cell in np.flatnonzero(operator.own_fixed.any(axis=1)):
+            fixed = np.flatnonzero(operator.own_fixed[cell])
+            self._free_sources[cell] -= (
+                interiors.dual(cell)[fixed].T @ interiors.loads[interiors.rows[cell], fixed]
+            )
+        self._tested_sources = np.empty((0, self._probed_sources.shape[1]))
+        self.extras: tuple[Extra, ...] = ()
+        self._values = sparse.csr_array((0, masses.size))
+        self._matrices: dict[int, Matrix] = {}
+        self.version: object = object()
 
     @property
-    def num_extras(self) -> int:
-        """The number of extra functions."""
-        return self._extras.shape[0]
+    def size(self) -> int:
+        """The length of a state."""
+        return len(self.scales) + len(self.extras)
 
-    def add(self, blocks: Floats, *, is_given: bool = False) -> tuple[int, float]:
+    @property
+    def is_given(self) -> Floats:
+        """Which entries of a state are Dirichlet data."""
+        return np.append(
+            np.zeros(len(self.scales), bool), [each.is_given for each in self.extras]
+        ).astype(bool)
+
+    mass = property(lambda self: self._matrix(0))
+    stiffness = property(lambda self: self._matrix(1))
+    unit_mass = property(lambda self: self._matrix(2))
+
+    def refresh(self) -> None:
+        """Follow the parameters."""
+        if self.model.expansion.count > 1 and not np.array_equal(
+            weights := self._present_weights(), self._weights
+        ):
+            self._weights, self._matrices, self.version = weights, {}, object()
+
+    def add(
+        self, blocks: Floats, *, is_given: bool = False, is_constant: bool = False
+    ) -> tuple[int, float]:
         """Let a function join, and return its place in a state and its coefficient there."""
-        model, comm = self.model, self._comm
-        products = self.matrices.apply(blocks)
-        norm = np.sqrt(abs(total(comm, np.vdot(blocks, products[0])))) or 1.0
-        blocks, products = blocks / norm, products / norm
-        summary = f"the boundary values have taken {self.num_extras} different shapes"
-        check_memory(comm, 24 * self._extras.nnz, summary, "give them as Constants times shapes")
-        rows = [self.test_all(each) for each in self.matrices.apply(blocks, transpose=True)]
-        columns = [self.test_all(each) for each in products]
-        corners = [np.vdot(blocks, each) for each in products]
-        floors = REGULARIZATION * np.tensordot(self.row_sums, blocks**2)
-        self.mass, self.stiffness = (
-            sparse.block_array([[old, column[:, None]], [row[None], [[corner]]]], format="csr")
-            for old, column, row, corner in zip(
-                (self.mass, self.stiffness), columns, rows, corners + floors, strict=True
-            )
+        interiors, comm = self.model.interiors, self._comm
+        summary = f"the boundary values have taken {len(self.extras)} different shapes"
+        check_memory(comm, 24 * self._values.nnz, summary, "give them as Constants times shapes")
+        norm = float(np.sqrt(total(comm, np.vdot(interiors.lumped_masses, blocks**2)))) or 1.0
+        values, scaled = sparse.csr_array(blocks.reshape(1, -1)), blocks / norm
+        columns, rows, sketches, moments = [], [], [], []
+        for matrix in self._fine:
+            product = matrix.apply(scaled)
+            floor = 0 if is_constant else REGULARIZATION * matrix.size_of_terms(scaled)
+            columns.append(np.append(self.test(product), np.vdot(scaled, product) + floor))
+            rows.append(self.test(matrix.apply(scaled, transpose=True)))
+            sketches.append(self.probes.test(product))
+            moments.append(self.free_moments(product).ravel())
+        products = np.array(columns), np.array(rows), total(comm, sketches), np.array(moments)
+        self.extras += (Extra(values, norm, is_given, is_constant, *products),)
+        self._values = sparse.vstack([self._values, values / norm], "csr")
+        self.sizes = np.column_stack([self.sizes, total(comm, self._size_probes.test(scaled))])
+        self.means = sparse.hstack(
+            [self.means, sparse.csr_array(interiors.means(scaled)[:, None])], "csr"
         )
-        sketches = [*map(self.probes.test, products), self.probes.test(blocks, sizes=True)]
-        self.sketches = np.dstack([self.sketches, total(comm, sketches)])
-        means = sparse.csr_array(model.interiors.means(blocks)[:, None])
-        self.means = sparse.hstack([self.means, means], format="csr")
-        self._load_rows = np.vstack([self._load_rows, self._test_polynomials(blocks).ravel()])
-        self._extras = sparse.vstack([self._extras, sparse.csr_array(blocks.reshape(1, -1))], "csr")
-        self.is_given, self.size = np.append(self.is_given, is_given), self.size + 1
-        return self.size - 1, float(norm)
+        self._tested_sources = np.vstack(
+            [self._tested_sources, interiors.test_sources(scaled).ravel()]
+        )
+        self._matrices, self.version = {}, object()
+        return self.size - 1, norm
 
-    def checkpoint(self) -> Callable[[], None]:
+    def remember(self) -> Callable[[], None]:
         """Return a function that undoes later calls of `add`, which changes no array in place."""
         present = dict(vars(self))
         return lambda: vars(self).update(present)
@@ -92,57 +212,86 @@ class Reduction:
     def blocks(self, state: Floats) -> Floats:
         """Return a state's values."""
         ours, extra = np.split(state, [len(self.scales)])
-        return self.model.blocks(self.scales * ours) + (extra @ self._extras).reshape(self._shape)
+        blocks = self.model.blocks(self.scales * ours)
+        return blocks + (extra @ self._values).reshape(blocks.shape)
 
-    def test_all(self, load: Floats) -> Floats:
-        """Apply the blocks of a load to all functions; this rank's share."""
-        return np.append(self.scales * self.model.test(load), self._extras @ load.ravel())
-
-    def test_readings(self, readings: Readings) -> Floats:
-        """Return the rows that take a state to this rank's share of some outputs."""
-        return np.array([self.test_all(load) for load in readings.loads()])
-
-    def read(self, rows: sparse.csr_array) -> Floats:
-        """Apply rows that act on flattened blocks to the extra functions; this rank's share."""
-        return (rows @ self._extras.T).toarray()
-
-    def test(self, moments: Floats, load: Floats | None) -> Floats:
-        """Return the tested load of a polynomial source and of any blocks."""
-        tested = self._load_rows @ moments.ravel()
-        if load is not None:
-            tested += np.append(self.probes.test(load), self._extras @ load.ravel())
-        return total(self._comm, tested)
-
-    def _project(self) -> None:
-        model, basis, probes = self.model, self.model.basis, self.probes
-        sums, floors = [BlockSum(self.size), BlockSum(self.size)], np.zeros((2, self.size))
-        sketches = np.zeros((3, probes.count, self.size))
-        load_rows = np.empty((probes.count, *model.no_moments().shape))
-        for cell, entries in basis.by_cell():
-            traces, functions = basis.traces[basis.pieces[entries]].T, basis.functions[entries]
-            values = model.interiors.expand(traces[None], slice(cell, cell + 1))[0]
-            tests = probes.on(cell)
-            for which, matrix in enumerate(self.matrices.of(cell)):
-                products = matrix @ values
-                sums[which].add(functions, values.T @ products)
-                sketches[which][:, functions] += tests.T @ products
-            floors[:, functions] += self.row_sums[:, cell] @ values**2
-            sketches[2][:, functions] += probes.on(cell, sizes=True).T @ values
-            load_rows[:, cell] = tests.T @ model.interiors.loads[model.interiors.rows[cell]]
-        matrices = [each.total() for each in sums]
-        self.scales = 1 / np.sqrt(np.abs(total(self._comm, matrices[0].diagonal())))
-        scale = sparse.diags_array(self.scales)
-        self.mass, self.stiffness = (
-            sparse.csr_array(scale @ (matrix + sparse.diags_array(REGULARIZATION * floor)) @ scale)
-            for matrix, floor in zip(matrices, floors, strict=True)
+    def apply(self, blocks: Floats) -> tuple[Floats, Floats]:
+        """Return the blocks of the fine M and A times a function."""
+        products = np.array([matrix.apply(blocks) for matrix in self._fine])
+        return np.tensordot(self._weights[0], products, 1), np.tensordot(
+            self._weights[1], products, 1
         )
-        self.sketches = total(self._comm, sketches) * self.scales
-        self.means = sparse.csr_array(model.system.means @ scale)
-        self._load_rows = load_rows.reshape(probes.count, -1)
 
-    def _test_polynomials(self, blocks: Floats) -> Floats:
+    def row_norms(self) -> Floats:
+        """Return, as blocks, a bound on the sums of magnitudes in the rows of the fine A."""
+        pairs = zip(np.abs(self._weights[1]), self._fine, strict=True)
+        return sum(weight * matrix.row_norms() for weight, matrix in pairs if weight)
+
+    def test(self, load: Floats, *, extras_only: bool = False) -> Floats:
+        """Return this rank's share of ΨᵀF for the blocks of a load, or that with zeros for Φ."""
+        return np.append(
+            self.scales * (0 if extras_only else self.model.test(load)), self._values @ load.ravel()
+        )
+
+    def test_sources(self, moments: Floats) -> tuple[Floats, Floats]:
+        """Return this rank's shares of ΨᵀBμ and of WᵀBμ."""
+        column = moments.ravel()
+        ours = self.scales * (column @ self.model.system.loads)
+        return np.append(ours, self._tested_sources @ column), self._probed_sources @ column
+
+    def source_moments(self, moments: Floats) -> Floats:
+        """Return what `free_moments` gives for the load Bμ, with no work on the fine mesh."""
+        return (self._free_sources @ moments[..., None])[..., 0]
+
+    def free_moments(self, load: Floats) -> Floats:
+        """Return ΠF, without the load's entries at the Dirichlet nodes."""
+        fixed, free = self.model.operator.own_fixed, load.copy()
+        free[:, : fixed.shape[1]] *= ~fixed
+        return self.model.interiors.moments(free)
+
+    def _test_columns(self, loads_on: Callable[[int], Floats]) -> Floats:
         interiors = self.model.interiors
-        tested = self.model.no_moments()
-        for cell in np.flatnonzero(blocks.any(axis=1)).tolist():
-            tested[cell] = blocks[cell] @ interiors.loads[interiors.rows[cell]]
-        return tested
+        reduced = np.empty((len(interiors.rows), self.model.basis.traces.shape[1], RESIDUAL_PROBES))
+        for cell in range(len(reduced)):
+            reduced[cell] = interiors.reduce(loads_on(cell)[None], slice(cell, cell + 1))[0]
+        return self.model.basis.test(reduced)
+
+    def _present_weights(self) -> Floats:
+        """Return the weights of the fine matrices in M, in A and in the unit mass, as rows."""
+        expansion, weights = self.model.expansion, np.zeros((3, len(self._fine)))
+        of_loads, is_unit = expansion.load_weights(), self._groups == 1
+        weights[1, self._groups == 0], weights[2, is_unit] = expansion.weights(), of_loads
+        weights[1, is_unit] = -self.model.shift * of_loads
+        for row, each in enumerate(self._coefficients):
+            if each.is_uniform:
+                weights[row, is_unit] += each.values * of_loads
+            else:
+                weights[row, self._groups == 2 + row] = of_loads
+        return weights
+
+    def _matrix(self, row: int) -> Matrix:
+        if row not in self._matrices:
+            self._matrices = self._matrices | {row: self._combine(self._weights[row])}
+        return self._matrices[row]
+
+    def _combine(self, weights: Floats) -> Matrix:
+        basis, count = self.model.basis, len(self.scales)
+        entries, sketch, moments = self._projection.combine(weights)
+        galerkin = self.model.system.pattern.as_matrix(entries * self._entry_scales)
+        sketch, by_cell = (
+            sketch * self.scales,
+            basis.as_matrix(moments * self.scales[basis.functions, None]),
+        )
+        if not self.extras:
+            return Matrix(galerkin, sketch, by_cell)
+        right, below = np.zeros((self.size, len(self.extras))), np.zeros((len(self.extras), count))
+        for number, each in enumerate(self.extras):
+            right[: count + number + 1, number] = weights @ each.columns
+            below[number], right[count + number, :number] = np.split(weights @ each.rows, [count])
+        left = sparse.vstack([galerkin, sparse.csr_array(below)], "csr")
+        more_moments = np.column_stack([weights @ each.moments for each in self.extras])
+        return Matrix(
+            sparse.hstack([left, sparse.csr_array(right)], "csr"),
+            np.column_stack([sketch, *(weights @ each.sketches for each in self.extras)]),
+            sparse.hstack([by_cell, sparse.csr_array(more_moments)], "csr"),
+        )

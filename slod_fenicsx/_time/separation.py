@@ -8,7 +8,7 @@ import ufl
 from ufl import classes
 from ufl.classes import Expr
 
-from .._equation.point_source import evaluate_uniform, is_uniform
+from .._values.expressions import evaluate_uniform, is_uniform
 
 # A product of sums is multiplied out only if that gives this many terms or fewer.
 MOST_TERMS = 16

@@ -9,11 +9,12 @@ import ufl
 from ufl.classes import Expr
 
 from .._equation.point_source import PointSource
-from .._equation.sources import check_form, list_parts, read_points
+from .._equation.sources import LateSource, check_form, list_parts, read_points
 from .._meshes.nested import NestedMeshes
 from .._support.checks import check_finite
 from .._support.parallel import check_same, shared_errors
 from .._support.typing import Value
+from .._values.expressions import without_variables
 from .._values.user_value import Field
 from .separation import separate
 
@@ -21,7 +22,7 @@ from .separation import separate
 SEPARATE_POINTS = 8
 
 
-class Shape(NamedTuple):
+class Profile(NamedTuple):
     """A part of a source or of a boundary value.
 
     Attributes:
@@ -33,17 +34,27 @@ class Shape(NamedTuple):
     value: Any
 
 
-Terms = list[tuple[float, Shape]]
+Split = list[tuple[float, Profile]]
 
 
-def split_source(name: str, f: Value, meshes: NestedMeshes) -> Terms:
+def split_source(name: str, f: Value, meshes: NestedMeshes) -> Split:
     """Return factors and shapes whose sum is a source. Collective."""
-    terms: Terms = []
+    terms: Split = []
     parts = list_parts(f)
-    check_same(meshes.comm, **{name: [isinstance(part, PointSource) for part in parts]})
+    check_same(
+        meshes.comm,
+        **{
+            name: [
+                isinstance(part, PointSource) + 2 * isinstance(part, LateSource) for part in parts
+            ]
+        },
+    )
     for part in parts:
         if isinstance(part, PointSource):
             terms += _split_points(name, part, meshes)
+            continue
+        if isinstance(part, LateSource):
+            terms.append((1.0, Profile(None, part)))
             continue
         given = Field(name, part, meshes).symbolic if isinstance(part, dict) else None
         with shared_errors(meshes.comm):
@@ -51,25 +62,25 @@ def split_source(name: str, f: Value, meshes: NestedMeshes) -> Terms:
     return _checked(name, terms, meshes)
 
 
-def split_field(field: Field, meshes: NestedMeshes) -> Terms:
+def split_field(field: Field, meshes: NestedMeshes) -> Split:
     """Do the same for a boundary value. A shape's value is a Field or UFL. Collective."""
     if (symbolic := field.symbolic) is None or symbolic.ufl_shape:
         is_fixed = field.uniform is not None and not field.inputs
-        return [(1.0, Shape(field.name if is_fixed else None, field))]
+        return [(1.0, Profile(field.name if is_fixed else None, field))]
     with shared_errors(meshes.comm):
         terms = [
-            (term.factor(), Shape((field.name, term.shape), term.shape))
+            (term.factor(), Profile((field.name, term.shape), term.shape))
             for term in separate(symbolic, numbers=False)
         ]
     return _checked(field.name, terms, meshes)
 
 
-def _split_part(name: str, part: Any, meshes: NestedMeshes) -> Iterator[tuple[float, Shape]]:
+def _split_part(name: str, part: Any, meshes: NestedMeshes) -> Iterator[tuple[float, Profile]]:
     if isinstance(part, numbers.Real):
         part = ufl.as_ufl(float(part))
     if isinstance(part, Expr) and not part.ufl_shape and not part.ufl_free_indices:
-        for term in separate(part, numbers=True):
-            yield term.factor(), Shape(term.shape, term.shape)
+        for term in separate(without_variables(part), numbers=True):
+            yield term.factor(), Profile(term.shape, term.shape)
     elif isinstance(part, ufl.Form):
         for integral in check_form(name, part, meshes).form.integrals():
             place = (integral.integral_type(), integral.subdomain_id(), repr(integral.metadata()))
@@ -77,27 +88,30 @@ def _split_part(name: str, part: Any, meshes: NestedMeshes) -> Iterator[tuple[fl
                 form = ufl.Form([integral.reconstruct(integrand=term.shape)])
                 yield (
                     term.factor(),
-                    Shape((term.shape, id(integral.subdomain_data()), *place), form),
+                    Profile((term.shape, id(integral.subdomain_data()), *place), form),
                 )
     else:
-        yield 1.0, Shape(None, part)
+        yield 1.0, Profile(None, part)
 
 
-def _split_points(name: str, source: PointSource, meshes: NestedMeshes) -> Terms:
+def _split_points(name: str, source: PointSource, meshes: NestedMeshes) -> Split:
     points, strengths = read_points(name, [source], meshes)
     if len(points) <= SEPARATE_POINTS:
         return [
-            (strength, Shape(point.tobytes(), PointSource([point])))
+            (strength, Profile(point.tobytes(), PointSource([point])))
             for point, strength in zip(points, strengths.tolist(), strict=True)
         ]
     factor = float(strengths[np.abs(strengths).argmax()])
     ratios = strengths / (factor or 1)
     return [
-        (factor, Shape((points.tobytes(), ratios.round(12).tobytes()), PointSource(points, ratios)))
+        (
+            factor,
+            Profile((points.tobytes(), ratios.round(12).tobytes()), PointSource(points, ratios)),
+        )
     ]
 
 
-def _checked(name: str, terms: Terms, meshes: NestedMeshes) -> Terms:
+def _checked(name: str, terms: Split, meshes: NestedMeshes) -> Split:
     factors = [factor for factor, _ in terms]
     with shared_errors(meshes.comm):
         check_finite(name, np.array(factors))

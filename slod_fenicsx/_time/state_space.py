@@ -3,19 +3,22 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import numpy.typing as npt
 from scipy import sparse
 
 from .._equation.readings import Readings
 from .._online.model import Model
 from .._support.checks import describe
+from .._support.exceptions import AccuracyWarning
 from .._support.parallel import check_same, shared_errors, total
+from .._support.progress import warn
 from .._support.typing import Value
-from .capacity import Capacity
-from .forcing import Reducer
+from .coarse_engine import CoarseEngine
+from .coefficient import freeze_both
+from .forcing import HASTY_JOINS
 from .reduction import Reduction
 from .shapes import split_source
+from .trust import find_flaw
 
 
 def create_state_space(
@@ -32,17 +35,28 @@ def create_state_space(
             kind = ValueError if isinstance(inputs, list | tuple) else TypeError
             raise kind(f"inputs must be a list of one source or more, got {describe(inputs)}")
     check_same(comm, **{"the number of inputs": len(inputs)})
-    readings = Readings(meshes, points, functionals)
-    reduction = Reduction(model, Capacity(model.operator, capacity))
-    reducer, names = Reducer(reduction), [f"inputs[{i}]" for i in range(len(inputs))]
-    terms = [split_source(name, f, meshes) for name, f in zip(names, inputs, strict=True)]
-    for name, each in zip(names, terms, strict=True):
-        reducer.admit_source(name, each)
-    mass, stiffness = (sum(comm.allgather(each)) for each in (reduction.mass, reduction.stiffness))
-    loads = np.empty((reduction.size, len(inputs)))
-    for load, name, each in zip(loads.T, names, terms, strict=True):
-        forcing = reducer.combine(name, each)
-        load[:] = stiffness @ forcing.steady
-        load[model.basis.size :] += forcing.residual[reduction.probes.count :]
-    outputs = total(comm, reduction.test_readings(readings))
+    readings, coefficients = (
+        Readings(meshes, points, functionals),
+        freeze_both(model.operator, capacity, 0),
+    )
+    engine = CoarseEngine(Reduction(model, *coefficients), coefficients)
+    if flaw := find_flaw(engine):
+        remedy = "Give each inflow a Dirichlet or Robin condition, or take create_stepper"
+        warn(comm, AccuracyWarning(f"{flaw}, so these matrices cannot be trusted. {remedy}"))
+    engine.add_constants()
+    reduction, reducer, known = engine.reduction, engine.reducer, {}
+    for number, f in enumerate(inputs):
+        name, reducer.hasty = (
+            f"inputs[{number}]",
+            -len(inputs) * HASTY_JOINS,
+        )  # Every input is a fixed shape.
+        known[name] = reducer.admit_source(name, split_source(name, f, meshes))
+    forcings = [reducer.combine(name, each) for name, each in known.items()]
+    loads = total(
+        comm, [each.load + reduction.stiffness.galerkin @ each.steady for each in forcings]
+    ).T
+    mass, stiffness = (
+        sum(comm.allgather(each.galerkin)) for each in (reduction.mass, reduction.stiffness)
+    )
+    outputs = total(comm, engine.reduce(readings.rows))
     return tuple(sparse.csr_array(each) for each in (-stiffness, loads, outputs, mass))

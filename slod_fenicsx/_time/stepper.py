@@ -1,8 +1,10 @@
-"""The time schemes, and the object that a user steps."""
+"""The object that a user steps."""
 
+import functools
+import math
+import os
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -10,60 +12,21 @@ from dolfinx import fem
 
 from .._equation.readings import Readings
 from .._meshes.nested import NestedMeshes
-from .._support.checks import check_number, check_option
+from .._support.checks import check_number, check_option, describe
 from .._support.parallel import check_same, shared_errors, single_threaded, total
 from .._support.typing import Floats, Value
-from .capacity import Capacity
-
-SCHEMES = ("euler", "bdf2", "crank_nicolson")
+from .adaptive import adapt_steps
+from .checkpoint import write_checkpoint
+from .coefficient import find_background, interpolate_initial
+from .engine import Engine, Moment, State
+from .schemes import ORDERS, History, pad
+from .shapes import split_field, split_source
 
 # A step looks at a sample of large coefficients for changes, and this often at all of them.
 STEPS_BETWEEN_CHECKS = 100
 
-
-class Engine(Protocol):
-    """A discretization in space, whose vectors have ``size`` entries. All calls are collective.
-
-    Attributes:
-        start: The initial state.
-        error: The estimated relative L² error of the last state.
-    """
-
-    meshes: NestedMeshes
-    capacity: Capacity
-    start: Floats
-    error: float
-
-    @property
-    def size(self) -> int:
-        """The length of a state; `prepare` may add entries at the end."""
-
-    def prepare(self, f: Value) -> AbstractContextManager[Any]:
-        """Yield what `advance` needs of a source and the boundary values; an error undoes it."""
-
-    def advance(
-        self, forcing: Any, state: Floats, weight: float, rest: Floats, dt: float
-    ) -> Floats:
-        """Return the change of the state, given that ∂ₜu = weight · change + rest."""
-
-    def blocks(self, state: Floats) -> Floats:
-        """Return a state's values."""
-
-    def means(self, state: Floats) -> Floats:
-        """Return its means on the own cells."""
-
-    def reader(self, readings: Readings) -> Callable[[Floats], Floats]:
-        """Return a function from a state to this rank's share of the outputs."""
-
-
-def check_arguments(meshes: NestedMeshes, dt: float, scheme: str) -> None:
-    """Refuse a bad step or scheme. Collective."""
-    with shared_errors(meshes.comm):
-        check_number("dt", dt, 0, strict=True)
-        check_option("scheme", scheme, SCHEMES)
-        if not np.isfinite(2 / float(dt)):
-            raise ValueError(f"dt must have a finite inverse, got {dt}")
-    check_same(meshes.comm, dt=dt, scheme=scheme)
+# Steps that differ by this fraction are equal but for rounding, and share a factorization.
+SAME_STEP = 1e-10
 
 
 class Stepper:
@@ -72,14 +35,26 @@ class Stepper:
     The first step of each scheme is one of backward Euler, which keeps the order and damps a rough
     start. All calls are collective, and so is setting ``dt``.
 
-    Attributes:
-        time: The present time; it starts at 0.
+    Example:
+        >>> stepper = space.create_stepper(0.1)
+        >>> stepper.advance_to(0.5, f=1)
+        >>> stepper.time
+        0.5
     """
 
-    def __init__(self, engine: Engine, dt: float, scheme: str) -> None:
-        self._engine, self._dt, self._scheme, self.time = engine, float(dt), scheme, 0.0
-        self._state, self._steps, self._last_dt = engine.start, 0, 0.0
-        self._change = self._rate = np.zeros_like(engine.start)
+    def __init__(self, engine: Engine, dt: float, scheme: str, moment: Moment) -> None:
+        self._engine, self._dt, self._scheme, self._moment = engine, float(dt), scheme, moment
+        self._meshes = engine.operator.meshes
+
+    @property
+    def time(self) -> float:
+        """The present time."""
+        return self._moment.time
+
+    @time.setter
+    def time(self, value: float) -> None:
+        check_number("time", value, -math.inf)
+        self._moment = self._moment._replace(time=float(value))
 
     @property
     def dt(self) -> float:
@@ -88,8 +63,17 @@ class Stepper:
 
     @dt.setter
     def dt(self, value: float) -> None:
-        check_arguments(self._engine.meshes, value, self._scheme)
+        check_arguments(self._meshes, value, self._scheme)
         self._dt = float(value)
+
+    @property
+    def state(self) -> Any:
+        """The solution as a source, which follows the stepper as a ``fem.Constant`` is followed.
+
+        A number or a Constant may multiply it, and it may stand in a list. For a stepper of the
+        same space it takes no work on the fine mesh.
+        """
+        return State(self._engine, self._present)
 
     @single_threaded()
     def step(self, f: Value = 0) -> None:
@@ -97,23 +81,56 @@ class Stepper:
 
         A step that raises leaves the stepper as it was.
         """
-        engine, dt = self._engine, self._dt
-        engine.capacity.check_current(glance=self._steps % STEPS_BETWEEN_CHECKS > 0)
-        with engine.prepare(f) as forcing:
-            state, (weight, rest) = self._padded(self._state), self._derivative()
-            change = engine.advance(forcing, state, weight, rest, dt)
-        self._state, self._change, self._rate = state + change, change, weight * change + rest
-        self._last_dt, self._steps, self.time = dt, self._steps + 1, self.time + dt
+        self._moment = self._attempt(f, None, True, self._moment, self._dt, self.time + self._dt)
+
+    @single_threaded()
+    def advance_to(
+        self,
+        time: float,
+        f: Value = 0,
+        *,
+        clock: fem.Constant | None = None,
+        tolerance: float | None = None,
+    ) -> None:
+        """Take equal steps of at most ``dt``, and end with ``self.time == time``.
+
+        Args:
+            time: The time to reach.
+            f: The source.
+            clock: A scalar Constant, which is set to each step's new time before that step.
+            tolerance: If given, the steps are chosen so that the time scheme's relative L² error
+                over this call is about that. They may then be longer than ``dt``.
+        """
+        self._check_run(time, clock, tolerance)
+        start, end = self._moment, float(time)
+        try:
+            if end - start.time <= SAME_STEP * self._dt:
+                self.time = end
+            elif tolerance is None:
+                count = max(1, math.ceil((end - start.time) / self._dt * (1 - SAME_STEP)))
+                for step in range(1, count + 1):
+                    now = end if step == count else start.time + (end - start.time) * step / count
+                    length = self._familiar((end - start.time) / count)
+                    self._moment = self._attempt(f, clock, True, self._moment, length, now)
+            else:
+                attempt = functools.partial(self._attempt, f, clock, False)
+                data_at = functools.partial(self._data_at, f, clock)
+                arguments = (attempt, data_at, start, end, self._dt, tolerance)
+                for moment in adapt_steps(self._engine, self._scheme, *arguments):
+                    self._engine.accept(moment.errors)
+                    self._moment = moment
+        finally:
+            if clock is not None:
+                clock.value = self.time
 
     @single_threaded()
     def solution(self) -> fem.Function:
         """Return the present solution, as a new function in ``problem.function_space``."""
-        blocks = self._engine.blocks(self._padded(self._state))
-        return self._engine.meshes.blocks.join(blocks, "solution")
+        return self._meshes.blocks.join(self._engine.blocks(self._present()), "solution")
 
     def means(self) -> Floats:
         """Return its means on this rank's own coarse cells."""
-        return self._engine.means(self._padded(self._state))
+        return self._engine.means(self._present())
 
     @single_threaded()
     def prepare_outputs(
@@ -123,31 +140,98 @@ class Stepper:
 
         The arguments are those of ``space.prepare_outputs``.
         """
-        meshes = self._engine.meshes
-        read = self._engine.reader(Readings(meshes, points, functionals))
-        return lambda: total(meshes.comm, read(self._padded(self._state)))
+        engine, readings = self._engine, Readings(self._meshes, points, functionals)
+
+        def read() -> Floats:
+            # A stepper on the fine mesh can afford to check all of a form's inputs.
+            rows = readings.reduced(
+                engine.size, engine.reduce, glance=self._moment.errors is not None
+            )
+            return total(self._meshes.comm, rows @ self._present())
+
+        read()
+        return read
 
     def estimate_error(self) -> float:
-        """Return the estimated relative L² error against the fine stepper.
+        """Return the estimated L² error against the fine stepper, relative to what varies.
 
-        A solution that has faded below a tenth of its largest norm counts as that large.
+        That is the solution less the median of its initial value. A solution that has faded below
+        a tenth of its largest norm counts as that large.
         """
-        return self._engine.error
+        return self._moment.errors.relative if self._moment.errors else 0.0
 
-    def _derivative(self) -> tuple[float, Floats]:
-        """Return the weight and the rest in ∂ₜu = weight · (new − present) + rest."""
-        dt = self._dt
-        if self._scheme == "euler" or self._steps == 0:
-            return 1 / dt, np.zeros(self._engine.size)
-        if self._scheme == "crank_nicolson":
-            return 2 / dt, -self._padded(self._rate)
-        share = dt / (dt + self._last_dt)
-        return (1 + share) / dt, -share / self._last_dt * self._padded(self._change)
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint for ``load_stepper``; a failure leaves an old file whole."""
+        write_checkpoint(path, self._engine, self._dt, self._scheme, self._moment)
 
-    def _padded(self, vector: Floats) -> Floats:
-        return pad(vector, self._engine.size)
+    def _present(self) -> Floats:
+        return pad(self._moment.state, self._engine.size)
+
+    def _attempt(
+        self,
+        f: Value,
+        clock: fem.Constant | None,
+        is_final: bool,
+        moment: Moment,
+        dt: float,
+        time: float,
+    ) -> Moment:
+        """Return the moment after a step. One that ``is_final`` may warn."""
+        engine, scheme = self._engine, self._scheme
+        if clock is not None:
+            clock.value = time
+        with engine.prepare(f, glance=moment.steps % STEPS_BETWEEN_CHECKS > 0) as forcing:
+            moment = moment._replace(state=pad(moment.state, engine.size))
+            weight, rest = moment.history.derivative(scheme, dt, engine.size)
+            change, errors = engine.advance(forcing, moment, weight, rest, dt)
+            if is_final:
+                engine.accept(errors)
+        history = moment.history.after(scheme, dt, change, weight * change + rest)
+        return Moment(time, moment.steps + 1, moment.state + change, history, errors)
+
+    def _familiar(self, length: float) -> float:
+        known = (*self._moment.history.lengths, self._dt)
+        return next((each for each in known if abs(each - length) <= SAME_STEP * length), length)
+
+    def _data_at(self, f: Value, clock: fem.Constant | None, time: float) -> Floats:
+        """Return the factors of the source and of the boundary values at a time."""
+        if clock is None:
+            return np.empty(0)
+        clock.value, terms = time, split_source("f", f, self._meshes)
+        for part in self._engine.equation.boundary.parts:
+            terms += split_field(part.data, self._meshes)
+        return np.array([factor for factor, _ in terms])
+
+    def _check_run(self, time: float, clock: Any, tolerance: float | None) -> None:
+        with shared_errors(self._meshes.comm):
+            check_number("time", time, -math.inf)
+            if time < self.time - SAME_STEP * max(self._dt, abs(self.time)):
+                raise ValueError(f"time must not be before the stepper's, {self.time}, got {time}")
+            if clock is not None and not (
+                isinstance(clock, fem.Constant) and clock.ufl_shape == ()
+            ):
+                raise TypeError(f"clock must be a scalar fem.Constant, got {describe(clock)}")
+            if tolerance is not None:
+                check_number("tolerance", tolerance, SAME_STEP / 100)
+        check_same(self._meshes.comm, time=time, tolerance=tolerance, clock=clock is None)
 
 
-def pad(vector: Floats, size: int) -> Floats:
-    """Return a vector with zeros for the entries that were added since it was made."""
-    return vector if len(vector) == size else np.pad(vector, (0, size - len(vector)))
+def check_arguments(meshes: NestedMeshes, dt: float, scheme: str, time: float = 0) -> None:
+    """Refuse a bad step, scheme or starting time. Collective."""
+    with shared_errors(meshes.comm):
+        check_number("dt", dt, 0, strict=True)
+        check_option("scheme", scheme, ORDERS)
+        check_number("time", time, -math.inf)
+        if not np.isfinite(2 / float(dt)):
+            raise ValueError(f"dt must have a finite inverse, got {dt}")
+    check_same(meshes.comm, dt=dt, scheme=scheme, time=time)
+
+
+def start_stepper(engine: Engine, dt: float, scheme: str, initial: Value, time: float) -> Stepper:
+    """Return a stepper at its initial value. Collective."""
+    blocks = interpolate_initial(engine.operator.meshes, initial)
+    engine.background = find_background(engine.operator, blocks)
+    state, errors = engine.start(blocks)
+    return Stepper(
+        engine, dt, scheme, Moment(float(time), 0, state, History((), (), np.zeros(0)), errors)
+    )

@@ -27,7 +27,7 @@ class ByTag(Kind):
         self._varying = {i: piece for i, piece in enumerate(self._pieces) if piece.uniform is None}
         self.inputs = [each for piece in self._pieces for each in piece.inputs]
         self.degree = max(piece.degree for piece in self._pieces)
-        self.calls_numpy = any(piece.calls_numpy for piece in self._pieces)
+        self.numpy_parts = [each for piece in self._pieces for each in piece.numpy_parts]
 
     @property
     def cellwise(self) -> Floats | None:
@@ -42,7 +42,7 @@ class ByTag(Kind):
     @property
     def symbolic(self) -> Expr | None:
         """See `Field.symbolic`."""
-        if self.calls_numpy:
+        if self.numpy_parts:
             return None
         terms = []
         for tag, piece in zip(self._tags, self._pieces, strict=True):
@@ -57,6 +57,11 @@ class ByTag(Kind):
         """See `Field.freeze`."""
         for piece in self._pieces:
             piece.freeze()
+
+    def resampled(self) -> Kind:
+        """See `Field.resampled`."""
+        pieces = [piece.resampled() for piece in self._pieces]
+        return ByTag(self.name, self.meshes, dict(zip(self._tags, pieces, strict=True)))
 
     def evaluate(self, points: Floats, cells: Ints, only: Ints | None) -> Floats:
         """See `Field.sample`."""

@@ -15,6 +15,7 @@ from .._support.checks import describe
 from .._support.compat import JIT_OPTIONS
 from .._support.parallel import shared_errors
 from .._support.typing import Floats, Ints, Value
+from .expressions import estimate_degree
 from .quadrature import points_of
 from .to_fine_mesh import find_inputs, move_to_fine_mesh
 
@@ -28,7 +29,7 @@ class Kind(ABC):
         self.name, self.meshes, self.shape = name, meshes, shape
         self.inputs: list[fem.Constant | fem.Function] = []
         self.degree = 0
-        self.calls_numpy = False
+        self.numpy_parts: list[Any] = []
 
     @property
     def uniform(self) -> Floats | None:
@@ -47,6 +48,10 @@ class Kind(ABC):
 
     def freeze(self) -> None:  # noqa: B027
         """See `Field.freeze`."""
+
+    def resampled(self) -> "Kind":
+        """See `Field.resampled`."""
+        return self
 
     @abstractmethod
     def evaluate(self, points: Floats, cells: Ints, only: Ints | None) -> Floats:
@@ -114,7 +119,7 @@ class Symbolic(Kind):
         super().__init__(name, meshes, shape)
         self.inputs = find_inputs(name, value, meshes)
         self._value = _reshape(value, shape)
-        self.degree = int(ufl.algorithms.estimate_total_polynomial_degree(self._value))
+        self.degree = estimate_degree(self._value)
 
     @property
     def cellwise(self) -> Floats | None:

@@ -1,5 +1,6 @@
 """Values that are NumPy functions of x."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,6 +16,9 @@ from .kinds import Kind, Shape, match_shape, pick
 
 # Points at which a function shows its shape; no tensor has this many components.
 PROBE_POINTS = 5
+
+# A glance for changes calls a function in this many fine cells.
+GLANCE_CELLS = 1024
 
 # The polynomial degree that quadrature allows for.
 ASSUMED_DEGREE = 2
@@ -40,7 +44,9 @@ class NumPyFunction(Kind):
         cell: int,
     ) -> None:
         super().__init__(name, meshes, shapes[0])
-        self.degree, self.calls_numpy = ASSUMED_DEGREE, True
+        self.degree, self.numpy_parts = ASSUMED_DEGREE, [self]
+        self._first_request: tuple[Floats, Ints, Ints | None] | None = None
+        self._few_points: Floats | None = None
         self._function = function
         self._remembered: dict[int, Floats] | None = None
         if len(shapes) > 1:
@@ -52,8 +58,28 @@ class NumPyFunction(Kind):
         """See `Field.freeze`."""
         self._remembered = {}
 
+    def resampled(self) -> Kind:
+        """See `Field.resampled`."""
+        other = copy.copy(self)
+        other._remembered, other.numpy_parts = None, [other]
+        return other
+
+    def call_again(self, *, glance: bool) -> Floats:
+        """Return its present values where it was first sampled, or at a few of these points."""
+        if self._first_request is None:
+            return np.empty(0)
+        points, cells, only = self._first_request
+        if not glance:
+            return self._call_at(points, cells, only)
+        if self._few_points is None:
+            some = np.linspace(0, cells.size - 1, min(cells.size, GLANCE_CELLS)).astype(int)
+            x = self.meshes.coordinates(cells.ravel()[some], points)
+            self._few_points = pick(x, None if only is None else only[some])[:, 0]
+        return self._call(self._few_points.copy(), [self.shape])
+
     def evaluate(self, points: Floats, cells: Ints, only: Ints | None) -> Floats:
         """See `Field.sample`."""
+        self._first_request = self._first_request or (points, cells, only)
         with shared_errors(self.meshes.comm):
             if self._remembered is None:
                 return self._call_at(points, cells, only)

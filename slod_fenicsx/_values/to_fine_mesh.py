@@ -180,7 +180,9 @@ def prolong(function: fem.Function, meshes: NestedMeshes, element: Any = None) -
     coarse_values = coarse.x.array.reshape(-1, size)[coarse.function_space.dofmap.list]
     fine_values, fine_dofs = fine.x.array.reshape(-1, size), fine.function_space.dofmap.list
     for cells in groups(topology.own_symmetry):
-        corners = template.unturn(template.points, topology.own_symmetry[cells[0]])[template.cells]
+        corners = template.unturn(template.points, topology.own_symmetry[cells[0]])[
+            template.corners
+        ]
         dofs = fine_dofs[meshes.children[cells]].reshape(len(cells), -1)
         restriction = _restriction(source.basix_element, element.basix_element, template, corners)
         fine_values[dofs] = restriction @ coarse_values[cells]

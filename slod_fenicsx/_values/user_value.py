@@ -1,5 +1,6 @@
 """The one place where a user's coefficient, source or boundary value is converted."""
 
+import copy
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from .._support.checks import as_real_array, check_finite, describe
 from .._support.parallel import check_same, shared_errors
 from .._support.typing import Floats, Ints, Value
 from .by_tag import ByTag
+from .expressions import evaluate_uniform, without_variables
 from .kinds import Kind, Shape, Symbolic, Uniform, match_shape
 from .numpy_function import NumPyFunction
 from .quadrature import degree_of_rule
@@ -64,6 +66,17 @@ class Field:
         """The highest degree of a default rule at whose fine points an input is given, or 0."""
         return max((degree_of_rule(each, self._meshes) for each in self.inputs), default=0)
 
+    @property
+    def numpy_parts(self) -> list[NumPyFunction]:
+        """The NumPy functions in it."""
+        return self._kind.numpy_parts
+
+    def resampled(self) -> "Field":
+        """Return a copy that has forgotten the values of its NumPy functions."""
+        other = copy.copy(self)
+        other._kind = self._kind.resampled()
+        return other
+
     def freeze(self) -> None:
         """From now on call a NumPy function once for each set of points, and keep its values."""
         self._kind.freeze()
@@ -83,7 +96,7 @@ class Field:
         A NumPy function is interpolated into the discontinuous ``element``, on ``cells`` or on all,
         and at the nodes that ``only`` picks or at all.
         """
-        if not self._kind.calls_numpy:
+        if not self.numpy_parts:
             return self._kind.expression(element)
         meshes = self._meshes
         cells = meshes.children.ravel() if cells is None else cells
@@ -104,14 +117,13 @@ def _classify(
         return _by_cell_tag(name, value, meshes, shapes)
     dim = meshes.template.dim
     if _holds_ufl(value):
-        value = _as_expression(name, value)
+        value = without_variables(_as_expression(name, value))
         if ufl.domain.extract_domains(value):
             shape = match_shape(name, value, value.ufl_shape, shapes, dim)
             kind = Uniform if isinstance(value, fem.Constant) else Symbolic
             return kind(name, meshes, shape, value)
         find_inputs(name, value, meshes)
-        entries = [value((), component=index) for index in np.ndindex(value.ufl_shape)]
-        value = np.reshape(entries, value.ufl_shape)
+        value = evaluate_uniform(value)
     if callable(value):
         return NumPyFunction(name, meshes, shapes, value, cell)
     numbers = as_real_array(name, value).copy()

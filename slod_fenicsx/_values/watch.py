@@ -1,65 +1,79 @@
-"""Noticing that a user has changed a Constant or a Function."""
+"""Noticing that a user has changed a Constant, a Function or a NumPy function."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Protocol
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 
+from .._support.arrays import digest
 from .._support.typing import Ints
 
 # How many values of each Function a glance looks at.
 GLANCE = 4096
 
-
-class Watched(Protocol):
-    """Anything that depends on Constants and Functions, such as a `Field`."""
-
-    @property
-    def name(self) -> str:
-        """What to call it in a message."""
-
-    @property
-    def inputs(self) -> Sequence[fem.Constant | fem.Function]:
-        """Its Constants and Functions."""
+# Returns the present values, or at a glance a sample of them, as bytes, so that NaN equals NaN.
+Reader = Callable[[bool], bytes]
 
 
 class Watch:
-    """Remembers the values behind some fields.
+    """Remembers the values behind some fields, forms or other holders of a ``name`` and ``inputs``.
 
     Args:
-        fields: What to watch.
+        holders: What to watch.
         cells: By the ``id`` of a mesh, the only cells on which its Functions matter.
+        ignored: Constants that may change.
+        calls_numpy: Whether to watch the fields' NumPy functions, and nothing else.
     """
 
-    def __init__(self, fields: Iterable[Watched], cells: Mapping[int, Ints] | None = None) -> None:
-        self._seen = []
-        for field in fields:
-            for each in field.inputs:
-                places = None
-                if cells is not None and isinstance(each, fem.Function):
-                    dofmap = each.function_space.dofmap
-                    dofs = dofmap.list[cells[id(each.function_space.mesh)]]
-                    places = (dofmap.bs * dofs[..., None] + np.arange(dofmap.bs)).ravel()
-                self._seen.append((field.name, each, places, _bits(each, places).copy()))
+    def __init__(
+        self,
+        holders: Iterable[Any],
+        cells: Mapping[int, Ints] | None = None,
+        *,
+        ignored: Iterable[fem.Constant] = (),
+        calls_numpy: bool = False,
+    ) -> None:
+        skipped, self._seen = set(map(id, ignored)), list[tuple[str, Reader, dict[bool, bytes]]]()
+        for holder in holders:
+            for each in holder.numpy_parts if calls_numpy else holder.inputs:
+                read = _numpy_reader(each) if calls_numpy else _reader(each, cells)
+                seen = {glance: read(glance) for glance in (False, True)}
+                # A function that draws random numbers changes at every call, which means nothing.
+                if id(each) not in skipped and (not calls_numpy or read(True) == seen[True]):
+                    self._seen.append((holder.name, read, seen))
 
     def changed(self, comm: MPI.Comm, *, glance: bool = False) -> str:
-        """Name a field that has changed on any rank, or return "". Collective.
+        """Name a holder that has changed on any rank, or return "". Collective.
 
         A glance looks at a sample of a large Function, so its cost does not grow with the mesh.
         """
-        names = [""]
-        for name, each, places, seen in self._seen:
-            # An odd step that 3 does not divide meets every component of a vector or tensor.
-            step = 1 + 6 * (len(seen) // (6 * GLANCE)) if glance else 1
-            if not np.array_equal(_bits(each, places)[::step], seen[::step]):
-                names.append(name)
-        return comm.allreduce(max(names), MPI.MAX)
+        names = [name for name, read, seen in self._seen if read(glance) != seen[glance]]
+        return comm.allreduce(max(names, default=""), MPI.MAX)
 
 
-def _bits(each: fem.Constant | fem.Function, places: Ints | None) -> Ints:
-    """Return the values as integers, so that a NaN equals itself."""
-    values = np.ravel(each.value if isinstance(each, fem.Constant) else each.x.array)
-    return (values if places is None else values[places]).view(f"i{min(values.itemsize, 8)}")
+def _reader(each: fem.Constant | fem.Function, cells: Mapping[int, Ints] | None) -> Reader:
+    places: Ints | slice = slice(None)
+    if cells is not None and isinstance(each, fem.Function):
+        dofmap = each.function_space.dofmap
+        dofs = dofmap.list[cells[id(each.function_space.mesh)]]
+        places = (dofmap.bs * dofs[..., None] + np.arange(dofmap.bs)).ravel()
+
+    def read(glance: bool) -> bytes:
+        values = np.ravel(each.value if isinstance(each, fem.Constant) else each.x.array)[places]
+        # An odd step that 3 does not divide meets every component of a vector or tensor.
+        return values[:: 1 + 6 * (len(values) // (6 * GLANCE)) if glance else 1].tobytes()
+
+    return read
+
+
+def _numpy_reader(function: Any) -> Reader:
+    def read(glance: bool) -> bytes:
+        try:
+            return digest(function.call_again(glance=glance)).to_bytes(8, signed=True)
+        except (TypeError, ValueError):  # It may be made for the one call that it has had.
+            return b""
+
+    return read

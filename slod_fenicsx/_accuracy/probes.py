@@ -1,0 +1,56 @@
+"""Random projections, from which the norm of a vector on the fine nodes follows at little cost."""
+
+import math
+
+import numpy as np
+
+from .._meshes.nested import NestedMeshes
+from .._support.typing import Floats
+
+
+class Probes:
+    """Test vectors with the entries ±w/√n at the nodes, the same on any partition.
+
+    For n of them, W, and any load r, ‖Wᵀr‖ is ‖wr‖ to about 1/√(2n). No call is collective.
+
+    Args:
+        meshes: The meshes.
+        weights: w, as blocks. They may cover just the skeleton.
+        count: n.
+    """
+
+    def __init__(self, meshes: NestedMeshes, weights: Floats, count: int) -> None:
+        topology, random = meshes.topology, np.random.default_rng(0)
+        self.count, self._width = count, meshes.template.num_skeleton
+        self._weights = weights / math.sqrt(count)
+        self._by_place, by_entity = (
+            random_signs(random, size, count) for size in (weights.shape[1], len(topology.valence))
+        )
+        # A node's sign is that of its place in an entity, times that of the entity.
+        self._by_entity, self._entities = by_entity, meshes.blocks.skeleton.entities
+        self._by_cell = by_entity[topology.entities[topology.own, -1]]
+        self._positions = topology.node_positions(topology.own)
+
+    def on(self, cell: int) -> Floats:
+        """Return the rows of W on an own cell."""
+        signs = self._by_place * self._by_cell[cell]
+        signs[: self._width] = (
+            self._by_entity[self._entities[cell]] * self._by_place[self._positions[cell]]
+        )
+        return self._weights[cell, :, None] * signs
+
+    def test(self, load: Floats) -> Floats:
+        """Return this rank's share of Wᵀr, for the blocks of a load."""
+        width, weighted = self._width, load * self._weights
+        inside = ((weighted[:, width:] @ self._by_place[width:]) * self._by_cell).sum(axis=0)
+        cells, nodes = np.nonzero(weighted[:, :width])
+        signs = (
+            self._by_entity[self._entities[cells, nodes]]
+            * self._by_place[self._positions[cells, nodes]]
+        )
+        return inside + weighted[cells, nodes] @ signs
+
+
+def random_signs(random: np.random.Generator, *shape: int) -> Floats:
+    """Return an array of ±1."""
+    return 2.0 * random.integers(2, size=shape, dtype=np.int8) - 1

@@ -1,0 +1,88 @@
+"""Fine matrices in the basis: what Galerkin's method needs of them, and what shows its error."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._basis.functions import Basis
+from .._coarse.pattern import Pattern
+from .._equation.cell_matrices import CellMatrices
+from .._responses.interiors import Interiors
+from .._support.parallel import total
+from .._support.typing import Floats
+from .probes import Probes
+
+# Basis functions may be dependent to rounding. So a Galerkin matrix gets this fraction of the size
+# of its terms on the diagonal, which keeps it definite.
+REGULARIZATION = 1e-14
+
+# This many random projections give a norm to about 15%.
+RESIDUAL_PROBES = 24
+
+
+class Projection(NamedTuple):
+    """Several fine matrices T, each in the first axis of these arrays.
+
+    Attributes:
+        entries: This rank's share of ΦᵀTΦ, on the `Pattern`.
+        sketches: WᵀTΦ for the probes W, shape (matrices, probes, functions).
+        moments: ΠTΦ, with a row for each of the basis' entries.
+    """
+
+    entries: Floats
+    sketches: Floats
+    moments: Floats
+
+    def combine(self, weights: Floats) -> "Projection":
+        """Return the projection of Σ wᵢTᵢ, without that first axis."""
+        return Projection(*(np.tensordot(weights, each, 1) for each in self))
+
+
+def create_probes(interiors: Interiors, gains: Floats | None = None) -> Probes:
+    """Return probes for the L² norm of a residual, times a gain on each coarse cell. Collective."""
+    operator, masses = interiors.operator, interiors.lumped_masses
+    topology, blocks, width = (
+        operator.topology,
+        operator.meshes.blocks,
+        operator.template.num_skeleton,
+    )
+    gains = np.ones(topology.num_cells) if gains is None else gains
+    weights = 1 / np.sqrt(blocks.add_up(masses))
+    weights[:, width:] *= gains[topology.own, None]
+    weights[:, :width] *= (
+        ~operator.own_fixed * (topology.average_to_entities @ gains)[blocks.skeleton.entities]
+    )
+    return Probes(operator.meshes, weights, RESIDUAL_PROBES)
+
+
+def project(
+    interiors: Interiors,
+    basis: Basis,
+    pattern: Pattern,
+    probes: Probes,
+    matrices: Sequence[CellMatrices],
+) -> Projection:
+    """Return the projections of some fine matrices. Collective."""
+    count, width = len(matrices), interiors.operator.template.num_skeleton
+    entries, sketches = (
+        np.zeros((count, pattern.count)),
+        np.zeros((count, probes.count, basis.size)),
+    )
+    moments = np.empty((count, len(basis.pieces), interiors.count))
+    for cell, rows in basis.by_cell():
+        functions, traces = basis.functions[rows], basis.traces[basis.pieces[rows]]
+        values = interiors.expand(traces.T[None], slice(cell, cell + 1))[0]
+        duals, squares = interiors.dual(cell), np.square(values)
+        duals[:width] *= ~interiors.operator.own_fixed[cell, :, None]
+        tests = np.hstack([values, probes.on(cell), duals])
+        for number, each in enumerate(matrices):
+            matrix = each.on(cell)
+            block, sketch, tested = np.split(
+                tests.T @ (matrix @ values), [len(functions), -interiors.count]
+            )
+            block[np.diag_indices_from(block)] += REGULARIZATION * abs(matrix).sum(axis=1) @ squares
+            pattern.add(entries[number], functions, block)
+            sketches[number][:, functions] += sketch
+            moments[number, rows] = tested.T
+    return Projection(entries, total(interiors.operator.comm, sketches), moments)

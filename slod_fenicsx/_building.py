@@ -1,0 +1,106 @@
+"""The offline phase, which is the method on one screen."""
+
+from typing import Any
+
+import numpy as np
+
+from ._basis.candidates import Candidates, check_basis_size
+from ._basis.rules import create_patches, create_rule
+from ._basis.settings import Settings
+from ._coarse.system import CoarseSystem
+from ._equation.equation import Equation
+from ._equation.operator import Operator
+from ._equation.sensitivity import Sensitivity
+from ._files.storage import Contents, read_space
+from ._meshes.polynomials import Polynomials, count_polynomials
+from ._online.model import Model
+from ._responses.flux_norm import FluxNorm
+from ._responses.interiors import Interiors
+from ._responses.layout import find_congruent
+from ._responses.solver import PatchSolver, check_patch_size
+from ._support.progress import Stopwatch, log
+from ._support.typing import Floats
+
+
+def build_model(
+    equation: Equation,
+    operator: Operator,
+    settings: Settings,
+    timed: Stopwatch,
+    trained: Floats | None = None,
+) -> Model:
+    """Build the basis and its coarse system. Collective.
+
+    Args:
+        equation: The problem.
+        operator: Its operator, made invertible.
+        settings: The user's choices.
+        timed: Times the phases.
+        trained: The loads of each own cell's sources beside the polynomials, if any.
+    """
+    topology, comm = operator.topology, operator.comm
+    modes = 0 if trained is None else trained.shape[2]
+    count = count_polynomials(operator.template.dim, settings.degree) + modes
+    check_patch_size(topology, settings.layers, settings.degree, len(topology.own), modes)
+    rule, sensitivity = (
+        create_rule(operator, settings, count),
+        Sensitivity(operator, settings.degree, modes),
+    )
+
+    with timed("patches"):
+        shapes = create_patches(operator, sensitivity, settings, count)
+        patches = shapes.maximal() if rule.maximal_only else shapes.around(topology.own)
+        congruent = find_congruent(operator, patches)
+        distinct = [patches[members[0]] for members in congruent]
+        check_basis_size(operator, distinct, settings, count)
+        counts = comm.allreduce(len(patches)), comm.allreduce(len(congruent))
+        log(comm, "%d patches, of which %d are solved", *counts)
+
+    with timed("cells"):
+        interiors = Interiors(operator, Polynomials(operator.meshes, settings.degree), trained)
+        solver = PatchSolver(interiors, distinct, settings.backend, settings.petsc_options)
+
+    choice, norm = None, FluxNorm(operator, sensitivity)
+    while choice is None:
+        with timed("responses"):
+            candidates = Candidates(operator, patches, congruent, solver, rule, norm)
+        with timed("selection"):
+            choice = rule.choose(comm, patches, candidates.sources)
+
+    with timed("basis"):
+        del solver
+        sigma = candidates.sigma(choice)
+        basis = candidates.into_basis(choice, count)
+        del candidates
+    return _complete(
+        equation, Contents(settings, sigma, basis, trained), interiors, sensitivity, timed
+    )
+
+
+def load_model(
+    path: Any, equation: Equation, coarse_options: Any, timed: Stopwatch, *, embedded: bool = False
+) -> Model:
+    """Read a basis, and work out the rest from the problem. Collective."""
+    operator = equation.current_operator().invertible
+    with timed("reading"):
+        contents = read_space(path, operator, coarse_options, embedded=embedded)
+    degree, trained = contents.settings.degree, contents.trained
+    operator = operator if trained is None else operator.without_congruence()
+    with timed("cells"):
+        interiors = Interiors(operator, Polynomials(operator.meshes, degree), trained)
+        interiors.condense(np.empty(0, np.int64))
+    sensitivity = Sensitivity(operator, degree, 0 if trained is None else trained.shape[2])
+    return _complete(equation, contents, interiors, sensitivity, timed)
+
+
+def _complete(
+    equation: Equation,
+    contents: Contents,
+    interiors: Interiors,
+    sensitivity: Sensitivity,
+    timed: Stopwatch,
+) -> Model:
+    settings, sigma, basis, *_ = contents
+    system = CoarseSystem(interiors, basis, sensitivity.mobility, settings.coarse_options, timed)
+    with timed("monitor and lift"):
+        return Model(equation, settings, interiors, sensitivity, basis, system, sigma)

@@ -1,0 +1,43 @@
+"""The operator as a sum A(μ) = Σ θ_q(μ) A_q of fixed ones."""
+
+import numpy as np
+
+from .._support.exceptions import StaleSpaceError
+from .._support.typing import Floats
+from .operator import Operator
+
+
+class Expansion:
+    """The sum of one term, for a space with no parameters. All calls are collective.
+
+    Attributes:
+        count: The number of terms.
+        weighs_loads: Whether loads and the mass matrix depend on μ too, as they do under SUPG.
+            They then expand with the same weights.
+    """
+
+    count, weighs_loads = 1, False
+
+    def __init__(self, operator: Operator) -> None:
+        self.reference, self._watch = operator, operator.watch
+
+    def term(self, number: int) -> Operator:
+        """Return A_q. That may sample the coefficients on the fine mesh."""
+        return self.reference
+
+    def weights(self) -> Floats:
+        """Return the present θ, which sum to 1."""
+        return np.ones(1)
+
+    def load_weights(self) -> Floats:
+        """Return the weights of the terms' loads and mass matrices."""
+        return self.weights() if self.weighs_loads else np.ones(1)
+
+    def check_current(self, *, glance: bool = False) -> None:
+        """Refuse changed coefficients. A glance does no work on the fine mesh."""
+        self.reference.meshes.check_unmoved(glance=glance)
+        if name := self._watch.changed(self.reference.comm, glance=glance):
+            raise StaleSpaceError(
+                f"{name} has changed since this space was built. Restore its values, or call "
+                "create_space again; space.train(parameters=...) makes one that follows Constants"
+            )

@@ -1,0 +1,1 @@
+"""The two-level iteration, which meets any tolerance and measures errors."""

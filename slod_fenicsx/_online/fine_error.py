@@ -1,0 +1,136 @@
+"""The fine solution's own error, from local solves with elements of one degree more.
+
+Let u be the fine solution and r its residual in the richer space. One step of `Schwarz` gives
+e ≈ A⁻¹r there, and ‖∇e‖ estimates the error, with no fitted constant. Where solving on all cells
+would take longer than a build, it solves around the vertices with the largest residuals, and
+scales the result up by their share of the residual.
+"""
+
+import math
+
+import numpy as np
+
+from .._equation.cell_matrices import CellMatrices
+from .._equation.sources import Source
+from .._iteration.schwarz import Schwarz
+from .._meshes.polynomials import Polynomials
+from .._meshes.template import Template
+from .._responses.failures import local_failures
+from .._responses.interiors import Interiors
+from .._support.arrays import batches
+from .._support.exceptions import ToleranceError
+from .._support.parallel import shared_errors, total
+from .._support.typing import Floats, Ints, Value
+from .measurement import PRECISION, meet_tolerance
+from .model import Model
+from .solution import Solution
+
+# It solves around this fraction of the vertices, but around no fewer than the second number.
+SOLVED_SHARE, FEWEST_VERTICES = 1 / 16, 8
+
+
+def estimate_fine_error(model: Model, f: Value) -> float:
+    """Return the estimated relative H¹ error of the fine solution against the PDE's. Collective."""
+    load = Source("f", f, model.operator.meshes).split(model.operator, model.interiors)
+    if (
+        load.points is not None
+        and model.operator.template.dim > 1
+        and total(model.operator.comm, load.points.any())
+    ):
+        return math.inf  # The PDE's solution is not in H¹.
+    richer, solution = _Richer(model, f), Solution.for_load(model, load)
+    estimate, own_error = richer.estimate(solution.blocks), solution.glance()
+    if not model.operator.is_coercive:
+        own_error = math.inf
+    # The space's own error is in the residual too, so it must be far below the estimate.
+    while own_error > 2 * PRECISION * estimate > 0:
+        own_error = PRECISION * min(estimate, own_error, 1)
+        try:
+            blocks = meet_tolerance(model, load, own_error)
+        except ToleranceError as failure:
+            return max(estimate, failure.reached)
+        estimate = richer.estimate(blocks)
+    return estimate
+
+
+class _Richer:
+    """The problem on elements of one degree more. All calls are collective."""
+
+    def __init__(self, model: Model, f: Value) -> None:
+        self._model, template = model, model.operator.template
+        equation = model.equation.with_degree(template.degree + 1)
+        self._operator = operator = equation.current_operator()
+        self._interiors = Interiors(operator, Polynomials(operator.meshes, 0), share=SOLVED_SHARE)
+        self._data = equation.boundary.evaluate()
+        self._load = Source("f", f, model.operator.meshes).assemble(operator)
+        self._load[:, : self._data.loads.shape[1]] += self._data.loads
+
+    def estimate(self, blocks: Floats) -> float:
+        """Return the relative distance of a fine function from the richer solution."""
+        operator, comm = self._operator, self._operator.comm
+        translator, width = operator.meshes.blocks, operator.template.num_skeleton
+        given = _interpolate(blocks, self._model.operator.template, operator.template)
+        error = np.zeros_like(given)
+        error[:, :width] = operator.own_fixed * (self._data.values - given[:, :width])
+        residual, norms = self._residual(given + error)
+        indicators = np.square(translator.add_up(residual) / translator.add_up(norms))
+        indicators[:, :width] *= ~operator.own_fixed * translator.skeleton.fractions
+        indicators *= operator.topology.sides[operator.topology.own, None] ** (
+            operator.template.dim - 2
+        )
+
+        vertices = self._worst_vertices(indicators @ operator.template.hats)
+        is_chosen = np.isin(operator.topology.vertices[operator.topology.own], vertices)
+        cutoff = is_chosen @ operator.template.hats.T
+        whole, solved = total(comm, [indicators.sum(), np.vdot(indicators, cutoff**2)])
+        cells = np.flatnonzero(is_chosen.any(axis=1))
+        local = self._solve_locally(residual, vertices, cells, cutoff)
+        squares = [translator.squared_seminorms(local, cells).sum() * whole / (solved or 1)]
+        squares.append(translator.squared_seminorms(error).sum() if total(comm, error.any()) else 0)
+        sizes = self._model.norm.squared_sizes(
+            blocks, PRECISION**6 * self._model.interiors.means(blocks)
+        )
+        error_square, size = total(comm, [sum(squares), sizes.sum()])
+        return math.sqrt(error_square / (size + error_square)) if error_square else 0.0
+
+    def _residual(self, blocks: Floats) -> tuple[Floats, Floats]:
+        """Return the cells' shares of F − Au, and of the norms of A's rows."""
+        residual, norms = self._load.copy(), np.empty_like(blocks)
+        _ = self._operator.classes  # Collective at its first use.
+        for cells in batches(np.arange(len(blocks)), blocks.shape[1] // 2):
+            matrices = CellMatrices.of_operator(self._interiors.elements, cells)
+            residual[cells] -= matrices.apply(blocks[cells])
+            norms[cells] = matrices.row_norms()
+        return residual, norms
+
+    def _worst_vertices(self, by_corner: Floats) -> Ints:
+        topology = self._operator.topology
+        count = int(topology.vertices.max()) + 1
+        sums = np.bincount(topology.vertices[topology.own].ravel(), by_corner.ravel(), count)
+        order = np.argsort(-total(topology.comm, sums), kind="stable")
+        return np.sort(order[: max(FEWEST_VERTICES, int(SOLVED_SHARE * count))])
+
+    def _solve_locally(
+        self, residual: Floats, vertices: Ints, cells: Ints, cutoff: Floats
+    ) -> Floats:
+        """Return Σ φ_z A_z⁻¹ r over some vertices, on the own cells that touch these."""
+        operator, interiors = self._operator, self._interiors
+        width, schwarz = operator.template.num_skeleton, Schwarz(interiors, vertices)
+        load = np.zeros_like(residual)
+        load[cells] = residual[cells]
+        with shared_errors(operator.comm), local_failures("a coarse cell"):
+            condensed = interiors.substitute(load)
+            inside = interiors.substitute(load * cutoff)
+        values = schwarz.apply(operator.meshes.blocks.add_up(condensed[:, :width]))[cells]
+        return interiors.expand(np.pad(values, ((0, 0), (0, 1))), cells, inside[cells])
+
+
+def _interpolate(blocks: Floats, template: Template, richer: Template) -> Floats:
+    """Return the blocks of the same function on elements of a higher degree."""
+    values = np.empty((len(blocks), richer.num_nodes))
+    weights = template.shape_functions_at(richer.element_nodes)
+    for cells in batches(np.arange(len(blocks)), richer.cells.size):
+        values[cells[0] : cells[-1] + 1, richer.cells] = (
+            blocks[cells][:, template.cells] @ weights.T
+        )
+    return values

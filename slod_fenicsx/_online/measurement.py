@@ -1,0 +1,90 @@
+"""Meeting a tolerance and measuring an error, both by the two-level iteration."""
+
+import math
+
+import numpy as np
+
+from .._equation.sources import Load
+from .._iteration.two_level import MOST_STEPS, Iterate
+from .._support.exceptions import ToleranceError
+from .._support.parallel import total
+from .._support.typing import Floats
+from .model import Model
+
+# An error is measured against an iterate whose own error is at most this fraction of it.
+PRECISION = 0.1
+
+SINGULAR = (
+    "the fine system is singular to working precision, or too nearly so for the iteration. Give a "
+    "closed domain a reaction or an outlet and an inflow a Dirichlet condition, and check a "
+    "negative reaction or Robin coefficient"
+)
+
+
+def meet_tolerance(model: Model, load: Load, tolerance: float) -> Floats:
+    """Return the blocks of the solution for a load and the boundary data. Collective."""
+    iteration, blocks, lifted = model.iteration, load.blocks, model.lifted
+    moments = load.moments if blocks is None else load.moments + model.interiors.moments(blocks)
+    coefficients = model.solve(moments.reshape(-1, 1), lifted)
+    width = model.operator.template.num_skeleton
+    start = model.basis.combine(coefficients[:, 0])[:, :width]
+    start += lifted.lift.values[:, :width] if lifted else 0
+    size = model.monitor.sizes(coefficients, lifted.sketch if lifted else 0)[0]
+    iterate = iteration.solve(
+        iteration.condense(load.moments, blocks, model.data), start, tolerance, size
+    )
+    if not iterate.error <= tolerance:
+        failure = ToleranceError(f"tolerance={tolerance:g} was not met: {_explain(model, iterate)}")
+        failure.reached = iterate.error
+        raise failure
+    return iterate.blocks
+
+
+def iterate(
+    model: Model, load: Load, start: Floats, tolerance: float, *, with_data: bool
+) -> Iterate:
+    """Iterate from the blocks of a solution towards a tolerance. Collective."""
+    right = model.iteration.condense(
+        load.moments, load.blocks, model.data if with_data else model.no_data
+    )
+    return model.iteration.solve(right, start, tolerance, model.monitor.size_of(start)[0])
+
+
+def measure_error(model: Model, load: Load, blocks: Floats, *, with_data: bool = True) -> Floats:
+    """Return each own cell's part of the squared relative H¹ error of a solution. Collective.
+
+    The error is its distance from a far better iterate. It is infinite if there is none.
+    """
+    iteration, norm, comm = model.iteration, model.norm, model.operator.comm
+    right = iteration.condense(
+        load.moments, load.blocks, model.data if with_data else model.no_data
+    )
+    offset = model.lifted.lift.offset if with_data and model.lifted else 0
+    best, tolerance = blocks, PRECISION**3
+    while True:
+        iterate = iteration.solve(right, best, tolerance, model.monitor.size_of(best)[0])
+        best = iterate.blocks
+        gap, size = (model.monitor.size_of(each)[1] for each in (best - blocks, best - offset))
+        wanted = PRECISION * gap / (size or 1)
+        if iterate.is_final or iterate.error <= wanted:
+            break
+        # An iterate that has hardly moved says only that the error is below the last tolerance.
+        tolerance = max(min(wanted, iterate.error) / 2, PRECISION**2 * iterate.error)
+    if not iterate.error < 1:
+        return np.full(len(blocks), math.inf)
+    errors = norm.squared_sizes(best - blocks, model.interiors.means(best - blocks))
+    sizes = norm.squared_sizes(best, model.interiors.means(best) - offset)
+    # What rounding leaves of the iterate's own error counts too.
+    left = iterate.error**2 / model.operator.topology.num_cells if iterate.error > 2 * wanted else 0
+    return errors / (total(comm, sizes.sum()) or 1) + left
+
+
+def _explain(model: Model, iterate: Iterate) -> str:
+    if math.isinf(iterate.error):
+        return SINGULAR
+    if iterate.steps < MOST_STEPS:
+        return f"rounding allows an error of about {iterate.error:.1e}. Ask for a larger tolerance"
+    return (
+        f"{iterate.steps} steps of the iteration left an error of up to {iterate.error:.1e}. Build "
+        f"the space with more than layers={model.settings.layers}, so that it converges faster"
+    )

@@ -1,0 +1,235 @@
+"""Checkpoints. docs/output.md describes the format."""
+
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from .._building import load_model
+from .._equation.equation import Equation
+from .._equation.operator import Operator
+from .._files import storage
+from .._files.fingerprint import COEFFICIENTS, check_fingerprint, compute_fingerprint
+from .._files.hdf5 import (
+    Tables,
+    check_format,
+    open_tables,
+    read_cells,
+    read_header,
+    read_rows,
+    write_tables,
+)
+from .._online.model import Model
+from .._support.checks import as_path
+from .._support.parallel import shared_errors
+from .._support.progress import Stopwatch
+from .._support.typing import Floats
+from .coarse_engine import CoarseEngine
+from .coefficient import Coefficient
+from .engine import Engine, Moment
+from .estimate import Errors
+from .fine_engine import FineEngine
+from .iterated_engine import IteratedEngine
+from .reduction import Reduction
+from .schemes import History, pad
+from .spans import Direction
+
+FORMAT, VERSION, KIND = "slod_fenicsx.stepper", 1, "checkpoint"
+
+ENGINES = {CoarseEngine: "coarse", IteratedEngine: "iterated", FineEngine: "fine"}
+ERROR_NUMBERS, ERROR_VECTORS = ("elapsed", "carried", "peak", "relative"), ("near", "far", "causes")
+
+
+def write_checkpoint(path: Any, engine: Engine, dt: float, scheme: str, moment: Moment) -> None:
+    """Write a run, with its space if it has one. A failure leaves an old file whole. Collective."""
+    operator, history = engine.operator, moment.history
+    if isinstance(engine, CoarseEngine | IteratedEngine):
+        header, common, tables = engine.model.describe()
+        header |= {
+            "space_version": header["version"],
+            "basis": engine.model.basis.checksum(operator.topology),
+        }
+    else:
+        (header, common), tables = storage.describe_problem(operator), {}
+    header |= {
+        "format": FORMAT,
+        "version": VERSION,
+        "engine": ENGINES[type(engine)],
+        "scheme": scheme,
+    }
+    header |= {"dt": dt, "time": moment.time, "steps": moment.steps, "shortest": history.shortest}
+    header["background"], common["lengths"] = engine.background, np.array(history.lengths)
+    own = {"cells": operator.topology.own}
+    for name, each in zip(("capacity", "reaction"), engine.coefficients, strict=True):
+        (header if each.is_uniform else own)[name] = each.values
+    vectors = np.array(
+        [pad(each, engine.size) for each in (moment.state, history.rate, *history.changes)]
+    )
+    if isinstance(engine, CoarseEngine):
+        common["vectors"] = vectors
+        _describe_learning(engine, moment.errors, header, common, own, tables)
+    else:
+        own["vectors"] = np.stack([engine.blocks(each) for each in vectors], axis=1)
+    write_tables(
+        operator.comm,
+        path,
+        header,
+        common,
+        tables | {f"run/{name}": rows for name, rows in own.items()},
+    )
+
+
+def read_checkpoint(
+    path: Any, equation: Equation, model: Model | None
+) -> tuple[Engine, float, str, Moment]:
+    """Return the arguments of a `Stepper`, in a space or on the fine mesh. Collective."""
+    comm = equation.meshes.comm
+    with shared_errors(comm):
+        path = as_path("path", path)
+        with open_tables(path, KIND) as file:
+            header = read_header(file)
+        check_format(path, header, FORMAT, VERSION, KIND)
+        if (header["engine"] == "fine") != (model is None):
+            owner = "problem" if model else "space"
+            raise ValueError(
+                f"path {str(path)!r} holds a stepper of a {owner}; call {owner}.load_stepper"
+            )
+    if model is None:
+        operator = equation.current_operator()
+        _check_problem(path, header, operator, equation)
+    else:
+        model = _find_model(path, header, model)
+        operator = model.operator
+    with shared_errors(comm), open_tables(path, KIND) as file:
+        own = {name: read_cells(file, f"run/{name}", operator.topology.own) for name in file["run"]}
+        names = [name for name, each in file.items() if isinstance(each, h5py.Dataset)]
+        common = {name: file[name][()] for name in names}
+        own |= _read_extras(file, operator) if header["engine"] == "coarse" else {}
+    capacity, reaction = (
+        Coefficient(own.get(name, header.get(name))) for name in ("capacity", "reaction")
+    )
+    coefficients, errors = (capacity, reaction), None
+    if model is None:
+        engine: Engine = FineEngine(equation, coefficients)
+    elif header["engine"] == "iterated":
+        engine = IteratedEngine(Reduction(model, *coefficients), coefficients)
+    else:
+        engine = coarse = CoarseEngine(Reduction(model, *coefficients), coefficients)
+        errors = _restore_learning(coarse, header, common, own)
+    engine.background = header["background"]
+    vectors = common["vectors"] if errors else own["vectors"].swapaxes(0, 1)
+    state, rate, *changes = (each.flatten() for each in vectors)
+    history = History(tuple(common["lengths"].tolist()), tuple(changes), rate, header["shortest"])
+    return (
+        engine,
+        header["dt"],
+        header["scheme"],
+        Moment(header["time"], header["steps"], state, history, errors),
+    )
+
+
+def _find_model(path: Path, header: dict[str, Any], model: Model) -> Model:
+    """Return the model of the run. A space that was built on other ranks has another basis."""
+    operator, settings = model.operator, model.settings
+    _check_problem(path, header, operator, None)
+    for name in "degree", "layers", "selection":
+        if header[name] != getattr(settings, name):
+            raise ValueError(
+                f"path {str(path)!r} holds a run in a space with {name}={header[name]!r}, not "
+                f"{getattr(settings, name)!r}"
+            )
+    if header["basis"] == model.basis.checksum(operator.topology):
+        return model
+    if header["basis"] not in model.relatives:
+        timed = Stopwatch(operator.comm)
+        model.relatives[header["basis"]] = load_model(
+            path, model.equation, settings.coarse_options, timed, embedded=True
+        )
+    return model.relatives[header["basis"]]
+
+
+def _check_problem(
+    path: Path, header: dict[str, Any], operator: Operator, followed: Equation | None
+) -> None:
+    """Refuse a file of another problem. Coefficients that a fine stepper follows may differ."""
+    fingerprint, ignored = compute_fingerprint(operator), set[str]()
+    for field in followed.operator_fields if followed else ():
+        if field.inputs or field.numpy_parts:
+            name = field.name if field.name in COEFFICIENTS else "robin"
+            ignored |= {
+                name,
+                "stabilized",
+                *(each for each in fingerprint if each.startswith("log_")),
+            }
+            ignored |= {"robin"} if name == "velocity" and operator.conservative else set()
+    with shared_errors(operator.comm), open_tables(path, KIND) as file:
+        saved = {
+            name: rows[()] for name, rows in file["fingerprint"].items() if name not in ignored
+        }
+        check_fingerprint(path, operator, header, saved, fingerprint)
+
+
+def _describe_learning(
+    engine: CoarseEngine,
+    errors: Errors,
+    header: dict[str, Any],
+    common: Tables,
+    own: Tables,
+    tables: Tables,
+) -> None:
+    """Add the extra functions, the data seen so far and the error estimate to a checkpoint."""
+    reduction, reducer, operator = engine.reduction, engine.reducer, engine.operator
+    cells, nodes, count = operator.topology.own, operator.template.num_nodes, reduction.probes.count
+    header |= {"warned": engine.warned, "hasty": reducer.hasty} | {
+        name: getattr(errors, name) for name in ERROR_NUMBERS
+    }
+    common |= {name: getattr(errors, name) for name in ERROR_VECTORS}
+    common |= {
+        name: np.reshape(getattr(reducer, name), (-1, count)) for name in ("joined", "waiting")
+    }
+    common["kinds"] = np.array(
+        [(each.is_given, each.is_constant) for each in reduction.extras], np.int8
+    ).reshape(-1, 2)
+    common["lifts"] = np.reshape([each[1:] for each in reducer.spans[0].directions], (-1, 2))
+    own["pending"] = errors.pending.reshape(len(cells), engine.model.interiors.count)
+    for name, span in zip(("values", "loads"), reducer.spans, strict=True):
+        shape = (len(span.directions), *operator.own_fixed.shape)
+        own[name] = np.reshape([each.values for each in span.directions], shape).swapaxes(0, 1)
+    labels, pieces = [np.empty((0, 2), np.int64)], [np.empty((0, nodes))]
+    for number, extra in enumerate(reduction.extras):
+        blocks = extra.values.toarray().reshape(-1, nodes)
+        used = np.flatnonzero(blocks.any(axis=1))
+        labels.append(np.column_stack([np.full(len(used), number), cells[used]]))
+        pieces.append(blocks[used])
+    tables |= {"extras/labels": np.concatenate(labels), "extras/values": np.concatenate(pieces)}
+
+
+def _read_extras(file: h5py.File, operator: Operator) -> Tables:
+    topology, labels = operator.topology, file["extras/labels"][()]
+    rows = np.flatnonzero(topology.owner[labels[:, 1]] == operator.comm.rank)
+    return {"labels": labels[rows], "pieces": read_rows(file["extras/values"], rows)}
+
+
+def _restore_learning(
+    engine: CoarseEngine, header: dict[str, Any], common: Tables, own: Tables
+) -> Errors:
+    reducer, operator, (numbers, cells) = engine.reducer, engine.operator, own["labels"].T
+    for number, (is_given, is_constant) in enumerate(common["kinds"].astype(bool).tolist()):
+        blocks: Floats = np.zeros((len(operator.topology.own), operator.template.num_nodes))
+        blocks[operator.topology.position[cells[numbers == number]]] = own["pieces"][
+            numbers == number
+        ]
+        engine.reduction.add(blocks, is_given=is_given, is_constant=is_constant)
+    values, loads = (own[name].swapaxes(0, 1).copy() for name in ("values", "loads"))
+    lifts = zip(values, common["lifts"].tolist(), strict=True)
+    reducer.spans[0].directions = tuple(
+        Direction(each, int(place), size) for each, (place, size) in lifts
+    )
+    reducer.spans[1].directions = tuple(map(Direction, loads))
+    reducer.joined, reducer.waiting = tuple(common["joined"]), tuple(common["waiting"])
+    engine.warned, reducer.hasty = header["warned"], header["hasty"]
+    kept = {name: header[name] for name in ERROR_NUMBERS} | {
+        name: common[name] for name in ERROR_VECTORS
+    }
+    return Errors(pending=own["pending"].ravel(), **kept)

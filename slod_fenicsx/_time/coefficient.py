@@ -1,0 +1,82 @@
+"""What a stepper adds to the problem: the capacity s in s ∂ₜu, a reaction, an initial value."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._equation.operator import Operator
+from .._equation.sources import LateSource
+from .._meshes.nested import NestedMeshes
+from .._support.checks import check_finite
+from .._support.parallel import check_same, shared_errors
+from .._support.typing import Floats, Value
+from .._values.user_value import Field
+
+
+class Coefficient(NamedTuple):
+    """A capacity or a reaction, frozen.
+
+    Attributes:
+        values: A number, or the values at the operator's quadrature points.
+        field: What the user gave; None if it was read from a checkpoint.
+    """
+
+    values: Floats | float
+    field: Field | None = None
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether it is one number."""
+        return np.ndim(self.values) == 0
+
+    def cell_means(self, operator: Operator) -> Floats:
+        """Return its mean on every coarse cell. Collective."""
+        if isinstance(self.values, float):
+            return np.full(operator.topology.num_cells, self.values)
+        return operator.gather(self.values.mean(axis=1) @ operator.coefficients.weights)
+
+
+def freeze(operator: Operator, field: Field) -> Coefficient:
+    """Sample a field. One that is named "capacity" must be positive. Collective."""
+    meshes, points = operator.meshes, operator.coefficients.points
+    uniform = field.uniform
+    values = field.sample(points, meshes.children) if uniform is None else uniform
+    with shared_errors(meshes.comm):
+        check_finite(field.name, values)
+        if field.name == "capacity" and (least := values.min(initial=np.inf)) <= 0:
+            where = ""
+            if uniform is None:
+                cell, child, point = np.unravel_index(values.argmin(), values.shape)
+                where = f" at x = {meshes.place(meshes.children[cell, child], points[point])}"
+            raise ValueError(f"capacity must be positive everywhere, got {least:g}{where}")
+    if uniform is None:
+        return Coefficient(values, field)
+    check_same(meshes.comm, **{field.name: float(uniform)})
+    return Coefficient(float(uniform), field)
+
+
+def freeze_both(
+    operator: Operator, capacity: Value, reaction: Value
+) -> tuple[Coefficient, Coefficient]:
+    """Check and sample a user's arguments. Collective."""
+    fields = (
+        Field("capacity", capacity, operator.meshes),
+        Field("reaction", reaction, operator.meshes),
+    )
+    return freeze(operator, fields[0]), freeze(operator, fields[1])
+
+
+def interpolate_initial(meshes: NestedMeshes, value: Value) -> Floats:
+    """Return the blocks of an initial value; where it jumps, a node takes the mean. Collective."""
+    template, blocks = meshes.template, meshes.blocks
+    field = Field("initial", value.as_value() if isinstance(value, LateSource) else value, meshes)
+    if (uniform := field.uniform) is not None and np.isfinite(uniform):
+        return np.full(blocks.dofs.shape, uniform)
+    samples = field.sample(template.element_nodes, meshes.children)
+    counts = np.broadcast_to(1.0 * np.bincount(template.cells.ravel()), blocks.dofs.shape)
+    return blocks.add_up(template.sum_to_nodes(samples)) / blocks.add_up(counts)
+
+
+def find_background(operator: Operator, initial: Floats) -> float:
+    """Return the level from which an initial value departs: the median of its cell means."""
+    return float(np.median(operator.gather(initial @ operator.template.node_weights)))

@@ -1,0 +1,118 @@
+"""What the time schemes ask of a discretization in space."""
+
+import numbers
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, Protocol
+
+from scipy import sparse
+from ufl.classes import Expr
+
+from .._equation.equation import Equation
+from .._equation.operator import Operator
+from .._equation.sources import LateSource
+from .._support.typing import Floats, Value
+from .coefficient import Coefficient
+from .schemes import History
+
+
+class Moment(NamedTuple):
+    """A run at one time. A step makes a new one, and so can be taken back.
+
+    Attributes:
+        time: The time.
+        steps: The steps that led here.
+        state: The solution, as the engine's vector.
+        history: What the scheme needs of the past.
+        errors: What the engine's error estimate needs of it, or None if it makes no error.
+    """
+
+    time: float
+    steps: int
+    state: Floats
+    history: History
+    errors: Any
+
+
+class Engine(Protocol):
+    """M u′ + A u = F, for states of ``size`` entries. All calls are collective.
+
+    Attributes:
+        equation: The problem.
+        operator: Its operator.
+        coefficients: The capacity, and the stepper's own reaction.
+        background: The level against which the size of a solution is taken.
+    """
+
+    equation: Equation
+    operator: Operator
+    coefficients: tuple[Coefficient, Coefficient]
+    background: float
+
+    @property
+    def size(self) -> int:
+        """The length of a state; `prepare` may add entries at the end."""
+
+    def start(self, initial: Floats) -> tuple[Floats, Any]:
+        """Return the state and the ``errors`` for the blocks of an initial value."""
+
+    def prepare(self, f: Value, *, glance: bool) -> AbstractContextManager[Any]:
+        """Yield what `advance` needs of the present data; an exception in the block undoes it."""
+
+    def advance(
+        self, forcing: Any, moment: Moment, weight: float, rest: Floats, dt: float
+    ) -> tuple[Floats, Any]:
+        """Return the state's change and the new ``errors``, if ∂ₜu = weight · change + rest."""
+
+    def accept(self, errors: Any) -> None:
+        """Warn if these are large."""
+
+    def relax(self, state: Floats, weight: float) -> Floats:
+        """Return (weight · M + A)⁻¹ A state, with zero Dirichlet values."""
+
+    def norm(self, state: Floats, level: float = 0.0) -> float:
+        """Return about the L² norm of a state less a constant."""
+
+    def blocks(self, state: Floats) -> Floats:
+        """Return a state's values."""
+
+    def means(self, state: Floats) -> Floats:
+        """Return its means on the own cells."""
+
+    def reduce(self, rows: sparse.csr_array) -> Any:
+        """Return the matrix that does to states what these rows do to flattened blocks."""
+
+
+class State(LateSource):
+    """A stepper's present solution as a source. A number or a ``fem.Constant`` may multiply it.
+
+    Attributes:
+        engine: The stepper's.
+        present: Returns its state.
+        factor: A number, or UFL.
+    """
+
+    # NumPy's numbers then leave the product to us.
+    __array_ufunc__ = None
+
+    def __init__(self, engine: Engine, present: Callable[[], Floats], factor: Any = 1) -> None:
+        self.engine, self.present, self.factor = engine, present, factor
+
+    def __mul__(self, factor: Any) -> "State":
+        if not isinstance(factor, numbers.Real | Expr):
+            return NotImplemented
+        return State(
+            self.engine,
+            self.present,
+            (factor if isinstance(factor, Expr) else float(factor)) * self.factor,
+        )
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "State":
+        return self * -1
+
+    def as_value(self) -> Expr:
+        """Return its present value on the fine mesh. Collective."""
+        blocks = self.engine.blocks(self.present())
+        return self.factor * self.engine.operator.meshes.blocks.join(blocks, "state")

@@ -1,0 +1,141 @@
+"""The error of a run against the fine stepper, from each step's residual r = F − M u′ − A u.
+
+The error solves M e′ + A e = r. Its *near* part is the response within the coarse cells. That
+follows s e′ = r − s e/τ, where τ is the time in which flow and diffusion cross what the sources
+miss, and is kept as random projections. Some of it travels on with the solution. Its *far* part is
+the response to the moments Πr, which the Galerkin model itself gives. That is most of the error in
+a rough flow.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._online.error_estimate import DOUBT, WARNING_LEVEL
+from .._support.parallel import total
+from .._support.typing import Floats
+from .coefficient import Coefficient
+from .forcing import Forcing
+from .reduction import Reduction
+from .schemes import pad
+
+# The share of the near error's square that travels on, for each time τ. It is fitted to the runs of
+# benchmarks/stepping.py.
+CARRIED_SHARE = 0.15
+
+# The error is relative to at least this fraction of the largest norm that the solution has had.
+FADED = 0.1
+
+# While the error is small, the far part takes one solve for this many steps.
+STRIDE = 4
+
+
+class Errors(NamedTuple):
+    """What the estimate remembers.
+
+    Attributes:
+        near: The projections of the near error.
+        far: The far error, as a state.
+        pending: ∫ Πr dt on the own cells, since that was last updated.
+        elapsed: The time since then.
+        carried: The square of the near error that travels on.
+        peak: The largest norm of the solution so far.
+        relative: The estimate.
+        causes: The sizes of three parts of the last residual: the source that the cells miss, the
+            basis' fluxes, and the rest.
+    """
+
+    near: Floats
+    far: Floats
+    pending: Floats
+    elapsed: float
+    carried: float
+    peak: float
+    relative: float
+    causes: Floats
+
+
+class Estimator:
+    """Advances the `Errors` of a reduction. All calls are collective.
+
+    Args:
+        reduction: The Galerkin model.
+        coefficients: The capacity, and the stepper's own reaction.
+        solve: Solves with weight · M + A, given the weight and this rank's share of a load.
+    """
+
+    def __init__(
+        self,
+        reduction: Reduction,
+        coefficients: tuple[Coefficient, Coefficient],
+        solve: Callable[[float, Floats], Floats],
+    ) -> None:
+        self._reduction, self._solve, model = reduction, solve, reduction.model
+        capacities, reactions = (each.cell_means(model.operator) for each in coefficients)
+        rates = 1 / model.sensitivity.lifetime + np.maximum(reactions, 0)
+        self._lifetime = float(np.median(capacities / rates))
+        width = model.operator.template.num_skeleton
+        tests = np.reshape(
+            [reduction.probes.on(cell)[:width] for cell in range(len(model.interiors.rows))],
+            (-1, width, reduction.probes.count),
+        )
+        self._fluxes = (
+            total(model.operator.comm, model.basis.test(tests, model.basis.fluxes)).T
+            * reduction.scales
+        )
+
+    def start(self, size: float) -> Errors:
+        """Return the errors of an initial value of this norm, which the basis holds exactly."""
+        reduction = self._reduction
+        vectors = map(np.zeros, (reduction.probes.count, 0, reduction.model.no_moments().size))
+        return Errors(*vectors, 0.0, 0.0, size, 0.0, np.zeros(3))  # type: ignore[call-arg]
+
+    def advance(
+        self,
+        old: Errors,
+        forcing: Forcing,
+        state: Floats,
+        rate: Floats,
+        background: float,
+        dt: float,
+        steps: int,
+    ) -> Errors:
+        """Return the errors after a step, given its new state and its ∂ₜu."""
+        reduction, tau = self._reduction, self._reduction.response_time
+        mass, stiffness, distance = reduction.mass, reduction.stiffness, forcing.steady - state
+        residual = forcing.sketch + stiffness.sketch @ distance - mass.sketch @ rate
+        near = (old.near + dt * residual) / (1 + dt / tau)
+        carried = (old.carried + CARRIED_SHARE * dt / tau * (near @ near)) / (
+            1 + 2 * dt / self._lifetime
+        )
+        size = float(np.linalg.norm(reduction.sizes @ state - background * reduction.size_of_one))
+        peak = max(old.peak, size)
+        # A solution that is constant has only rounding for a size, and for an error.
+        scale = (
+            max(size, FADED * peak, 1e-8 * abs(background) * np.linalg.norm(reduction.size_of_one))
+            or 1
+        )
+
+        pending = old.pending + dt * (
+            forcing.moments + stiffness.moments @ distance - mass.moments @ rate
+        )
+        far, elapsed = pad(old.far, reduction.size), old.elapsed + dt
+        is_small = (
+            max(old.relative, math.sqrt(near @ near + carried) / scale) < WARNING_LEVEL / DOUBT**2
+        )
+        if not is_small or steps % STRIDE == 0 or dt > self._lifetime:
+            far, pending, elapsed = self._advance_far(far, pending, elapsed), 0 * pending, 0.0
+        relative = math.sqrt(near @ near + carried + np.square(reduction.sizes @ far).sum()) / scale
+        fluxes = self._fluxes @ state[: len(reduction.scales)]
+        causes = np.linalg.norm(
+            [forcing.missed, fluxes, residual - forcing.missed + fluxes], axis=1
+        )
+        return Errors(near, far, pending, elapsed, carried, peak, float(relative), causes)
+
+    def _advance_far(self, far: Floats, pending: Floats, elapsed: float) -> Floats:
+        """Take one step of the θ-scheme, with θ from 0.6 to 1.2 so that few weights occur."""
+        reduction, weight = self._reduction, 2.0 ** math.floor(math.log2(1.6 / elapsed))
+        load = reduction.test_sources(pending)[0] - elapsed * (reduction.stiffness.galerkin @ far)
+        return far + self._solve(weight, weight * load)

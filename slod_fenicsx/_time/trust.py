@@ -1,0 +1,96 @@
+"""Whether a Galerkin model can be trusted in time, and the engine that follows from that.
+
+For a coercive operator it can: no mode grows, and a small residual means a small error. For
+another, the model is tried on a few functions, against the two-level iteration.
+"""
+
+import math
+
+import numpy as np
+
+from .._equation.sources import Load
+from .._online.error_estimate import DOUBT, WARNING_LEVEL
+from .._online.measurement import PRECISION, iterate
+from .._online.model import Model
+from .._online.solution import Solution
+from .._support.exceptions import SLODError
+from .._support.parallel import total
+from .._support.progress import logger
+from .coarse_engine import CoarseEngine
+from .coefficient import Coefficient
+from .engine import Engine
+from .iterated_engine import IteratedEngine
+from .reduction import Reduction
+
+# Steps of inverse iteration, which lead to the slowest modes.
+INVERSE_STEPS = 3
+
+# The search for a growing mode takes this many steps, each about a crossing of a coarse cell.
+GROWTH_STEPS = 120
+
+
+def create_engine(model: Model, coefficients: tuple[Coefficient, Coefficient]) -> Engine:
+    """Return the Galerkin engine if it can be trusted, and else the iterated one. Collective."""
+    engine = CoarseEngine(Reduction(model, *coefficients), coefficients)
+    if not (flaw := find_flaw(engine)):
+        return engine
+    if model.operator.comm.rank == 0:
+        logger.warning("%s. So each step iterates on the fine mesh, which is far slower", flaw)
+    return IteratedEngine(engine.reduction, coefficients)
+
+
+def find_flaw(engine: CoarseEngine) -> str:
+    """Say why an engine that has not started cannot be trusted, or return "". Collective."""
+    model, reaction = engine.model, engine.coefficients[1]
+    if model.is_coercive and np.all(total(model.operator.comm, np.any(reaction.values < 0)) == 0):
+        return ""
+    if model.expansion.count == 1 and model.operator.with_reaction(reaction.values).is_coercive:
+        return ""
+    cause = (
+        "The operator is not coercive (an inflow has no given value, the reaction is negative, or "
+        "the flow compresses u), and its coarse model "
+    )
+    try:
+        if _has_growing_mode(engine):
+            return cause + "has a growing mode"
+        if not (error := _error_of_slow_modes(engine)) < WARNING_LEVEL / DOUBT**2:
+            return cause + f"is off by {error:.0e} in its slow modes"
+    except SLODError:
+        return cause + "is singular"
+    return ""
+
+
+def _has_growing_mode(engine: CoarseEngine) -> bool:
+    """Run Crank–Nicolson, whose modes grow just if the model's do, from a random state."""
+    reduction = engine.reduction
+    weight, norms = 1 / (DOUBT * reduction.response_time), []
+    state = np.random.default_rng(0).standard_normal(reduction.size)
+    state -= engine.relax(state, weight)  # A step of Euler damps the modes that would only ring.
+    for _ in range(GROWTH_STEPS):
+        state = state - 2 * engine.relax(state, weight)
+        norms.append(engine.norm(state))
+        if not norms[-1] < norms[0] / np.finfo(float).eps:
+            return True
+    return max(norms[GROWTH_STEPS // 2 :]) > 2 * max(norms[GROWTH_STEPS // 4 : GROWTH_STEPS // 2])
+
+
+def _error_of_slow_modes(engine: CoarseEngine) -> float:
+    """Return the largest relative L² error of the space's A⁻¹Mu, along an inverse iteration."""
+    model, comm = engine.model, engine.operator.comm
+    masses, worst = model.interiors.lumped_masses, 0.0
+    values = Solution.for_load(
+        model, Load(model.random_moments(1)[0], None, None), with_data=False
+    ).blocks
+    for _ in range(INVERSE_STEPS):
+        load = Load(model.no_moments(), engine.reduction.apply(values)[0], None)
+        values = Solution.for_load(model, load, with_data=False).blocks
+        best = iterate(model, load, values, PRECISION**4, with_data=False)
+        error, size = np.sqrt(
+            total(comm, [np.vdot(masses, each**2) for each in (best.blocks - values, best.blocks)])
+        )
+        if not (best.error < PRECISION**2 and size > 0):
+            return math.inf
+        # Take out the mean, as a constant is mostly the slowest mode, and hides the others.
+        mean = total(comm, np.vdot(masses, values)) / total(comm, masses.sum())
+        worst, values = max(worst, error / size), (values - mean) / size
+    return worst
