@@ -11,7 +11,6 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from _river import MUMPS, create_river
 from dolfinx import fem, geometry, la
 from dolfinx.fem.petsc import LinearProblem
 from ufl.core.expr import Expr
@@ -20,6 +19,7 @@ import slod_fenicsx as slod
 
 from _channel import INLET
 from _common import comm, create_parser, own_midpoints, report, say, timed
+from _river import MUMPS, create_river
 
 options = create_parser(__doc__).parse_args()
 size, refinements = {"full": (0.07, 4), "small": (0.09, 3), "tiny": (0.18, 3)}[options.size]

@@ -9,7 +9,6 @@ import math
 from mpi4py import MPI
 
 import numpy as np
-from _river import DISCS, LENGTH, create_river
 from dolfinx import fem
 from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
@@ -19,6 +18,7 @@ from scipy.interpolate import LinearNDInterpolator
 import slod_fenicsx as slod
 
 from _common import along_x, create_parser, report, say
+from _river import DISCS, LENGTH, create_river
 
 comm = MPI.COMM_WORLD
 options = create_parser(__doc__).parse_args()

@@ -9,11 +9,15 @@ from ._basis.rules import create_patches, create_rule
 from ._basis.settings import Settings
 from ._coarse.system import CoarseSystem
 from ._equation.equation import Equation
+from ._equation.expansion import Expansion
+from ._equation.interpolation import Interpolation, Rule
 from ._equation.operator import Operator
+from ._equation.parameters import Parameters, count_components
 from ._equation.sensitivity import Sensitivity
-from ._files.storage import Contents, read_space
+from ._files.storage import Contents, read_family, read_space
 from ._meshes.polynomials import Polynomials, count_polynomials
 from ._online.model import Model
+from ._online.parametric import Calibration, ParametricModel
 from ._responses.flux_norm import FluxNorm
 from ._responses.interiors import Interiors
 from ._responses.layout import find_congruent
@@ -24,7 +28,7 @@ from ._support.typing import Floats
 
 def build_model(
     equation: Equation,
-    operator: Operator,
+    expansion: Expansion,
     settings: Settings,
     timed: Stopwatch,
     trained: Floats | None = None,
@@ -33,11 +37,12 @@ def build_model(
 
     Args:
         equation: The problem.
-        operator: Its operator, made invertible.
+        expansion: Its operator. The basis is built for the reference.
         settings: The user's choices.
         timed: Times the phases.
         trained: The loads of each own cell's sources beside the polynomials, if any.
     """
+    operator = _operator_of(expansion, trained)
     topology, comm = operator.topology, operator.comm
     modes = 0 if trained is None else trained.shape[2]
     count = count_polynomials(operator.template.dim, settings.degree) + modes
@@ -73,7 +78,12 @@ def build_model(
         basis = candidates.into_basis(choice, count)
         del candidates
     return _complete(
-        equation, Contents(settings, sigma, basis, trained), interiors, sensitivity, timed
+        equation,
+        expansion,
+        Contents(settings, sigma, basis, trained),
+        interiors,
+        sensitivity,
+        timed,
     )
 
 
@@ -81,20 +91,56 @@ def load_model(
     path: Any, equation: Equation, coarse_options: Any, timed: Stopwatch, *, embedded: bool = False
 ) -> Model:
     """Read a basis, and work out the rest from the problem. Collective."""
-    operator = equation.current_operator().invertible
+    family = read_family(path, equation.meshes.comm, "checkpoint" if embedded else "saved space")
+    expansion = (
+        _restore_interpolation(path, equation, family)
+        if family
+        else Expansion(equation.current_operator())
+    )
     with timed("reading"):
-        contents = read_space(path, operator, coarse_options, embedded=embedded)
+        contents = read_space(
+            path, expansion.reference.invertible, coarse_options, embedded=embedded
+        )
     degree, trained = contents.settings.degree, contents.trained
-    operator = operator if trained is None else operator.without_congruence()
+    operator = _operator_of(expansion, trained)
     with timed("cells"):
         interiors = Interiors(operator, Polynomials(operator.meshes, degree), trained)
         interiors.condense(np.empty(0, np.int64))
     sensitivity = Sensitivity(operator, degree, 0 if trained is None else trained.shape[2])
-    return _complete(equation, contents, interiors, sensitivity, timed)
+    model = _complete(equation, expansion, contents, interiors, sensitivity, timed)
+    if family and isinstance(model, ParametricModel):
+        model.calibration = Calibration(
+            *(family[f"held_back_{name}"] for name in Calibration._fields)
+        )
+    return model
+
+
+def _operator_of(expansion: Expansion, trained: Floats | None) -> Operator:
+    operator = expansion.reference.invertible
+    return operator if trained is None else operator.without_congruence()
+
+
+def _restore_interpolation(path: Any, equation: Equation, family: dict[str, Any]) -> Interpolation:
+    places, box, sizes = family["places"], family["box"], np.array(count_components(equation))
+    rule = Rule(*(family[name] for name in Rule._fields))
+    meshes = equation.meshes
+    fits = places.max() < len(sizes) and sizes[places].sum() == box.shape[1]
+    if (
+        fits
+        and (rule.sites[:, 1:3] < (meshes.topology.num_cells, len(meshes.template.cells))).all()
+    ):
+        expansion = Interpolation(equation, Parameters(equation, places, box), rule)
+        if expansion.matches_problem():
+            return expansion
+    raise ValueError(
+        f"problem does not match the space in {str(path)!r}, which was trained for another mesh, "
+        "or for other parameters or coefficients. Make the Constants in the same order as then"
+    )
 
 
 def _complete(
     equation: Equation,
+    expansion: Expansion,
     contents: Contents,
     interiors: Interiors,
     sensitivity: Sensitivity,
@@ -102,5 +148,6 @@ def _complete(
 ) -> Model:
     settings, sigma, basis, *_ = contents
     system = CoarseSystem(interiors, basis, sensitivity.mobility, settings.coarse_options, timed)
+    kind = ParametricModel if expansion.has_parameters else Model
     with timed("monitor and lift"):
-        return Model(equation, settings, interiors, sensitivity, basis, system, sigma)
+        return kind(equation, expansion, settings, interiors, sensitivity, basis, system, sigma)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from ._basis.settings import Settings
 from ._building import build_model, load_model
+from ._equation.expansion import Expansion
 from ._equation.sources import Source
 from ._meshes.polynomials import check_degree
 from ._problem import ConvectionDiffusion, unwrap
@@ -117,5 +118,5 @@ def load_space(
 def _build(problem: ConvectionDiffusion, settings: Settings) -> Space:
     equation = unwrap(problem)
     timed = Stopwatch(equation.meshes.comm)
-    model = build_model(equation, equation.current_operator().invertible, settings, timed)
+    model = build_model(equation, Expansion(equation.current_operator()), settings, timed)
     return Space(problem, model, timed.seconds)

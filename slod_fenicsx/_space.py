@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,27 +16,29 @@ from ._equation.sources import Source
 from ._files.hdf5 import write_tables
 from ._online.error_estimate import (
     ErrorEstimate,
-    check_columns,
     check_solution,
     estimate_error,
+    solve_checked,
 )
 from ._online.fine_error import estimate_fine_error
 from ._online.measurement import meet_tolerance
 from ._online.model import Model
 from ._online.outputs import Outputs, as_moments
-from ._online.solution import Solution
+from ._online.solution import solve_load
 from ._problem import ConvectionDiffusion
 from ._responses.flux_norm import FluxNorm
 from ._responses.solver import check_patch_size
 from ._support.checks import check_flag, check_integer, check_number, check_option
 from ._support.exceptions import ToleranceError
 from ._support.parallel import check_same, shared_errors, single_threaded
+from ._support.progress import Stopwatch
 from ._support.typing import Floats, Ints, Value
 from ._time.checkpoint import read_checkpoint
 from ._time.coefficient import freeze_both
 from ._time.state_space import create_state_space
 from ._time.stepper import Stepper, check_arguments, start_stepper
 from ._time.trust import create_engine
+from ._training.trainer import read_request, train
 
 METHODS = ("slod", "slod_galerkin", "collocation")
 
@@ -49,8 +51,9 @@ class Space:
 
     Attributes:
         problem: The problem that it solves.
-        dimension: The number of basis functions: one for each polynomial on each coarse cell.
-        degree: The total degree of these polynomials.
+        dimension: The number of basis functions: one for each source on each coarse cell.
+        degree: The total degree of the polynomial sources.
+        modes: The number of trained sources beside them.
         layers: The layers of each patch.
         selection: The rule that chose the sources.
         backend: The backend that solved on the patches.
@@ -65,6 +68,7 @@ class Space:
         self.dimension, self.sigma, settings = model.basis.size, model.sigma, model.settings
         self.layers, self.selection = settings.layers, settings.selection
         self.degree, self.backend = settings.degree, settings.backend
+        self.modes = model.interiors.count - model.interiors.polynomials.count
         self._model, self._meshes = model, model.operator.meshes
 
     def __repr__(self) -> str:
@@ -106,9 +110,9 @@ class Space:
                 check_number("tolerance", tolerance, 0, strict=True)
         check_same(comm, method=method, tolerance=tolerance)
         model.refresh()
-        load = Source("f", f, self._meshes).split(model.operator, model.interiors)
+        load = model.read(Source("f", f, self._meshes))
         if tolerance is None:
-            solution = Solution.for_load(model, load, method)
+            solution = solve_load(model, load, method)
             check_solution(load, solution)
             blocks = solution.blocks
         else:
@@ -131,11 +135,9 @@ class Space:
             The solutions' means on these cells, shape (cells,) or (cells, k).
         """
         model = self._model
-        moments = as_moments(model.interiors.polynomials, values)
+        moments = as_moments(model.interiors, values)
         model.refresh(glance=True)
-        lifted = model.lifted
-        coefficients = model.solve(moments, lifted)
-        check_columns(model, moments, coefficients)
+        coefficients, lifted = solve_checked(model, moments), model.lifted
         means = model.system.means @ coefficients + (lifted.means if lifted else 0)
         return means.reshape(len(means), *np.shape(values)[1:])
 
@@ -233,6 +235,54 @@ class Space:
         self._model.expansion.check_current()
         return create_state_space(self._model, inputs, points, functionals, capacity)
 
+    @single_threaded()
+    def train(
+        self,
+        *,
+        parameters: Mapping[fem.Constant, Any] | None = None,
+        dt: float | None = None,
+        capacity: Value = 1,
+        sources: Sequence[Value] = (),
+        modes: int = 14,
+        tolerance: float | None = None,
+    ) -> "Space":
+        """Return a new space, whose cells have trained sources beside their polynomials.
+
+        This space and the values of the Constants stay as they are.
+
+        Args:
+            parameters: Constants in the coefficients or in a Robin coefficient, each with its least
+                and its greatest value. The new space follows their present values.
+            dt: Train for time stepping with about this step. Other steps still work.
+            capacity: Likewise.
+            sources: Sources that you mean to bring. They join the random ones.
+            modes: The trained sources on each coarse cell.
+            tolerance: Choose ``modes`` so that samples that were held back meet this relative
+                error: in H¹ for steady solutions, and in L² for runs.
+
+        Raises:
+            ToleranceError: If no number of modes within reach does.
+
+        Example:
+            >>> family = space.train(parameters={eps: (0.02, 0.1)}, modes=6)
+            >>> eps.value = 0.08
+            >>> u = family.solve(1)
+            >>> eps.value = 0.05
+        """
+        request = read_request(self._model, parameters, dt, capacity, sources, modes, tolerance)
+        timed = Stopwatch(self._meshes.comm)
+        model, error = train(self._model, request, timed)
+        space = Space(self.problem, model, timed.seconds)
+        if tolerance is not None and not error <= tolerance:
+            failure = ToleranceError(
+                f"tolerance={tolerance:g} was not met; the least error on samples that were held "
+                f"back is {error:.1e}, with modes={space.modes}. Take narrower ranges, a higher "
+                "degree or a finer coarse mesh, or use that space, which is this exception's .space"
+            )
+            failure.reached, failure.space = error, space
+            raise failure
+        return space
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the space to an HDF5 file for `load_space`; a failure leaves an old file whole."""
         write_tables(self._meshes.comm, path, *self._model.describe())
@@ -246,10 +296,15 @@ class Space:
         return self._meshes.blocks.join(blocks, "basis_function")
 
     def basis_source(self, cell: Where, index: int = 0) -> fem.Function:
-        """Return that function's source, of unit L² norm, in ``source_space``."""
+        """Return that function's source, of unit L² norm, in ``source_space``.
+
+        In a trained space this is the source's polynomial part.
+        """
         polynomials = self._model.interiors.polynomials
         moments = self._model.system.sources @ self._unit(cell, index)
-        return polynomials.as_function(moments.reshape(-1, polynomials.count), "basis_source")
+        return polynomials.as_function(
+            moments.reshape(-1, self._model.interiors.count)[:, : polynomials.count], "basis_source"
+        )
 
     def basis_patch(self, cell: Where, index: int = 0) -> fem.Function:
         """Return the indicator of that function's patch, on the coarse mesh."""
@@ -300,7 +355,7 @@ class Space:
 
     def _unit(self, cell: Where, index: int) -> Floats:
         """Return the coefficients of a cell's function, with its polynomial positive."""
-        count, comm = self._model.interiors.polynomials.count, self._meshes.comm
+        count, comm = self._model.interiors.count, self._meshes.comm
         with shared_errors(comm):
             check_integer("index", index, 0)
             if index >= count:

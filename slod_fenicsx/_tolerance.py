@@ -13,7 +13,7 @@ from ._meshes.polynomials import count_polynomials, highest_degree
 from ._meshes.topology import CoarseTopology
 from ._online.measurement import measure_error
 from ._online.model import Model
-from ._online.solution import Solution
+from ._online.solution import Solution, solve_load
 from ._responses.solver import check_patch_size
 from ._space import Space, model_of
 from ._support.exceptions import SingularBasisError, ToleranceError
@@ -107,7 +107,7 @@ def choose_degree_and_layers(
         if (search.best and not _fits(topology, settings)) or not (space := search.build(settings)):
             continue
         model = model_of(space)
-        loads = [each.split(model.operator, model.interiors) for each in sources]
+        loads = [model.read(each) for each in sources]
         nothing = Load(model.no_moments(), None, None)
         errors = np.array(
             [_judge(model, f, tolerance, with_data=True)[0] for f in [nothing, *loads]]
@@ -156,7 +156,8 @@ def _judge(
 
     If the fitted estimate would pass, the error is measured too, and the larger counts.
     """
-    solution = Solution.for_load(model, load, with_data=with_data)
+    solution = solve_load(model, load, with_data=with_data)
+    assert isinstance(solution, Solution)
     errors = solution.error_sums
     if 0 < SAFETY_FACTOR * (fitted := math.hypot(*errors)) <= tolerance:
         parts = measure_error(model, load, solution.blocks, with_data=with_data)

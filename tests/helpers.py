@@ -117,6 +117,12 @@ def mixed_boundary():
     ]
 
 
+def create_variable(comm=WORLD, cell_type="triangle", n=5, refinements=2, move=distort, **changes):
+    meshes = create_pair(cell_type, n, refinements, comm, move)
+    arguments = {"diffusion": 0.05, "velocity": swirl(meshes), "boundary": mixed_boundary()}
+    return create_problem(meshes, **arguments | changes)
+
+
 def relative_error(problem, u, reference, norm="h1"):
     errors, norms = (
         slod.compute_errors(problem, u, reference),

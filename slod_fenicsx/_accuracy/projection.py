@@ -11,6 +11,7 @@ from .._equation.cell_matrices import CellMatrices
 from .._responses.interiors import Interiors
 from .._support.parallel import total
 from .._support.typing import Floats
+from .moments import Moments
 from .probes import Probes
 
 # Basis functions may be dependent to rounding. So a Galerkin matrix gets this fraction of the size
@@ -27,7 +28,7 @@ class Projection(NamedTuple):
     Attributes:
         entries: This rank's share of ΦᵀTΦ, on the `Pattern`.
         sketches: WᵀTΦ for the probes W, shape (matrices, probes, functions).
-        moments: ΠTΦ, with a row for each of the basis' entries.
+        moments: This rank's share of ΠTΦ, as entries of the `Moments`.
     """
 
     entries: Floats
@@ -61,28 +62,21 @@ def project(
     basis: Basis,
     pattern: Pattern,
     probes: Probes,
+    moments: Moments,
     matrices: Sequence[CellMatrices],
 ) -> Projection:
     """Return the projections of some fine matrices. Collective."""
-    count, width = len(matrices), interiors.operator.template.num_skeleton
-    entries, sketches = (
-        np.zeros((count, pattern.count)),
-        np.zeros((count, probes.count, basis.size)),
-    )
-    moments = np.empty((count, len(basis.pieces), interiors.count))
+    entries, tested = (np.zeros((len(matrices), each.count)) for each in (pattern, moments))
+    sketches = np.zeros((len(matrices), probes.count, basis.size))
     for cell, rows in basis.by_cell():
         functions, traces = basis.functions[rows], basis.traces[basis.pieces[rows]]
         values = interiors.expand(traces.T[None], slice(cell, cell + 1))[0]
-        duals, squares = interiors.dual(cell), np.square(values)
-        duals[:width] *= ~interiors.operator.own_fixed[cell, :, None]
-        tests = np.hstack([values, probes.on(cell), duals])
+        tests, take_moments, squares = probes.on(cell), moments.tester(cell), np.square(values)
         for number, each in enumerate(matrices):
-            matrix = each.on(cell)
-            block, sketch, tested = np.split(
-                tests.T @ (matrix @ values), [len(functions), -interiors.count]
-            )
-            block[np.diag_indices_from(block)] += REGULARIZATION * abs(matrix).sum(axis=1) @ squares
+            products = each.on(cell) @ values
+            block = values.T @ products
+            block.flat[:: len(block) + 1] += REGULARIZATION * each.row_norms([cell])[0] @ squares
             pattern.add(entries[number], functions, block)
-            sketches[number][:, functions] += sketch
-            moments[number, rows] = tested.T
-    return Projection(entries, total(interiors.operator.comm, sketches), moments)
+            sketches[number][:, functions] += tests.T @ products
+            moments.add(tested[number], cell, take_moments(products))
+    return Projection(entries, total(interiors.operator.comm, sketches), tested)

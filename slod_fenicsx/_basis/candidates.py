@@ -94,15 +94,15 @@ class Candidates:
         with (
             shared_errors(operator.comm),
             local_failures("a patch"),
-            progress_bar(operator.comm, len(leaders)) as bar,
         ):
-            for responses in solver.solve():
+            for responses in progress_bar(
+                operator.comm, "Solving on patches", "patch", solver.solve(), len(leaders)
+            ):
                 derivatives = norm.derivative_weights(responses.layout, responses.cells)
                 weights = norm.error_weights(responses.layout, responses.cells)
                 spectrum = decompose(responses.weigh(derivatives if rule.is_papers else weights))
                 nominated[responses.number] = rule.nominate(leaders[responses.number], spectrum)
                 self._keep(responses, nominated[responses.number].vectors, derivatives)
-                bar.update()
         self.sources = [nominated[number] for number in self._set_of_patch.tolist()]
 
     def sigma(self, choice: Choice) -> float:

@@ -107,8 +107,11 @@ def normalize_sources(
     measures *= (topology.volumes / measures.sum(axis=1))[:, None]
     values = polynomials.at(np.asarray(points))
     factors = np.linalg.cholesky(values.T @ (measures[:, :, None] * values)).swapaxes(1, 2)
+    # The trained sources are orthogonal to these and to each other.
+    whole = np.sqrt(topology.volumes)[:, None, None] * np.eye(interiors.count)
+    whole[:, : polynomials.count, : polynomials.count] = factors
     cells = np.arange(topology.num_cells + 1)
-    orthonormal = sparse.bsr_array((factors.copy(), cells[:-1], cells)).tocsr() @ sources
+    orthonormal = sparse.bsr_array((whole, cells[:-1], cells)).tocsr() @ sources
     norms = linalg.norm(orthonormal, axis=0)
     return sparse.csr_array(orthonormal @ sparse.diags_array(1 / norms)), norms
 

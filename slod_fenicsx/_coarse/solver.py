@@ -16,6 +16,9 @@ from .._support.typing import Floats
 # Up to this many unknowns, a better ordering than that by minimum degree does not repay its time.
 SMALL_SYSTEM = 20_000
 
+# The preconditioners of PETSc that factor with no pivoting.
+UNPIVOTED = ("lu", "ilu", "asm", "gasm", "bjacobi")
+
 
 def add_over_ranks(comm: MPI.Comm, share: sparse.csr_array) -> tuple[slice, sparse.csr_array]:
     """Sum the ranks' matrices, and return this rank's range of rows with those rows. Collective."""
@@ -38,8 +41,13 @@ class CoarseSolver:
         self._comm, self._options, self._is_spread = comm, options, options is not None
         self._rows, rows = add_over_ranks(comm, share)
         defaults = direct_options(minimum_degree=share.shape[0] <= SMALL_SYSTEM)
-        pivots = not options and "pc_factor_mat_solver_type" in defaults
-        self._spare_rows = None if pivots else rows
+        may_break_down = "pc_factor_mat_solver_type" not in defaults
+        if options:
+            # One who limits the steps wants to hear that they were too few.
+            may_break_down = (
+                options.get("pc_type", "ilu") in UNPIVOTED and "ksp_max_it" not in options
+            )
+        self._spare_rows = rows if may_break_down else None
         matrix = create_matrix(comm, rows) if self._is_spread else self._copy(rows)
         try:
             with self._shared_errors():

@@ -110,8 +110,8 @@ class CoarseSystem:
         return self._solve(self._collocation, self._gather(moments), False)
 
     def factor_balance(self, matrix: sparse.csr_array) -> Callable[[Floats], Floats]:
-        """Return `balance` for another operator T, given the own cells' rows of ΠTΦ."""
-        solver = self._factor(self._in_all_rows(matrix))
+        """Return `balance` for another operator T, given this rank's share of ΠTΦ."""
+        solver = self._factor(matrix)
         return lambda moments: self._solve(solver, self._gather(moments), False)
 
     def gather_sources(self) -> sparse.csr_array:

@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -90,17 +90,10 @@ class CellMatrices:
         arrays = (self._table[self._rows[cell]], self._pattern.columns, self._pattern.starts)
         return sparse.csr_array(arrays, shape=(self._size, self._size))
 
-    def row_norms(self) -> Floats:
-        """Return the sums of magnitudes in the rows, as blocks."""
-        return np.add.reduceat(np.abs(self._table), self._pattern.starts[:-1], axis=1)[self._rows]
-
-    def size_of_terms(self, blocks: Floats) -> float:
-        """Return this rank's share of Σ |a_ij| u_i², the scale of the rounding in uᵀAu."""
-        cells = np.flatnonzero(blocks.any(axis=1))
-        norms = np.add.reduceat(
-            np.abs(self._table[self._rows[cells]]), self._pattern.starts[:-1], axis=1
-        )
-        return float(np.vdot(norms, np.square(blocks[cells])))
+    def row_norms(self, cells: Any = slice(None)) -> Floats:
+        """Return the sums of magnitudes in the rows, as blocks on some of its cells or on all."""
+        rows, places = np.unique(self._rows[cells], return_inverse=True)
+        return np.add.reduceat(np.abs(self._table[rows]), self._pattern.starts[:-1], axis=1)[places]
 
     def apply(self, blocks: Floats, *, transpose: bool = False) -> Floats:
         """Return each cell's share of the product with a function."""

@@ -21,7 +21,7 @@ class Equation:
     ) -> None:
         self.meshes = meshes
         self.boundary = boundary = Boundary(meshes, parts, scheme)
-        self._fields, self._scheme = fields, scheme
+        self._fields, self.scheme = fields, scheme
         for field in (*fields, *boundary.operator_fields):
             field.freeze()
         self._operator = Operator(meshes, fields, boundary, scheme)
@@ -30,7 +30,7 @@ class Equation:
     def with_degree(self, degree: int) -> "Equation":
         """Return the same problem on elements of another degree."""
         meshes = self.meshes.with_degree(degree)
-        return Equation(meshes, self._fields, self.boundary.parts, self._scheme)
+        return Equation(meshes, self._fields, self.boundary.parts, self.scheme)
 
     @property
     def operator_fields(self) -> list[Field]:
@@ -44,12 +44,12 @@ class Equation:
             for part in self.boundary.parts
         ]
         return Equation(
-            self.meshes, [each.resampled() for each in self._fields], parts, self._scheme
+            self.meshes, [each.resampled() for each in self._fields], parts, self.scheme
         )
 
-    def create_operator(self) -> Operator:
-        """Return a new operator for the present values of the coefficients."""
-        return Operator(self.meshes, self._fields, self.boundary, self._scheme)
+    def create_operator(self, flow: float = 1) -> Operator:
+        """Return a new operator for the present values, with the velocity times ``flow``."""
+        return Operator(self.meshes, self._fields, self.boundary, self.scheme, flow)
 
     def current_operator(self) -> Operator:
         """Return the operator for the present values of the coefficients."""
@@ -63,6 +63,6 @@ class Equation:
         space = self.meshes.blocks.space
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
         form = bilinear_form(self.current_operator().coefficients.fine_terms, u, v)
-        if self._scheme.conservative:
+        if self.scheme.conservative:
             form += self.boundary.outflow(velocity_of(self._fields)) * u * v * ufl.ds(space.mesh)
         return form

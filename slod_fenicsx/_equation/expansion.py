@@ -1,6 +1,7 @@
 """The operator as a sum A(μ) = Σ θ_q(μ) A_q of fixed ones."""
 
 import numpy as np
+from dolfinx import fem
 
 from .._support.exceptions import StaleSpaceError
 from .._support.typing import Floats
@@ -11,15 +12,16 @@ class Expansion:
     """The sum of one term, for a space with no parameters. All calls are collective.
 
     Attributes:
+        reference: The operator that the space was built for, before any shift.
         count: The number of terms.
         weighs_loads: Whether loads and the mass matrix depend on μ too, as they do under SUPG.
             They then expand with the same weights.
     """
 
-    count, weighs_loads = 1, False
+    count, weighs_loads, has_parameters = 1, False, False
 
     def __init__(self, operator: Operator) -> None:
-        self.reference, self._watch = operator, operator.watch
+        self.reference, self._followed = operator, list[fem.Constant]()
 
     def term(self, number: int) -> Operator:
         """Return A_q. That may sample the coefficients on the fine mesh."""
@@ -33,10 +35,16 @@ class Expansion:
         """Return the weights of the terms' loads and mass matrices."""
         return self.weights() if self.weighs_loads else np.ones(1)
 
+    def check_steady(self) -> None:
+        """Refuse a steady problem with no unique solution."""
+        self.reference.check_steady()
+
     def check_current(self, *, glance: bool = False) -> None:
         """Refuse changed coefficients. A glance does no work on the fine mesh."""
         self.reference.meshes.check_unmoved(glance=glance)
-        if name := self._watch.changed(self.reference.comm, glance=glance):
+        if name := self.reference.watch.changed(
+            self.reference.comm, glance=glance, ignored=self._followed
+        ):
             raise StaleSpaceError(
                 f"{name} has changed since this space was built. Restore its values, or call "
                 "create_space again; space.train(parameters=...) makes one that follows Constants"

@@ -36,18 +36,23 @@ class Operator:
     """
 
     def __init__(
-        self, meshes: NestedMeshes, fields: list[Field], boundary: Boundary, scheme: Scheme
+        self,
+        meshes: NestedMeshes,
+        fields: list[Field],
+        boundary: Boundary,
+        scheme: Scheme,
+        flow: float = 1,
     ) -> None:
         self.meshes = meshes
         self.comm = meshes.comm
         self.topology = meshes.topology
         self.template = meshes.template
         self.watch = Watch([*fields, *boundary.operator_fields])
-        self.coefficients = Coefficients(meshes, fields, scheme)
+        self.coefficients = Coefficients(meshes, fields, scheme, flow)
         self.own_fixed = boundary.fixed
         self.conservative = scheme.conservative
         self._constants = ActionOnConstants(meshes, self.coefficients, self.own_fixed)
-        self._boundary, self._velocity = boundary, velocity_of(fields)
+        self._boundary, self._velocity, self._flow = boundary, velocity_of(fields), flow
         self.own_robin = self._given_robin = boundary.robin_matrices()
         if self.conservative:
             self.own_robin = self._constants.drop_rounding(self._given_robin + self._outflow)
@@ -167,7 +172,7 @@ class Operator:
 
     @functools.cached_property
     def _outflow(self) -> sparse.csr_array:
-        return self._boundary.outflow_matrices(self._velocity)
+        return self._flow * self._boundary.outflow_matrices(self._velocity)
 
     @functools.cached_property
     def harmonic_diffusion(self) -> Floats:

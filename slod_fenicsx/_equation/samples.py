@@ -30,7 +30,7 @@ LOWEST_DEGREE, HIGHEST_DEGREE = 3, 5
 
 
 class Coefficients:
-    """Diffusion, velocity and reaction at one moment. Collective.
+    """Diffusion, velocity and reaction at one moment, with the velocity times ``flow``. Collective.
 
     Attributes:
         degree: That of the quadrature rule.
@@ -41,7 +41,9 @@ class Coefficients:
         stabilized: Whether the SUPG term may be non-zero anywhere.
     """
 
-    def __init__(self, meshes: NestedMeshes, fields: list[Field], scheme: Scheme) -> None:
+    def __init__(
+        self, meshes: NestedMeshes, fields: list[Field], scheme: Scheme, flow: float = 1
+    ) -> None:
         self._meshes, self.conservative = meshes, scheme.conservative
         # The product of two shape functions has this much more degree than at degree 1.
         more = 2 * (meshes.template.degree - 1)
@@ -61,6 +63,10 @@ class Coefficients:
             self._freeze(field)
         if scheme.conservative:
             self._freeze(_divergence("divergence", meshes, self.fields["velocity"]))
+        for values in (self.uniform, self.sampled) if flow != 1 else ():
+            values |= {
+                name: flow * values[name] for name in values.keys() & {"velocity", "divergence"}
+            }
         self._check_diffusion(self.points)
         self.stabilized = scheme.supg and meshes.comm.allreduce(self._may_be_unresolved(), MPI.LOR)
         if self.stabilized and more and "diffusion" in self.sampled:

@@ -137,12 +137,14 @@ class Sensitivity:
         h, reaction = heights / template.resolution, operator.mean_reaction[:, None]
         # On a facet oblique to the axes of κ, the diffusion along it is the Schur complement of
         # that across it, whose inverse is the tangential block of κ⁻¹.
-        inverse = np.linalg.inv(self._diffusion + self._diffusion.swapaxes(1, 2)) * 2
+        sizes = np.maximum(np.abs(self._diffusion).max(axis=(1, 2), keepdims=True), TINY)
+        symmetric = (self._diffusion + self._diffusion.swapaxes(1, 2)) / (2 * sizes)
+        inverse = np.linalg.inv(symmetric + TINY * np.eye(template.dim))
         tangents = (
             np.eye(template.dim)[..., None] - self._normals[:, None] * self._normals[:, :, None]
         )
         resistance = np.einsum("cijf,cjk,ckif->cf", tangents, inverse, tangents)
-        along = (template.dim - 1) / resistance if template.dim > 1 else across
+        along = (template.dim - 1) * sizes[:, 0] / resistance if template.dim > 1 else across
         # On a stretched cell the flux varies as slowly as the facet is long.
         lengths = np.maximum(heights, _longest_sides(topology.corners[:, template.facet_vertices]))
         rate = np.sqrt(

@@ -111,7 +111,7 @@ class TwoLevel:
             with shared_errors(self._operator.comm), local_failures("a coarse cell"):
                 substituted = self._interiors.substitute(load)
             shares = shares + substituted[:, : self._width]
-        return RightSide(shares, data.values, moments, substituted)
+        return RightSide(shares, data.values, moments[:, : self._interiors.count], substituted)
 
     def solve(self, right: RightSide, start: Floats, tolerance: float, size: float) -> Iterate:
         """Iterate until the relative H¹ error is below a tolerance, or until that is out of reach.
@@ -130,6 +130,8 @@ class TwoLevel:
             first_norm, floor = self._norm(residual), ROUNDING * self._norm(self._units * values)
             size = first_norm if math.isnan(size) else size
             goal = max(tolerance * size / (MARGIN * gain), floor, ROUNDING * first_norm)
+            if steps == 0:  # So that γ is measured for this residual too.
+                goal = min(goal, max(first_norm / 10, floor))
             change, recent, removed, count = self._reduce(residual, goal, MOST_STEPS - steps)
             values, steps = values + change, steps + count
             residual = self._residual(right, values)
@@ -137,12 +139,9 @@ class TwoLevel:
             size, whole = self._sizes(blocks)
             gain = max(gain, self._sizes(recent)[1] / removed if removed else 0)
             norm, floor = self._norm(residual), ROUNDING * self._norm(self._units * values)
-            error = MARGIN * max(gain * norm, worst * floor)
-            is_final = (
-                steps >= MOST_STEPS
-                or norm <= floor
-                or (count > 0 and not norm < first_norm / 2 and goal < norm)
-            )
+            error = MARGIN * max(gain * norm, max(gain, worst) * floor)
+            is_stuck = not first_norm <= goal and not (norm <= goal or norm < first_norm / 2)
+            is_final = is_stuck or steps >= MOST_STEPS or not gain * norm > max(gain, worst) * floor
             if error <= tolerance * size or is_final:
                 # The mean counts only if it must, as for a solution that is constant.
                 scale = size if error <= tolerance * size else whole

@@ -88,8 +88,8 @@ class Template:
 
     def shape_functions_at(self, points: Floats) -> Floats:
         """Evaluate the element's basis, shape (points, dofs); what is rounding becomes zero."""
-        values = self.lagrange.tabulate(0, np.ascontiguousarray(points))[0]
-        return np.where(np.abs(values) < 1e-14, 0, values).reshape(-1, self.lagrange.dim)
+        values = self.lagrange.basix_element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
+        return np.where(np.abs(values) < 1e-14, 0, values)
 
     @functools.cached_property
     def element_weights(self) -> Floats:

@@ -17,7 +17,8 @@ from .._support.typing import Floats
 from .._values.user_value import Field
 from .measurement import SINGULAR, measure_error
 from .model import Model
-from .solution import Solution
+from .parametric import ParametricSolution
+from .solution import Solution, solve_load
 
 # A solve warns if its estimated relative error is above this.
 WARNING_LEVEL = 0.1
@@ -36,7 +37,7 @@ class ErrorEstimate:
             A higher degree or more layers reduce it.
         oscillation: ‖f − Πf‖/‖f‖, the part of the source that the polynomials miss.
         indicator: Each coarse cell's part of ``localization``; the squares add up to its square.
-            If the error was measured, they add up to the square of ``total``.
+            With ``measured=True`` they add up to the square of ``total``.
         source: The error that this part of the source causes. A higher degree, a finer coarse
             mesh, or a tolerance in ``solve`` reduces it.
     """
@@ -54,22 +55,26 @@ class ErrorEstimate:
 
 def estimate_error(model: Model, source: Source, *, measured: bool) -> ErrorEstimate:
     """Estimate the errors for a source, or measure them. Collective."""
-    load = source.split(model.operator, model.interiors)
-    solution = Solution.for_load(model, load)
-    parts, sums = solution.errors.localization, solution.error_sums
-    if measured or not model.operator.is_coercive:
+    load = model.read(source)
+    solution = solve_load(model, load)
+    sums = solution.error_sums
+    if isinstance(solution, Solution) and model.is_coercive and not measured:
+        parts = solution.errors.localization
+    else:
         parts = measure_error(model, load, solution.blocks)
         sums = _scale_to(_root_of_sum(model, parts), sums)
+        if not measured and 0 < sums[1] < math.inf:
+            parts = parts * (sums[0] / math.hypot(*sums)) ** 2
     indicator = model.operator.meshes.cellwise_function(np.sqrt(parts), "indicator")
     return ErrorEstimate(
-        float(sums[0]), _oscillation(source, load, solution), indicator, float(sums[1])
+        float(sums[0]), _oscillation(model, source, load), indicator, float(sums[1])
     )
 
 
-def check_solution(load: Load, solution: Solution) -> None:
+def check_solution(load: Load, solution: Solution | ParametricSolution) -> None:
     """Warn if the solution for a load and the boundary data is not to be trusted. Collective."""
     model = solution.model
-    is_coercive = model.operator.is_coercive
+    is_coercive = model.is_coercive
     if is_coercive and solution.glance() < WARNING_LEVEL / DOUBT:
         return
     if is_coercive and math.hypot(*solution.error_sums) > WARNING_LEVEL * DOUBT:
@@ -78,24 +83,23 @@ def check_solution(load: Load, solution: Solution) -> None:
         _report(model, *_scale_to(error, solution.error_sums))
 
 
-def check_columns(model: Model, moments: Floats, coefficients: Floats) -> None:
-    """Do the same for columns of polynomial sources. Collective.
+def solve_checked(model: Model, moments: Floats) -> Floats:
+    """Return the coefficients for columns of polynomial sources, and warn likewise. Collective.
 
     For a coercive operator this takes no work on the fine mesh. For another, it takes none as long
     as the monitor, corrected by `_optimism`, shows small errors.
     """
-    lifted = model.lifted
-    sizes, errors = model.monitor.judge(moments, coefficients, lifted.sketch if lifted else 0)
-    errors = errors / np.where(sizes > 0, sizes, np.inf)
+    coefficients, errors = model.solve_columns(moments)
     error = errors.max(initial=0)
-    if sizes.any() and not model.operator.is_coercive:
+    if len(errors) and not model.is_coercive and not model.expansion.has_parameters:
         if max(error, np.finfo(float).eps) * _optimism(model) < WARNING_LEVEL / DOUBT:
-            return
+            return coefficients
         worst = errors.argmax()
         load = Load(moments[:, worst].reshape(model.no_moments().shape), None, None)
-        error = _measure_or_warn(model, load, model.blocks(coefficients[:, worst], lifted))
+        error = _measure_or_warn(model, load, model.blocks(coefficients[:, worst], model.lifted))
     if error > WARNING_LEVEL:
         _report(model, error, 0)
+    return coefficients
 
 
 def _optimism(model: Model) -> float:
@@ -111,7 +115,7 @@ def _optimism(model: Model) -> float:
         trials.append((zero, True))
     for moments, with_data in trials:
         load = Load(moments, None, None)
-        solution = Solution.for_load(model, load, with_data=with_data)
+        solution = solve_load(model, load, with_data=with_data)
         error = _try_to_measure(model, load, solution.blocks, with_data)
         known = max(known, error / max(solution.glance(), np.finfo(float).eps))
     model.optimism = known, model.lifted
@@ -154,6 +158,12 @@ def _report(model: Model, localization: float, source: float) -> None:
     error, level = math.hypot(localization, source), f"{WARNING_LEVEL:.0%}"
     if math.isinf(error):
         warning: Warning = AccuracyWarning(f"the solution cannot be trusted: {SINGULAR}")
+    elif model.expansion.has_parameters:
+        warning = AccuracyWarning(
+            f"the error is above {level} (about {error:.1g}) at these parameters. Call solve(f, "
+            "tolerance=...); or train the space with more modes, for narrower ranges, or with f "
+            "among its sources"
+        )
     elif localization > min(source, WARNING_LEVEL):
         warning = LocalizationWarning(
             f"the localization error is above {level} (about {localization:.1g}). Call solve(f, "
@@ -195,13 +205,16 @@ def higher_degree(settings: Settings, template: Template) -> str:
     )
 
 
-def _oscillation(source: Source, load: Load, solution: Solution) -> float:
-    interiors, meshes = solution.model.interiors, solution.model.operator.meshes
-    if load.spread is None and load.points is None:
+def _oscillation(model: Model, source: Source, load: Load) -> float:
+    interiors, meshes = model.interiors, model.operator.meshes
+    if load.blocks is None:
         return 0.0
     if source.is_function:
+        moments = load.moments + interiors.moments(load.blocks)
         f, dx = source.as_integrand(interiors.operator)
-        projection = interiors.polynomials.as_function(solution.moments, "projection")
+        projection = interiors.polynomials.as_function(
+            moments[:, : interiors.polynomials.count], "projection"
+        )
         rest = f - Field("projection", projection, meshes).expression()
         squares = [fem.assemble_scalar(meshes.bind(each * each * dx)) for each in (rest, f)]
     else:

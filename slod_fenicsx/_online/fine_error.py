@@ -23,7 +23,7 @@ from .._support.parallel import shared_errors, total
 from .._support.typing import Floats, Ints, Value
 from .measurement import PRECISION, meet_tolerance
 from .model import Model
-from .solution import Solution
+from .solution import solve_load
 
 # It solves around this fraction of the vertices, but around no fewer than the second number.
 SOLVED_SHARE, FEWEST_VERTICES = 1 / 16, 8
@@ -31,16 +31,16 @@ SOLVED_SHARE, FEWEST_VERTICES = 1 / 16, 8
 
 def estimate_fine_error(model: Model, f: Value) -> float:
     """Return the estimated relative H¹ error of the fine solution against the PDE's. Collective."""
-    load = Source("f", f, model.operator.meshes).split(model.operator, model.interiors)
+    load = model.read(Source("f", f, model.operator.meshes))
     if (
         load.points is not None
         and model.operator.template.dim > 1
         and total(model.operator.comm, load.points.any())
     ):
         return math.inf  # The PDE's solution is not in H¹.
-    richer, solution = _Richer(model, f), Solution.for_load(model, load)
+    richer, solution = _Richer(model, f), solve_load(model, load)
     estimate, own_error = richer.estimate(solution.blocks), solution.glance()
-    if not model.operator.is_coercive:
+    if not model.is_coercive:
         own_error = math.inf
     # The space's own error is in the residual too, so it must be far below the estimate.
     while own_error > 2 * PRECISION * estimate > 0:

@@ -14,6 +14,9 @@ from .model import Model
 # An error is measured against an iterate whose own error is at most this fraction of it.
 PRECISION = 0.1
 
+# A solution that varies by less than this fraction of its boundary values' offset is a constant.
+LEAST_VARIATION = 1e-4
+
 SINGULAR = (
     "the fine system is singular to working precision, or too nearly so for the iteration. Give a "
     "closed domain a reaction or an outlet and an inflow a Dirichlet condition, and check a "
@@ -23,16 +26,16 @@ SINGULAR = (
 
 def meet_tolerance(model: Model, load: Load, tolerance: float) -> Floats:
     """Return the blocks of the solution for a load and the boundary data. Collective."""
-    iteration, blocks, lifted = model.iteration, load.blocks, model.lifted
-    moments = load.moments if blocks is None else load.moments + model.interiors.moments(blocks)
-    coefficients = model.solve(moments.reshape(-1, 1), lifted)
-    width = model.operator.template.num_skeleton
+    lifted, width = model.lifted, model.operator.template.num_skeleton
+    moments = (
+        load.moments if load.blocks is None else load.moments + model.interiors.moments(load.blocks)
+    )
+    coefficients = model.solve_columns(moments.reshape(-1, 1))[0]
     start = model.basis.combine(coefficients[:, 0])[:, :width]
     start += lifted.lift.values[:, :width] if lifted else 0
     size = model.monitor.sizes(coefficients, lifted.sketch if lifted else 0)[0]
-    iterate = iteration.solve(
-        iteration.condense(load.moments, blocks, model.data), start, tolerance, size
-    )
+    right = model.iteration.condense(load.moments, load.blocks, model.data)
+    iterate = model.iteration.solve(right, start, tolerance, size)
     if not iterate.error <= tolerance:
         failure = ToleranceError(f"tolerance={tolerance:g} was not met: {_explain(model, iterate)}")
         failure.reached = iterate.error
@@ -65,6 +68,7 @@ def measure_error(model: Model, load: Load, blocks: Floats, *, with_data: bool =
         iterate = iteration.solve(right, best, tolerance, model.monitor.size_of(best)[0])
         best = iterate.blocks
         gap, size = (model.monitor.size_of(each)[1] for each in (best - blocks, best - offset))
+        size = max(size, least := LEAST_VARIATION * model.monitor.size_of(best)[1])
         wanted = PRECISION * gap / (size or 1)
         if iterate.is_final or iterate.error <= wanted:
             break
@@ -76,7 +80,7 @@ def measure_error(model: Model, load: Load, blocks: Floats, *, with_data: bool =
     sizes = norm.squared_sizes(best, model.interiors.means(best) - offset)
     # What rounding leaves of the iterate's own error counts too.
     left = iterate.error**2 / model.operator.topology.num_cells if iterate.error > 2 * wanted else 0
-    return errors / (total(comm, sizes.sum()) or 1) + left
+    return errors / (max(total(comm, sizes.sum()), least**2) or 1) + left
 
 
 def _explain(model: Model, iterate: Iterate) -> str:

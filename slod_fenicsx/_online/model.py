@@ -1,12 +1,14 @@
 """The coarse model: a basis with all that a solve needs of it."""
 
 import functools
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
+from .._accuracy.moments import Moments
 from .._accuracy.monitor import Monitor
 from .._accuracy.residual_norm import ResidualNorm
 from .._basis.functions import Basis
@@ -18,6 +20,7 @@ from .._equation.boundary_terms import BoundaryData
 from .._equation.equation import Equation
 from .._equation.expansion import Expansion
 from .._equation.sensitivity import Sensitivity
+from .._equation.sources import Load, Source
 from .._files.hdf5 import Tables
 from .._files.storage import Contents, describe_space
 from .._iteration.two_level import TwoLevel
@@ -61,7 +64,6 @@ class Model:
 
     Attributes:
         shift: The reaction that was added to a singular operator, or 0.
-        check_steady: Raises if it was.
         data: The boundary data as last seen.
         lifted: Their lift, or None if they are zero.
         relatives: By their basis' checksum, the models that checkpoints have brought with them.
@@ -71,6 +73,7 @@ class Model:
     def __init__(
         self,
         equation: Equation,
+        expansion: Expansion,
         settings: Settings,
         interiors: Interiors,
         sensitivity: Sensitivity,
@@ -80,22 +83,56 @@ class Model:
     ) -> None:
         self.equation, self.settings, self.basis, self.system = equation, settings, basis, system
         self.interiors, self.operator, self.sigma = interiors, interiors.operator, sigma
-        self.sensitivity, self.expansion = sensitivity, Expansion(self.operator)
-        given = equation.current_operator()
-        self.shift, self.check_steady = given.shift, given.check_steady
+        self.sensitivity, self.expansion, self.shift = (
+            sensitivity,
+            expansion,
+            expansion.reference.shift,
+        )
         self.norm = ResidualNorm(interiors, self.sensitivity)
         self.monitor = Monitor(interiors, self.norm, basis, system)
         self.lifted: Lifted | None = None
         zeros = np.zeros(self.operator.own_fixed.shape)
         self.data = self.no_data = BoundaryData(zeros, zeros)
+        self._lifts_made = 0
         self.relatives: dict[int, Model] = {}
         self.optimism: tuple[float, Lifted | None] | None = None
         self._update_lift()
 
+    @property
+    def version(self) -> Hashable:
+        """Changes whenever the solution for a given source does."""
+        return self._lifts_made
+
+    def family(self) -> Tables | None:
+        """Return the arrays that describe its parameters, if it has any."""
+        return None
+
+    def read(self, source: Source) -> Load:
+        """Return a source's load."""
+        return source.split(self.operator, self.interiors)
+
+    def solve_columns(self, moments: Floats) -> tuple[Floats, Floats]:
+        """Return the coefficients for columns of moments, and the monitor's relative errors."""
+        coefficients = self.solve(moments, self.lifted)
+        sizes, errors = self.monitor.judge(
+            moments, coefficients, self.lifted.sketch if self.lifted else 0
+        )
+        return coefficients, errors / np.where(sizes > 0, sizes, np.inf)
+
+    def solve_adjoint(self, shares: Floats) -> tuple[Floats, Floats]:
+        """Return this rank's (G, y₀) with ℓᵀc = Gμ + y₀ for the c of `solve_columns`."""
+        gains, adjoint = self.system.solve_adjoint(shares)
+        if self.lifted is None:
+            return gains.T, np.zeros((shares.shape[1], 1))
+        return gains.T, -adjoint.T @ self.lifted.load - gains.T @ self.lifted.lift.source.reshape(
+            -1, 1
+        )
+
     def describe(self) -> tuple[dict[str, Any], Tables, Tables]:
         """Return what a file keeps of it, for `write_tables`."""
         return describe_space(
-            self.operator, Contents(self.settings, self.sigma, self.basis, self.interiors.trained)
+            self.operator,
+            Contents(self.settings, self.sigma, self.basis, self.interiors.trained, self.family()),
         )
 
     def refresh(self, *, glance: bool = False) -> None:
@@ -104,7 +141,7 @@ class Model:
         With ``glance``, do no work on the fine mesh unless something has changed.
         """
         self.expansion.check_current(glance=glance)
-        self.check_steady()
+        self.expansion.check_steady()
         if not glance or self._data_watch.changed(self.operator.comm):
             self._update_lift()
 
@@ -146,6 +183,11 @@ class Model:
         return self.operator.is_coercive
 
     @functools.cached_property
+    def moments(self) -> Moments:
+        """Π, for the residuals of other operators than the space's own."""
+        return Moments(self.interiors, self.basis)
+
+    @functools.cached_property
     def iteration(self) -> TwoLevel:
         """The two-level iteration, whose factors are made now."""
         return TwoLevel(self.interiors, self.correct, self.monitor.size_of)
@@ -174,7 +216,15 @@ class Model:
 
         return follow_plumes(lift, self.lifter, self.norm, judge, self._usual_goal)
 
-    def lift_points(self, load: Floats) -> Lifted:
+    def lift_for(self, load: Load, *, with_data: bool) -> Lifted | None:
+        """Return the lift of a load's point sources, and of the boundary data if asked."""
+        lifted = self.lifted if with_data else None
+        if load.points is None:
+            return lifted
+        points = self._lift_points(load.points)
+        return self.reduce(points.lift + lifted.lift) if lifted else points
+
+    def _lift_points(self, load: Floats) -> Lifted:
         """Lift the blocks of point sources, and follow their plumes if they are thin."""
         lifted = self.reduce(self.lifter.at_price(POINT_DISCOUNT).lift_load(load))
         size, error = self._judge(self.no_moments(), lifted)
@@ -216,5 +266,5 @@ class Model:
         if comm.allreduce(differs, MPI.LOR):
             is_zero = comm.allreduce(not any(each.any() for each in data), MPI.LAND)
             self.lifted = None if is_zero else self.follow(self.lifter.lift_data(data))
-            self.data = data
+            self.data, self._lifts_made = data, self._lifts_made + 1
         self._data_watch = boundary.watch_data()

@@ -8,11 +8,11 @@ import numpy.typing as npt
 from scipy import sparse
 
 from .._equation.readings import Readings, rows_as_blocks
-from .._meshes.polynomials import Polynomials
+from .._responses.interiors import Interiors
 from .._support.checks import as_real_array, check_finite
 from .._support.parallel import check_same, shared_errors, single_threaded, total
 from .._support.typing import Floats
-from .error_estimate import check_columns
+from .error_estimate import solve_checked
 from .model import Lifted, Model
 
 
@@ -25,9 +25,9 @@ class Outputs:
     def __init__(
         self, model: Model, points: npt.ArrayLike | None, functionals: Sequence[Any]
     ) -> None:
-        self._model, self._rows = model, None
-        self._readings = Readings(model.operator.meshes, points, functionals)
-        self._readings.reduced(id(model.lifted), self._reduce)
+        self._model, self._readings = model, Readings(model.operator.meshes, points, functionals)
+        self._rows: sparse.csr_array | None = None
+        self._readings.reduced(model.version, self._reduce)
 
     def __len__(self) -> int:
         return len(self._readings)
@@ -43,30 +43,30 @@ class Outputs:
             An array of shape (outputs,) or (outputs, k).
         """
         model = self._model
-        moments = as_moments(model.interiors.polynomials, values)
+        moments = as_moments(model.interiors, values)
         model.refresh(glance=True)
-        if not model.operator.is_coercive:
-            check_columns(model, moments, model.solve(moments, model.lifted))
-        gains, offsets, _ = self._readings.reduced(id(model.lifted), self._reduce)
+        if not model.is_coercive or model.expansion.has_parameters:
+            solve_checked(model, moments)
+        gains, offsets = self._readings.reduced(model.version, self._reduce)
         outputs = total(model.operator.comm, gains @ moments + offsets)
         return outputs.reshape(len(self), *np.shape(values)[1:])
 
-    def _reduce(self, rows: sparse.csr_array) -> tuple[Floats, Floats, Lifted | None]:
-        """Return this rank's G and y₀ in y = Gμ + y₀, and the lift that y₀ is for."""
+    def _reduce(self, rows: sparse.csr_array) -> tuple[Floats, Floats]:
+        """Return this rank's G and y₀ in y = Gμ + y₀."""
         model, lifted = self._model, self._model.lifted
         if rows is not self._rows:
             loads = rows_as_blocks(rows, model.operator.template.num_nodes)
-            tested = np.column_stack([model.test(load) for load in loads])
-            self._rows, self._adjoints = rows, model.system.solve_adjoint(tested)
-        (gains, adjoint), offsets = self._adjoints, np.zeros((len(self), 1))
-        if lifted is not None:
-            offsets += rows @ lifted.lift.values.reshape(-1, 1) - adjoint.T @ lifted.load
-            offsets -= gains.T @ lifted.lift.source.reshape(-1, 1)
-        return gains.T, offsets, lifted
+            self._rows, self._tested = rows, np.column_stack([model.test(load) for load in loads])
+            self._of_lift: tuple[Lifted | None, Floats | float] = None, 0.0
+        if lifted is not self._of_lift[0]:
+            self._of_lift = lifted, rows @ lifted.lift.values.reshape(-1, 1) if lifted else 0.0
+        gains, offsets = model.solve_adjoint(self._tested)
+        return gains, offsets + self._of_lift[1]
 
 
-def as_moments(polynomials: Polynomials, values: npt.ArrayLike) -> Floats:
+def as_moments(interiors: Interiors, values: npt.ArrayLike) -> Floats:
     """Check the values of polynomial sources, and return their moments as columns. Collective."""
+    polynomials = interiors.polynomials
     comm, (cells, count, _) = polynomials.meshes.comm, polynomials.from_dofs.shape
     with shared_errors(comm):
         array = as_real_array("values", values)
@@ -79,12 +79,11 @@ def as_moments(polynomials: Polynomials, values: npt.ArrayLike) -> Floats:
         check_finite("values", array)
     columns = array if array.ndim == 2 else array[:, None]
     check_same(comm, **{"the number of columns of values": columns.shape[1]})
-    if count == 1:
+    if interiors.count == 1:
         return columns
-    dofs = polynomials.own_dofs
+    dofs, moments = polynomials.own_dofs, np.zeros((cells, interiors.count, columns.shape[1]))
     if len(columns) == cells:
-        moments = np.zeros((cells, count, columns.shape[1]))
         moments[:, 0] = columns
     else:
-        moments = polynomials.from_dofs @ columns[dofs]
-    return moments.reshape(cells * count, columns.shape[1])
+        moments[:, :count] = polynomials.from_dofs @ columns[dofs]
+    return moments.reshape(cells * interiors.count, columns.shape[1])

@@ -10,6 +10,7 @@ from .._equation.sources import Load
 from .._support.parallel import total
 from .._support.typing import Floats
 from .model import Lifted, Model
+from .parametric import ParametricModel, ParametricSolution
 
 # A missed load's plumes can feed a slow mode. This share of that far response's square counts.
 FAR_SHARE = 0.3
@@ -49,17 +50,6 @@ class Solution:
         if missed is not None:
             self._reduced = model.interiors.reduce(missed)
             self._correction = model.system.solve_galerkin(model.basis.test(self._reduced)[:, None])
-
-    @classmethod
-    def for_load(
-        cls, model: Model, load: Load, method: str = "slod_galerkin", *, with_data: bool = True
-    ) -> "Solution":
-        """Solve for a load and the boundary data, with a lift for any point sources."""
-        lifted = model.lifted if with_data else None
-        if load.points is not None:
-            lift = model.lift_points(load.points)
-            lifted = model.reduce(lift.lift + lifted.lift) if lifted else lift
-        return cls.for_spread(model, load.moments, load.spread, lifted, method)
 
     @classmethod
     def for_spread(
@@ -130,3 +120,14 @@ class Solution:
         far = monitor.sizes(self._correction, 0)[0] ** 2
         far += FAR_SHARE * monitor.response_size(norm.moments(plumes)) ** 2
         return errors * (1 + far / (total(norm.meshes.comm, errors.sum()) or 1))
+
+
+def solve_load(
+    model: Model, load: Load, method: str = "slod_galerkin", *, with_data: bool = True
+) -> Solution | ParametricSolution:
+    """Solve for a load, and for the boundary data if asked. Collective."""
+    if isinstance(model, ParametricModel):
+        return ParametricSolution(model, load, with_data=with_data)
+    return Solution.for_spread(
+        model, load.moments, load.spread, model.lift_for(load, with_data=with_data), method
+    )

@@ -34,6 +34,9 @@ class SubmeshBackend:
             name: operator.fetch(needed, values)
             for name, values in operator.coefficients.sampled.items()
         }
+        self._trained = (
+            None if interiors.trained is None else operator.fetch(needed, interiors.trained)
+        )
         self._robin = operator.fetch(needed, operator.own_robin)
 
     def solve(self, layout: Layout, cells: Ints, load: Floats) -> Floats:
@@ -42,7 +45,14 @@ class SubmeshBackend:
         interior_nodes = layout.num_nodes + np.arange(len(cells) * interior)
         nodes = np.hstack([layout.nodes, interior_nodes.reshape(len(cells), interior)])
         inner = np.append(layout.inner, interior_nodes)
-        matrix, loads = self._assemble(layout, np.searchsorted(self._needed, cells), nodes)
+        rows = np.searchsorted(self._needed, cells)
+        matrix, loads = self._assemble(layout, rows, nodes)
+        if self._trained is not None:
+            trained = np.zeros((len(loads), len(cells), self._trained.shape[2]))
+            trained[nodes, np.arange(len(cells))[:, None]] = self._trained[rows]
+            loads = np.dstack([loads.reshape(len(loads), len(cells), -1), trained]).reshape(
+                len(loads), -1
+            )
         loads = np.hstack([loads, np.pad(load, ((0, len(interior_nodes)), (0, 0)))])
         responses = np.zeros_like(loads)
         responses[inner] = self._solve(matrix[inner][:, inner], loads[inner])

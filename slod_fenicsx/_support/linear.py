@@ -17,6 +17,8 @@ from .typing import Bools, Floats
 
 Options = Mapping[str, Any]
 
+HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
+
 # PETSc's own bound for a zero pivot is absolute, and would refuse a matrix in small units.
 PETSC_LU: Options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 0.0}
 MUMPS_LU: Options = {
@@ -43,9 +45,11 @@ class SolverError(Exception):
     """PETSc failed. Callers raise a public exception that says what to change."""
 
 
-def direct_options(*, minimum_degree: bool = False, ranks: int = 1) -> Options:
+def direct_options(
+    *, minimum_degree: bool = False, ranks: int = 1, has_mumps: bool = HAS_MUMPS
+) -> Options:
     """Return the options of the best direct solver in this PETSc, with its own ordering or not."""
-    if not PETSc.Sys.hasExternalPackage("mumps"):
+    if not has_mumps:
         # PETSc's own LU is serial, so several ranks factor a copy each.
         copies = {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_factor_zeropivot": 0}
         return PETSC_LU if ranks == 1 else copies

@@ -5,8 +5,9 @@ import io
 import logging
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -14,11 +15,22 @@ from tqdm import tqdm
 
 logger = logging.getLogger("slod_fenicsx")
 
+# Seconds.
+BAR_DELAY = 2
 
-def progress_bar(comm: MPI.Comm, patches: int) -> tqdm:
-    """Return a bar for the first rank's patches, which shows on a terminal only."""
-    hidden = None if comm.rank == 0 else True
-    return tqdm(total=patches, desc="Solving on patches", unit="patch", leave=False, disable=hidden)
+
+def progress_bar[T](
+    comm: MPI.Comm, title: str, unit: str, items: Iterable[T], count: int | None = None
+) -> Iterable[T]:
+    """Yield the items, with a bar for the first rank's. It shows on a terminal, and under mpirun.
+
+    mpirun gives the ranks pipes in place of a terminal. There a bar shows only after a delay, and
+    is redrawn seldom, as the pipe may end in a log.
+    """
+    options: dict[str, Any] = {"disable": None if comm.rank == 0 else True}
+    if comm.rank == 0 and comm.size > 1:
+        options = {"delay": BAR_DELAY, "mininterval": BAR_DELAY}
+    return tqdm(items, desc=title, total=count, unit=unit, leave=False, **options)
 
 
 def log(comm: MPI.Comm, message: str, *arguments: object) -> None:

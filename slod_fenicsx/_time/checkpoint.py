@@ -38,7 +38,10 @@ from .spans import Direction
 FORMAT, VERSION, KIND = "slod_fenicsx.stepper", 1, "checkpoint"
 
 ENGINES = {CoarseEngine: "coarse", IteratedEngine: "iterated", FineEngine: "fine"}
-ERROR_NUMBERS, ERROR_VECTORS = ("elapsed", "carried", "peak", "relative"), ("near", "far", "causes")
+ERROR_NUMBERS, ERROR_VECTORS = (
+    ("elapsed", "carried", "peak", "relative"),
+    ("near", "far", "pending", "causes"),
+)
 
 
 def write_checkpoint(path: Any, engine: Engine, dt: float, scheme: str, moment: Moment) -> None:
@@ -192,7 +195,6 @@ def _describe_learning(
         [(each.is_given, each.is_constant) for each in reduction.extras], np.int8
     ).reshape(-1, 2)
     common["lifts"] = np.reshape([each[1:] for each in reducer.spans[0].directions], (-1, 2))
-    own["pending"] = errors.pending.reshape(len(cells), engine.model.interiors.count)
     for name, span in zip(("values", "loads"), reducer.spans, strict=True):
         shape = (len(span.directions), *operator.own_fixed.shape)
         own[name] = np.reshape([each.values for each in span.directions], shape).swapaxes(0, 1)
@@ -232,4 +234,4 @@ def _restore_learning(
     kept = {name: header[name] for name in ERROR_NUMBERS} | {
         name: common[name] for name in ERROR_VECTORS
     }
-    return Errors(pending=own["pending"].ravel(), **kept)
+    return Errors(**kept)

@@ -55,7 +55,7 @@ class CoarseEngine:
         self.reducer = Reducer(
             reduction, has_reaction=not reaction.is_uniform or reaction.values != 0
         )
-        self._estimator = Estimator(reduction, coefficients, self.solve)
+        self.estimator = Estimator(reduction, coefficients, self.solve)
         own = [each.field for each in coefficients if each.field]
         self._own_watch = Watch(own)
         self._numpy_watch = Watch([*self.equation.operator_fields, *own], calls_numpy=True)
@@ -80,7 +80,7 @@ class CoarseEngine:
         self.add_constants()
         largest = self.operator.gather(np.abs(initial).max(axis=1, initial=0)).max()
         if largest == 0:
-            return np.zeros(self.size), self._estimator.start(0.0)
+            return np.zeros(self.size), self.estimator.start(0.0)
         # The boundary values come first, as the initial ones mostly agree with them.
         reducer.admit_data()
         coordinates = reducer.spans[0].express(
@@ -88,7 +88,9 @@ class CoarseEngine:
         )
         add_evolution(reduction, initial - self.background)
         state = self.solve(
-            math.inf, reduction.test(reduction.apply(initial)[0]), reducer.lift_values(coordinates)
+            math.inf,
+            reduction.test(reduction.apply_mass(initial)),
+            reducer.lift_values(coordinates),
         )
         rest = initial - reduction.blocks(state)
         rest[:, : fixed.shape[1]] *= ~fixed
@@ -97,7 +99,7 @@ class CoarseEngine:
             > 1e-3 * NEGLIGIBLE_TRACE * largest
         ):
             state = np.append(state, reduction.add(rest)[1])
-        return state, self._estimator.start(self.norm(state, self.background))
+        return state, self.estimator.start(self.norm(state, self.background))
 
     @contextmanager
     def prepare(self, f: Value, *, glance: bool) -> Iterator[Forcing]:
@@ -134,11 +136,16 @@ class CoarseEngine:
         self, forcing: Forcing, moment: Moment, weight: float, rest: Floats, dt: float
     ) -> tuple[Floats, Errors]:
         """See `Engine.advance`."""
-        mass, stiffness, state = self.reduction.mass, self.reduction.stiffness, moment.state
-        load = forcing.load + stiffness.galerkin @ (forcing.steady - state) - mass.galerkin @ rest
-        change = self.solve(weight, load, forcing.given - state)
+        state = moment.state
+        change = self.change(forcing, state, weight, rest)
         new = (state + change, weight * change + rest, self.background)
-        return change, self._estimator.advance(moment.errors, forcing, *new, dt, moment.steps)
+        return change, self.estimator.advance(moment.errors, forcing, *new, dt, moment.steps)
+
+    def change(self, forcing: Forcing, state: Floats, weight: float, rest: Floats) -> Floats:
+        """Return the change of the state in a step, with no error estimate."""
+        mass, stiffness = self.reduction.mass.galerkin, self.reduction.stiffness.galerkin
+        load = forcing.load + stiffness @ (forcing.steady - state) - mass @ rest
+        return self.solve(weight, load, forcing.given - state)
 
     def accept(self, errors: Errors) -> None:
         """Warn when the error passes the warning level, and whenever it has grown much further."""

@@ -71,13 +71,13 @@ def add_values(reduction: Reduction, values: Floats, lift: Lift) -> tuple[int, f
 
 def add_evolution(reduction: Reduction, initial: Floats) -> None:
     """Let the shapes join that an initial value takes at first, if it is narrow. Collective."""
-    if (load := narrow_part(reduction, reduction.apply(initial)[0])) is not None:
+    if (load := narrow_part(reduction, reduction.apply_mass(initial))) is not None:
         add_load(reduction, load)
 
 
 def _add_rate_response(reduction: Reduction, values: Floats) -> None:
     model = reduction.model
-    if (load := narrow_part(reduction, reduction.apply(values)[0], NEGLIGIBLE_LOAD)) is not None:
+    if (load := narrow_part(reduction, reduction.apply_mass(values), NEGLIGIBLE_LOAD)) is not None:
         missed = load - model.interiors.load_of(model.interiors.moments(load))
         reduction.add(model.follow(model.lifter.lift_load(missed)).lift.values)
 
@@ -90,6 +90,6 @@ def _early_shapes(reduction: Reduction, load: Floats, values: Floats) -> Iterato
     # A sweep spreads a load by about half a node's spacing, and n sweeps by √n times as much.
     last = max(count for count in SWEEPS if count <= max(9, operator.template.resolution**2 / 8))
     for sweep in range(1, last + 1):
-        values = values + steps * add_up(load - reduction.apply(values)[1])
+        values = values + steps * add_up(load - reduction.apply_stiffness(values))
         if sweep in SWEEPS:
             yield values

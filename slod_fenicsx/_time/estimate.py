@@ -38,7 +38,7 @@ class Errors(NamedTuple):
     Attributes:
         near: The projections of the near error.
         far: The far error, as a state.
-        pending: ∫ Πr dt on the own cells, since that was last updated.
+        pending: The integrals of Π(F − A u*), u* − u and u′ since that was last updated, as rows.
         elapsed: The time since then.
         carried: The square of the near error that travels on.
         peak: The largest norm of the solution so far.
@@ -89,7 +89,7 @@ class Estimator:
     def start(self, size: float) -> Errors:
         """Return the errors of an initial value of this norm, which the basis holds exactly."""
         reduction = self._reduction
-        vectors = map(np.zeros, (reduction.probes.count, 0, reduction.model.no_moments().size))
+        vectors = map(np.zeros, (reduction.probes.count, 0, (3, 0)))
         return Errors(*vectors, 0.0, 0.0, size, 0.0, np.zeros(3))  # type: ignore[call-arg]
 
     def advance(
@@ -118,14 +118,15 @@ class Estimator:
             or 1
         )
 
-        pending = old.pending + dt * (
-            forcing.moments + stiffness.moments @ distance - mass.moments @ rate
-        )
+        moments = pad(total(reduction.model.operator.comm, forcing.moments), reduction.size)
+        pending = np.pad(old.pending, ((0, 0), (0, reduction.size - old.pending.shape[1])))
+        pending += dt * np.array([moments, distance, rate])
         far, elapsed = pad(old.far, reduction.size), old.elapsed + dt
         is_small = (
             max(old.relative, math.sqrt(near @ near + carried) / scale) < WARNING_LEVEL / DOUBT**2
         )
-        if not is_small or steps % STRIDE == 0 or dt > self._lifetime:
+        may_wait = is_small and dt < self._lifetime and not reduction.model.expansion.has_parameters
+        if not may_wait or steps % STRIDE == 0:
             far, pending, elapsed = self._advance_far(far, pending, elapsed), 0 * pending, 0.0
         relative = math.sqrt(near @ near + carried + np.square(reduction.sizes @ far).sum()) / scale
         fluxes = self._fluxes @ state[: len(reduction.scales)]
@@ -137,5 +138,10 @@ class Estimator:
     def _advance_far(self, far: Floats, pending: Floats, elapsed: float) -> Floats:
         """Take one step of the θ-scheme, with θ from 0.6 to 1.2 so that few weights occur."""
         reduction, weight = self._reduction, 2.0 ** math.floor(math.log2(1.6 / elapsed))
-        load = reduction.test_sources(pending)[0] - elapsed * (reduction.stiffness.galerkin @ far)
+        (given, distance, rate), model = pending, reduction.model
+        shares = reduction.stiffness.moments @ distance - reduction.mass.moments @ rate
+        moments = (given[: len(shares)] + total(model.operator.comm, shares))[
+            model.moments.own_rows
+        ]
+        load = reduction.test_sources(moments)[0] - elapsed * (reduction.stiffness.galerkin @ far)
         return far + self._solve(weight, weight * load)

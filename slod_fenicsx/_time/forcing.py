@@ -42,7 +42,7 @@ class Forcing(NamedTuple):
         given: The state's entries that are Dirichlet data.
         load: This rank's share of Ψᵀr.
         sketch: Wᵀr, for the probes W.
-        moments: Πr on the own cells, flattened.
+        moments: This rank's share of Πr.
         missed: Wᵀ(F − BΠF), for a narrow load that has not joined the basis.
     """
 
@@ -52,6 +52,10 @@ class Forcing(NamedTuple):
     sketch: Floats
     moments: Floats
     missed: Floats
+
+    def times(self, factor: float) -> "Forcing":
+        """Return a multiple."""
+        return Forcing(*(factor * each for each in self))
 
 
 @dataclass
@@ -84,7 +88,7 @@ class Reducer:
         self.waiting: tuple[Floats, ...] = ()
         self.hasty = 0
         # Elsewhere the steady solution is not that of the run, or dwarfs it.
-        is_plain = not has_reaction and self._model.expansion.count == 1
+        is_plain = not has_reaction and not self._model.expansion.has_parameters
         self._has_steady_state = (
             is_plain and operator.is_coercive and not len(operator.floating_parts)
         )
@@ -153,7 +157,7 @@ class Reducer:
         for number, coordinate in enumerate(data[1] if data else ()):
             if number not in self._fluxes or len(self._fluxes[number].load) != reduction.size:
                 load = self.spans[1].as_blocks(self.spans[1].directions[number].values)
-                self._fluxes[number] = self._reduce(self._model.no_moments(), load, is_steady=False)
+                self._fluxes[number] = self.reduce(self._model.no_moments(), load)
             terms.append((coordinate, self._fluxes[number]))
 
         sums = self._nothing()
@@ -169,9 +173,7 @@ class Reducer:
 
     def _nothing(self) -> Forcing:
         size, count = self._reduction.size, self._reduction.probes.count
-        return Forcing(
-            *map(np.zeros, (size, size, size, count, self._model.no_moments().size, count))
-        )
+        return Forcing(*map(np.zeros, (size, size, size, count, self._model.basis.size, count)))
 
     def _express_part(self, part: Part, value: Any) -> list[Floats]:
         field = value if isinstance(value, Field) else Field(part.data.name, value, self._meshes)
@@ -210,9 +212,9 @@ class Reducer:
         if expansion.weighs_loads:
             source = Source(name, known.value, self._meshes)
             loads = (source.assemble(expansion.term(number)) for number in range(expansion.count))
-            return [self._reduce(model.no_moments(), load, is_steady=False) for load in loads]
+            return [self.reduce(model.no_moments(), load) for load in loads]
         load = known.load or self._split(name, known.value)
-        forcing = self._reduce(
+        forcing = self.reduce(
             load.moments, load.blocks, is_steady=self._has_steady_state and not known.has_joined
         )
         if load.blocks is not None and not known.has_joined:
@@ -220,13 +222,14 @@ class Reducer:
             forcing.missed[:] = total(self._meshes.comm, self._reduction.probes.test(missed))
         return [forcing]
 
-    def _reduce(self, moments: Floats, blocks: Floats | None, *, is_steady: bool) -> Forcing:
+    def reduce(self, moments: Floats, blocks: Floats | None, *, is_steady: bool = False) -> Forcing:
+        """Return the forcing of the load Bμ + F, by way of its steady solution or not."""
         reduction, model, result = self._reduction, self._model, self._nothing()
         result.load[:], sketch = reduction.test_sources(moments)
-        result.moments[:] = reduction.source_moments(moments).ravel()
+        result.moments[:] = reduction.source_moments @ moments.ravel()
         if blocks is not None:
             result.load[:] += reduction.test(blocks, extras_only=is_steady)
-            result.moments[:] += reduction.free_moments(blocks).ravel()
+            result.moments[:] += model.moments.of_load(blocks)
             sketch = sketch + reduction.probes.test(blocks)
         result.sketch[:] = total(self._meshes.comm, sketch)
         if is_steady:

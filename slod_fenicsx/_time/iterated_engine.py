@@ -34,7 +34,11 @@ class IteratedEngine(FineEngine):
         balance = model.system.factor_balance(moments[:, : model.basis.size])
 
         def correct(residual: Floats) -> Floats:
-            coefficients = balance(model.norm.moments(residual).reshape(-1, 1))[:, 0]
+            coefficients = balance(
+                model.interiors.moments(
+                    operator.meshes.blocks.skeleton.fractions * residual
+                ).reshape(-1, 1)
+            )[:, 0]
             return model.basis.combine(reduction.scales * coefficients)
 
         iteration = TwoLevel(

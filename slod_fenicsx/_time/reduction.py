@@ -32,7 +32,7 @@ class Matrix(NamedTuple):
     Attributes:
         galerkin: This rank's share of ΨᵀTΨ.
         sketch: WᵀTΨ, for the probes W.
-        moments: ΠTΨ on the own cells.
+        moments: This rank's share of ΠTΨ.
     """
 
     galerkin: sparse.csr_array
@@ -51,7 +51,7 @@ class Extra(NamedTuple):
         columns: This rank's share of ΨᵀTψ, for the functions up to ψ itself.
         rows: That of ψᵀTΨ, for those before ψ.
         sketches: WᵀTψ.
-        moments: ΠTψ.
+        moments: This rank's share of ΠTψ.
     """
 
     values: sparse.csr_array
@@ -79,6 +79,7 @@ class Reduction:
         unit_mass: M for the capacity 1, likewise.
         version: Changes whenever these matrices do.
         sizes: Takes a state to random projections of its function, whose norm is the L² norm.
+        source_moments: ΠB.
         means: Takes a state to its means on the own cells.
     """
 
@@ -114,7 +115,7 @@ class Reduction:
         self._fine = [each for group in groups for each in group]
         self._groups = np.repeat(np.arange(4), [len(group) for group in groups])
         self._projection: Projection = project(
-            interiors, model.basis, model.system.pattern, self.probes, self._fine
+            interiors, model.basis, model.system.pattern, self.probes, model.moments, self._fine
         )
         self._weights = self._present_weights()
 
@@ -139,12 +140,7 @@ class Reduction:
             ],
             (-1, self.probes.count),
         ).T
-        self._free_sources = np.tile(np.eye(interiors.count), (len(masses), 1, 1))
-        for cell in np.flatnonzero(operator.own_fixed.any(axis=1)):
-            fixed = np.flatnonzero(operator.own_fixed[cell])
-            self._free_sources[cell] -= (
-                interiors.dual(cell)[fixed].T @ interiors.loads[interiors.rows[cell], fixed]
-            )
+        self.source_moments = model.moments.of_sources()
         self._tested_sources = np.empty((0, self._probed_sources.shape[1]))
         self.extras: tuple[Extra, ...] = ()
         self._values = sparse.csr_array((0, masses.size))
@@ -169,7 +165,7 @@ class Reduction:
 
     def refresh(self) -> None:
         """Follow the parameters."""
-        if self.model.expansion.count > 1 and not np.array_equal(
+        if self.model.expansion.has_parameters and not np.array_equal(
             weights := self._present_weights(), self._weights
         ):
             self._weights, self._matrices, self.version = weights, {}, object()
@@ -183,14 +179,19 @@ class Reduction:
         check_memory(comm, 24 * self._values.nnz, summary, "give them as Constants times shapes")
         norm = float(np.sqrt(total(comm, np.vdot(interiors.lumped_masses, blocks**2)))) or 1.0
         values, scaled = sparse.csr_array(blocks.reshape(1, -1)), blocks / norm
+        cells = np.flatnonzero(blocks.any(axis=1))
         columns, rows, sketches, moments = [], [], [], []
         for matrix in self._fine:
             product = matrix.apply(scaled)
-            floor = 0 if is_constant else REGULARIZATION * matrix.size_of_terms(scaled)
+            floor = (
+                0
+                if is_constant
+                else REGULARIZATION * np.vdot(matrix.row_norms(cells), scaled[cells] ** 2)
+            )
             columns.append(np.append(self.test(product), np.vdot(scaled, product) + floor))
             rows.append(self.test(matrix.apply(scaled, transpose=True)))
             sketches.append(self.probes.test(product))
-            moments.append(self.free_moments(product).ravel())
+            moments.append(self.model.moments.of_load(product))
         products = np.array(columns), np.array(rows), total(comm, sketches), np.array(moments)
         self.extras += (Extra(values, norm, is_given, is_constant, *products),)
         self._values = sparse.vstack([self._values, values / norm], "csr")
@@ -215,11 +216,20 @@ class Reduction:
         blocks = self.model.blocks(self.scales * ours)
         return blocks + (extra @ self._values).reshape(blocks.shape)
 
-    def apply(self, blocks: Floats) -> tuple[Floats, Floats]:
-        """Return the blocks of the fine M and A times a function."""
-        products = np.array([matrix.apply(blocks) for matrix in self._fine])
-        return np.tensordot(self._weights[0], products, 1), np.tensordot(
-            self._weights[1], products, 1
+    def apply_mass(self, blocks: Floats) -> Floats:
+        """Return the blocks of the fine M times a function."""
+        return sum(
+            weight * each.apply(blocks)
+            for weight, each in zip(self._weights[0], self._fine, strict=True)
+            if weight
+        )
+
+    def apply_stiffness(self, blocks: Floats) -> Floats:
+        """Do the same for A."""
+        return sum(
+            weight * each.apply(blocks)
+            for weight, each in zip(self._weights[1], self._fine, strict=True)
+            if weight
         )
 
     def row_norms(self) -> Floats:
@@ -239,16 +249,6 @@ class Reduction:
         ours = self.scales * (column @ self.model.system.loads)
         return np.append(ours, self._tested_sources @ column), self._probed_sources @ column
 
-    def source_moments(self, moments: Floats) -> Floats:
-        """Return what `free_moments` gives for the load Bμ, with no work on the fine mesh."""
-        return (self._free_sources @ moments[..., None])[..., 0]
-
-    def free_moments(self, load: Floats) -> Floats:
-        """Return ΠF, without the load's entries at the Dirichlet nodes."""
-        fixed, free = self.model.operator.own_fixed, load.copy()
-        free[:, : fixed.shape[1]] *= ~fixed
-        return self.model.interiors.moments(free)
-
     def _test_columns(self, loads_on: Callable[[int], Floats]) -> Floats:
         interiors = self.model.interiors
         reduced = np.empty((len(interiors.rows), self.model.basis.traces.shape[1], RESIDUAL_PROBES))
@@ -261,7 +261,6 @@ class Reduction:
         expansion, weights = self.model.expansion, np.zeros((3, len(self._fine)))
         of_loads, is_unit = expansion.load_weights(), self._groups == 1
         weights[1, self._groups == 0], weights[2, is_unit] = expansion.weights(), of_loads
-        weights[1, is_unit] = -self.model.shift * of_loads
         for row, each in enumerate(self._coefficients):
             if each.is_uniform:
                 weights[row, is_unit] += each.values * of_loads
@@ -275,13 +274,11 @@ class Reduction:
         return self._matrices[row]
 
     def _combine(self, weights: Floats) -> Matrix:
-        basis, count = self.model.basis, len(self.scales)
+        count = len(self.scales)
         entries, sketch, moments = self._projection.combine(weights)
         galerkin = self.model.system.pattern.as_matrix(entries * self._entry_scales)
-        sketch, by_cell = (
-            sketch * self.scales,
-            basis.as_matrix(moments * self.scales[basis.functions, None]),
-        )
+        sketch, by_cell = sketch * self.scales, self.model.moments.as_matrix(moments)
+        by_cell.data *= self.scales[by_cell.indices]
         if not self.extras:
             return Matrix(galerkin, sketch, by_cell)
         right, below = np.zeros((self.size, len(self.extras))), np.zeros((len(self.extras), count))

@@ -12,7 +12,7 @@ from .._equation.sources import Load
 from .._online.error_estimate import DOUBT, WARNING_LEVEL
 from .._online.measurement import PRECISION, iterate
 from .._online.model import Model
-from .._online.solution import Solution
+from .._online.solution import solve_load
 from .._support.exceptions import SLODError
 from .._support.parallel import total
 from .._support.progress import logger
@@ -44,7 +44,10 @@ def find_flaw(engine: CoarseEngine) -> str:
     model, reaction = engine.model, engine.coefficients[1]
     if model.is_coercive and np.all(total(model.operator.comm, np.any(reaction.values < 0)) == 0):
         return ""
-    if model.expansion.count == 1 and model.operator.with_reaction(reaction.values).is_coercive:
+    if (
+        not model.expansion.has_parameters
+        and model.operator.with_reaction(reaction.values).is_coercive
+    ):
         return ""
     cause = (
         "The operator is not coercive (an inflow has no given value, the reaction is negative, or "
@@ -78,12 +81,10 @@ def _error_of_slow_modes(engine: CoarseEngine) -> float:
     """Return the largest relative L² error of the space's A⁻¹Mu, along an inverse iteration."""
     model, comm = engine.model, engine.operator.comm
     masses, worst = model.interiors.lumped_masses, 0.0
-    values = Solution.for_load(
-        model, Load(model.random_moments(1)[0], None, None), with_data=False
-    ).blocks
+    values = solve_load(model, Load(model.random_moments(1)[0], None, None), with_data=False).blocks
     for _ in range(INVERSE_STEPS):
-        load = Load(model.no_moments(), engine.reduction.apply(values)[0], None)
-        values = Solution.for_load(model, load, with_data=False).blocks
+        load = Load(model.no_moments(), engine.reduction.apply_mass(values), None)
+        values = solve_load(model, load, with_data=False).blocks
         best = iterate(model, load, values, PRECISION**4, with_data=False)
         error, size = np.sqrt(
             total(comm, [np.vdot(masses, each**2) for each in (best.blocks - values, best.blocks)])

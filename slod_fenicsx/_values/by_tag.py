@@ -11,6 +11,7 @@ from ufl.classes import Expr
 from .._meshes.nested import NestedMeshes
 from .._support.typing import Floats, Ints
 from .kinds import Kind
+from .to_fine_mesh import Twins
 
 
 class ByTag(Kind):
@@ -85,6 +86,16 @@ class ByTag(Kind):
             value = self._widen_expression(piece.expression(element))
             expression = ufl.conditional(ufl.lt(abs(numbers - number), 0.5), value, expression)
         return expression
+
+    def following(self, element: Any, twins: Twins, frozen: Expr) -> Expr:
+        """See `Field.following`."""
+        numbers = self._on_fine_cells(np.arange(len(self._pieces)))
+        for number, piece in enumerate(self._pieces):
+            if (value := piece.following(element, twins, frozen)) is not frozen:
+                frozen = ufl.conditional(
+                    ufl.lt(abs(numbers - number), 0.5), self._widen_expression(value), frozen
+                )
+        return frozen
 
     def _table(self) -> Floats:
         """Return the present value of each uniform piece, and zero for the others."""

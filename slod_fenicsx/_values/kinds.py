@@ -17,7 +17,7 @@ from .._support.parallel import shared_errors
 from .._support.typing import Floats, Ints, Value
 from .expressions import estimate_degree
 from .quadrature import points_of
-from .to_fine_mesh import find_inputs, move_to_fine_mesh
+from .to_fine_mesh import Twins, find_inputs, move_to_fine_mesh
 
 Shape = tuple[int, ...]
 
@@ -60,6 +60,12 @@ class Kind(ABC):
     def expression(self, element: Any) -> Expr:
         """See `Field.expression`. A kind that calls NumPy has none."""
         raise TypeError(f"{self.name} is no UFL expression")
+
+    def following(self, element: Any, twins: Twins, frozen: Expr) -> Expr:
+        """See `Field.following`; ``frozen`` is the expression for the present values."""
+        if not any(id(each) in twins for each in self.inputs):
+            return frozen
+        return move_to_fine_mesh(self.symbolic, self.meshes, points_of(element), twins)
 
     def sample(self, points: Floats, cells: Ints, only: Ints | None) -> Floats:
         """Evaluate, and refuse values that are not finite."""

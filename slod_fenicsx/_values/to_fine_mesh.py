@@ -24,6 +24,9 @@ from .quadrature import fit_polynomials, is_given_at, points_of
 # Geometry that means the same on both meshes.
 SHARED_GEOMETRY = (classes.SpatialCoordinate, classes.FacetNormal)
 
+# By the id of a Constant, one of the fine mesh that stands for it and can be set later.
+Twins = dict[int, fem.Constant]
+
 TRANSFER = (
     "move it to a Function on meshes.fine with Function.interpolate_nonmatching and "
     "fem.create_interpolation_data"
@@ -54,11 +57,14 @@ def find_inputs(name: str, value: Expr, meshes: NestedMeshes) -> list[fem.Consta
     return inputs
 
 
-def move_to_fine_mesh(value: Expr, meshes: NestedMeshes, points: Floats | None = None) -> Expr:
+def move_to_fine_mesh(
+    value: Expr, meshes: NestedMeshes, points: Floats | None = None, twins: Twins | None = None
+) -> Expr:
     """Rewrite an expression for the fine mesh, with the current values of its inputs.
 
     All numbers move into one Constant, so expressions that differ only in them compile once.
-    A quadrature function that is not given at ``points`` gives way to polynomials.
+    A quadrature function that is not given at ``points`` gives way to polynomials. A Constant
+    that has a twin gives way to that.
     """
     constant = fem.Constant(meshes.fine, np.zeros(_capacity(value)))
     slots = itertools.count()
@@ -77,6 +83,8 @@ def move_to_fine_mesh(value: Expr, meshes: NestedMeshes, points: Floats | None =
         return done[id(node)]
 
     def rebuild(node: Any) -> Expr:
+        if twins and id(node) in twins:
+            return twins[id(node)]
         if isinstance(node, fem.Constant):
             return _as_tensor(np.asarray(node.value), lift)
         if isinstance(node, SHARED_GEOMETRY):

@@ -18,7 +18,7 @@ from .expressions import evaluate_uniform, without_variables
 from .kinds import Kind, Shape, Symbolic, Uniform, match_shape
 from .numpy_function import NumPyFunction
 from .quadrature import degree_of_rule
-from .to_fine_mesh import find_inputs
+from .to_fine_mesh import Twins, find_inputs
 
 
 class Field:
@@ -107,6 +107,12 @@ class Field:
         values = self.sample(space.element.interpolation_points, cells, only)
         function.x.array.reshape(-1, *self.shape)[dofs] = values
         return function
+
+    def following(
+        self, element: Any, twins: Twins, cells: Ints | None = None, only: Ints | None = None
+    ) -> Expr:
+        """Do the same, but with the twins of some Constants in their place."""
+        return self._kind.following(element, twins, self.expression(element, cells, only))
 
 
 def _classify(

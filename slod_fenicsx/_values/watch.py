@@ -24,7 +24,6 @@ class Watch:
     Args:
         holders: What to watch.
         cells: By the ``id`` of a mesh, the only cells on which its Functions matter.
-        ignored: Constants that may change.
         calls_numpy: Whether to watch the fields' NumPy functions, and nothing else.
     """
 
@@ -33,24 +32,30 @@ class Watch:
         holders: Iterable[Any],
         cells: Mapping[int, Ints] | None = None,
         *,
-        ignored: Iterable[fem.Constant] = (),
         calls_numpy: bool = False,
     ) -> None:
-        skipped, self._seen = set(map(id, ignored)), list[tuple[str, Reader, dict[bool, bytes]]]()
+        self._seen: list[tuple[str, int, Reader, dict[bool, bytes]]] = []
         for holder in holders:
             for each in holder.numpy_parts if calls_numpy else holder.inputs:
                 read = _numpy_reader(each) if calls_numpy else _reader(each, cells)
                 seen = {glance: read(glance) for glance in (False, True)}
                 # A function that draws random numbers changes at every call, which means nothing.
-                if id(each) not in skipped and (not calls_numpy or read(True) == seen[True]):
-                    self._seen.append((holder.name, read, seen))
+                if not calls_numpy or read(True) == seen[True]:
+                    self._seen.append((holder.name, id(each), read, seen))
 
-    def changed(self, comm: MPI.Comm, *, glance: bool = False) -> str:
+    def changed(
+        self, comm: MPI.Comm, *, glance: bool = False, ignored: Iterable[fem.Constant] = ()
+    ) -> str:
         """Name a holder that has changed on any rank, or return "". Collective.
 
         A glance looks at a sample of a large Function, so its cost does not grow with the mesh.
         """
-        names = [name for name, read, seen in self._seen if read(glance) != seen[glance]]
+        skipped = set(map(id, ignored))
+        names = [
+            name
+            for name, key, read, seen in self._seen
+            if key not in skipped and read(glance) != seen[glance]
+        ]
         return comm.allreduce(max(names, default=""), MPI.MAX)
 
 

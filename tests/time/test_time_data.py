@@ -8,16 +8,20 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from test_storage import create_variable
-from test_time import difference, follow, hill
 
 import slod_fenicsx as slod
-from slod_fenicsx._basis.functions import Basis
-from slod_fenicsx._equation.boundary_terms import Boundary
-from slod_fenicsx._meshes.blocks import Blocks
-from slod_fenicsx._responses.interiors import Interiors
 
-from helpers import ROOT, create_box, create_problem, relative_error, side, tag_cells, tag_facets
+from helpers import (
+    ROOT,
+    create_box,
+    create_problem,
+    create_variable,
+    relative_error,
+    side,
+    tag_cells,
+    tag_facets,
+)
+from stepping_helpers import difference, follow, forbid_fine_work, hill
 
 pytestmark = pytest.mark.parallel
 
@@ -35,21 +39,6 @@ def create_space(value=0):
     boundary = [slod.Dirichlet(lambda x: True, value)]
     problem = create_problem(tagged_meshes(), diffusion=0.05, boundary=boundary)
     return slod.create_space(problem, 1, degree=2)
-
-
-def forbid_fine_work(patch):
-    def refuse(*_, **__):
-        raise AssertionError("a step worked on the fine mesh")
-
-    for owner, names in {
-        fem: "assemble_vector assemble_scalar assemble_matrix",
-        Blocks: "assemble assemble_bound",
-        Boundary: "evaluate evaluate_part",
-        Basis: "combine test",
-        Interiors: "expand reduce",
-    }.items():
-        for name in names.split():
-            patch.setattr(owner, name, refuse)
 
 
 def check_run(space, source_at, monkeypatch, is_free, bound=5e-3):

@@ -73,7 +73,7 @@ def in_a_corner(bad, good):
 )
 def test_problem(meshes, arguments, message):
     with pytest.raises(BAD, match=message):
-        create_problem(meshes, **arguments)
+        create_problem(meshes, **arguments).solve_fine(1)
 
 
 def test_values_of_another_mesh(space):

@@ -49,17 +49,39 @@ CALLS = {
     "solve_supg": "problem, f, delta=None",
     "write_vtk": "path, *functions",
 }
+# What the second release added to these, or added anew.
+CALLS_2 = {
+    "ConvectionDiffusion": "meshes, *, diffusion, velocity, conservative=False",
+    "ConvectionDiffusion.create_stepper": "self, dt, initial=0, *, capacity=1, scheme='bdf2'",
+    "ErrorEstimate": "localization, oscillation, indicator, source=0.0",
+    "PointSource": "points, strengths=1",
+    "Space.basis_function": "self, cell, index=0",
+    "Space.basis_patch": "self, cell, index=0",
+    "Space.basis_source": "self, cell, index=0",
+    "Space.create_stepper": "self, dt, initial=0, *, capacity=1, scheme='bdf2'",
+    "Space.solve": "self, f, method='slod_galerkin', *, tolerance=None",
+    "Space.state_space": "self, inputs, *, points=None, functionals=(), capacity=1",
+    "Stepper.estimate_error": "self",
+    "Stepper.means": "self",
+    "Stepper.prepare_outputs": "self, *, points=None, functionals=()",
+    "Stepper.solution": "self",
+    "Stepper.step": "self, f=0",
+    "create_space": "problem, layers=2, *, degree=0, sources=None",
+    "write_vtk": "path, *functions, time=None",
+}
 MEMBERS = {
     "meshes": "coarse fine refinements parent_cells cell_tags facet_tags",
     "problem": "meshes function_space bilinear_form",
-    "space": "problem dimension layers selection backend timings sigma riesz_constant",
-    "estimate": "localization oscillation indicator",
+    "space": "problem dimension layers selection backend timings sigma riesz_constant degree "
+    "source_space",
+    "estimate": "localization oscillation indicator source total",
+    "stepper": "time dt",
 }
 
 
-@pytest.mark.parametrize("name", CALLS)
-def test_a_released_call_means_the_same(name):
-    old = inspect.signature(eval(f"lambda {CALLS[name]}: 0", {"WORLD": WORLD})).parameters
+@pytest.mark.parametrize(("name", "call"), [*CALLS.items(), *CALLS_2.items()])
+def test_a_released_call_means_the_same(name, call):
+    old = inspect.signature(eval(f"lambda {call}: 0", {"WORLD": WORLD})).parameters
     new = inspect.signature(operator.attrgetter(name)(slod)).parameters
     assert name.split(".")[0] in slod.__all__
     for place, each in enumerate(old.values()):
@@ -70,7 +92,13 @@ def test_a_released_call_means_the_same(name):
 
 def test_released_members_stay():
     space = slod.create_space(create_problem(create_pair(n=3)))
-    owners = [space.problem.meshes, space.problem, space, space.estimate_error(1)]
+    owners = [
+        space.problem.meshes,
+        space.problem,
+        space,
+        space.estimate_error(1),
+        space.create_stepper(1),
+    ]
     for owner, names in zip(owners, MEMBERS.values(), strict=True):
         assert [name for name in names.split() if not hasattr(owner, name)] == []
 
@@ -79,4 +107,5 @@ def test_released_exceptions_keep_their_bases():
     errors = slod.LocalSolveError, slod.SingularBasisError, slod.StaleSpaceError
     assert all(issubclass(each, slod.SLODError) for each in (*errors, slod.ToleranceError))
     assert issubclass(slod.SLODError, RuntimeError)
-    assert issubclass(slod.LocalizationWarning, UserWarning)
+    assert issubclass(slod.LocalizationWarning, slod.AccuracyWarning)
+    assert issubclass(slod.AccuracyWarning, UserWarning)

@@ -13,23 +13,14 @@ from helpers import (
     METHODS,
     ROOT,
     WORLD,
-    create_pair,
-    create_problem,
-    distort,
+    create_variable,
     error_of,
     mixed_boundary,
     relative_error,
     side,
-    swirl,
 )
 
 ZERO_DATA = [slod.Dirichlet(side(0, 0), 0), slod.Robin(side(0, 1), 0.5, 0)]
-
-
-def create_variable(comm=WORLD, cell_type="triangle", n=5, refinements=2, move=distort, **changes):
-    meshes = create_pair(cell_type, n, refinements, comm, move)
-    arguments = {"diffusion": 0.05, "velocity": swirl(meshes), "boundary": mixed_boundary()}
-    return create_problem(meshes, **arguments | changes)
 
 
 @pytest.fixture
@@ -119,8 +110,8 @@ def test_another_problem_is_refused(saved, changes, cause):
 def test_a_newer_format_and_foreign_files_are_refused(saved):
     problem = create_variable()
     with h5py.File(saved, "r+") as file:
-        file.attrs["version"] = 3
-    with pytest.raises(ValueError, match="version 3, which is newer"):
+        file.attrs["version"] = 4
+    with pytest.raises(ValueError, match="version 4, which is newer"):
         slod.load_space(saved, problem)
     h5py.File(saved, "w").close()
     with pytest.raises(ValueError, match="with no saved space"):

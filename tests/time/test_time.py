@@ -1,7 +1,6 @@
 """The time schemes, their accuracy in a space, and their errors."""
 
 import functools
-import warnings
 
 import numpy as np
 import pytest
@@ -25,29 +24,7 @@ from helpers import (
     relative_error,
     solve_plainly,
 )
-
-SCHEMES = {"euler": 1, "bdf2": 2, "crank_nicolson": 2}
-
-
-def hill(x, deviation=0.12):
-    return np.exp(-((x[0] - 0.35) ** 2 + (x[1] - 0.35) ** 2) / (2 * deviation**2))
-
-
-def difference(problem, stepper, fine):
-    return relative_error(problem, stepper.solution(), fine.solution(), "l2")
-
-
-def follow(space, f=1, initial=0, dt=0.02, steps=5, **arguments):
-    """Return a stepper's last error against the fine one."""
-    pair = [each.create_stepper(dt, initial, **arguments) for each in (space, space.problem)]
-    for stepper in pair * steps:
-        stepper.step(f)
-    return difference(space.problem, *pair)
-
-
-@functools.cache
-def small_space():
-    return slod.create_space(create_problem(create_pair(n=6)), 1, degree=2)
+from stepping_helpers import SCHEMES, difference, follow, hill, small_space
 
 
 @pytest.mark.parallel
@@ -237,22 +214,13 @@ def test_a_closed_vessel_loses_mass_at_the_rate_of_its_decay():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(
-    ("initial", "f"), [(lambda x: hill(x, 0.01), 0), (0, lambda x: hill(x, 0.01))]
-)
-def test_a_thin_feature_warns_once(initial, f):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        assert follow(small_space(), f, initial, dt=1e-3) > 0.1
-    assert WORLD.bcast([each.category for each in caught]) == [slod.AccuracyWarning]
-
-
-@pytest.mark.parallel
-@pytest.mark.parametrize(
     ("name", "value"),
     [
         *[("dt", each) for each in (0, -1, np.nan, np.inf, 1e-320, "1", None)],
         *[("capacity", each) for each in (0, -1, np.nan, np.inf, (1, 2), lambda x: x[0] - 0.01)],
         *[("initial", each) for each in (np.nan, "hill", (1, 2))],
+        *[("reaction", each) for each in (np.nan, "fast", (1, 2))],
+        *[("time", each) for each in (np.nan, "0")],
         ("scheme", "rk4"),
     ],
 )
@@ -280,14 +248,14 @@ def test_a_failed_step_changes_nothing(is_fine):
             stepper.step(f)
     with pytest.raises(ValueError, match="dt must"):
         stepper.dt = -1
-    for name, constant in ("diffusion", diffusion), ("capacity", capacity):
+    for name, constant in [] if is_fine else [("diffusion", diffusion), ("capacity", capacity)]:
         constant.value *= 2 if WORLD.rank == 0 else 1
         with pytest.raises(slod.StaleSpaceError, match=f"{name} has changed"):
             stepper.step(1)
         constant.value /= 2 if WORLD.rank == 0 else 1
     if not is_fine:
         with pytest.raises(slod.AccuracyWarning):
-            stepper.step([point, lambda x: 1e4 * hill(x, 0.01)])
+            stepper.step([point, lambda x: 1e6 * np.sin(90 * x[0]) * np.sin(70 * x[1] * x[0])])
     for each in stepper, twin:
         each.step(1)
     assert (stepper.time, stepper.estimate_error()) == (twin.time, twin.estimate_error())

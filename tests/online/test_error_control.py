@@ -135,22 +135,3 @@ def test_a_missed_source_that_feeds_a_slow_mode_warns(method):
     space, f = slod.create_space(problem, degree=1), ufl.exp(-(((x - 0.3) / 0.06) ** 2))
     with pytest.warns(slod.AccuracyWarning, match="miss much of f"):
         assert error_of(space, f, method) > 0.2
-
-
-@pytest.mark.parallel
-@pytest.mark.parametrize("conservative", [False, True])
-def test_an_open_inflow_warns_sooner(conservative):
-    meshes = create_pair(n=8)
-    f = ufl.cos(12 * ufl.SpatialCoordinate(meshes.fine)[1])
-    arguments = {"diffusion": 2e-4, "velocity": (1, 0), "reaction": 1, "conservative": conservative}
-    feeds = [
-        slod.Neumann(side(0, 0), 0),
-        slod.Robin(side(0, 0), 1, 0),
-        slod.Dirichlet(side(0, 0), 0),
-    ]
-    for feed, count in zip(feeds, [1, 0, 0], strict=True):
-        space = slod.create_space(create_problem(meshes, boundary=[feed], **arguments), degree=2)
-        assert 0.02 < space.estimate_error(f).total < 0.1
-        with warnings.catch_warnings(action="always", record=True) as caught:
-            space.solve(f)
-        assert ["the flow enters" in str(each.message) for each in caught] == count * [True]

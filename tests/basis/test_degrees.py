@@ -19,6 +19,7 @@ from helpers import (
     create_unstructured,
     distort,
     error_of,
+    integrate,
     mixed_boundary,
     own_midpoints,
     relative_error,
@@ -158,7 +159,11 @@ def test_each_cell_has_a_function_for_each_polynomial():
         assert relative_error(problem, function, problem.solve_fine(source)) < 0.02
     assert np.linalg.matrix_rank(np.hstack(WORLD.allgather([g.x.array for g in sources]))) == 6
     assert len(space.patch_eigenvalues(cell)) == 9 * 6
-    assert 1 < space.riesz_constant < 1e16
+    # Each source has norm 1, so the extreme eigenvalues of any Gram matrix lie within the constant.
+    gram = [[integrate(f * g * ufl.dx(degree=6)) for f in sources] for g in sources]
+    least, *_, largest = np.linalg.eigvalsh(gram)
+    assert max(largest, 1 / least) <= space.riesz_constant * (1 + 1e-6)
+    assert np.diag(gram) == pytest.approx(1, rel=1e-6)
     assert (slod.plot.basis_function(space, cell) is None) == (WORLD.rank > 0)
     with pytest.raises(ValueError, match="index must be below 6 at degree=2, got 6"):
         space.basis_function(cell, 6)

@@ -90,10 +90,10 @@ def test_a_narrow_source_warns_or_meets_its_tolerance(space):
     estimate = space.estimate_error(f)
     assert estimate.localization < 1e-3 < error / 3 < estimate.source <= estimate.total < 3 * error
     assert 1e-7 < relative_error(problem, space.solve(f, tolerance=1e-3), reference) < 1e-3
-    with pytest.raises(slod.ToleranceError, match=r"tolerance=1e-09.*layers=1") as failure:
-        space.solve(f, tolerance=1e-9)
+    with pytest.raises(slod.ToleranceError, match=r"tolerance=1e-17.*rounding") as failure:
+        space.solve(f, tolerance=1e-17)
     assert failure.value.space is space
-    assert 1e-9 < failure.value.reached < 1e-3
+    assert 1e-17 < failure.value.reached < 1e-10
 
 
 @pytest.mark.parallel

@@ -150,7 +150,7 @@ def test_a_closed_vessel_needs_decay(flow, conservative):
         )
 
     with pytest.raises(ValueError, match="no unique solution: nothing leaves or decays"):
-        define(0)
+        define(0).solve_fine(1)
     for decay in 1e-3, 1e-6:
         mean = integrate(define(decay).solve_fine(1) * ufl.dx)
         assert mean == pytest.approx(1 / decay, rel=1e-3)
@@ -163,7 +163,7 @@ def test_open_sides_leave_a_constant_free(conservative):
     for velocity in (1, 0.5), (-y, x), 0:
         arguments = {"velocity": velocity, "boundary": [], "conservative": conservative}
         with pytest.raises(ValueError, match="no unique solution: any constant can be added"):
-            create_problem(meshes, **arguments)
+            create_problem(meshes, **arguments).solve_fine(1)
         u = create_problem(meshes, reaction=1e-5, **arguments).solve_fine(1)
         assert u.x.array == pytest.approx(1e5, rel=1e-6)
 
@@ -174,4 +174,4 @@ def test_one_closed_part_of_two_is_found():
     outflow = ufl.dot(ufl.as_vector(OBLIQUE), ufl.FacetNormal(meshes.fine))
     boundary = [slod.Dirichlet(side(0, 0), 0), slod.Robin(lambda x: x[0] > 2, -outflow, 0)]
     with pytest.raises(ValueError, match=r"nothing leaves or decays on the part .* x = \[3\.3"):
-        create_problem(meshes, boundary=boundary)
+        create_problem(meshes, boundary=boundary).solve_fine(1)

@@ -1,0 +1,118 @@
+"""The moments Πr of a residual whose cells' shares have not been added up.
+
+The shares of Aφ hold large fluxes across the coarse facets, which cancel only in the sum. So Π must
+act on the sum at each free node, split evenly among the cells there. A cell's share thus adds to
+the moments of its neighbours too.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from .._basis.functions import Basis
+from .._responses.interiors import Interiors
+from .._support.typing import Floats, Ints
+
+
+class Moments:
+    """Π, with a row for each source of every coarse cell. Creating one is collective.
+
+    Attributes:
+        count: The number of *entries* of a matrix ΠTΦ.
+        own_rows: The rows of the own cells.
+    """
+
+    def __init__(self, interiors: Interiors, basis: Basis) -> None:
+        self._interiors, operator = interiors, interiors.operator
+        topology, width = operator.topology, operator.template.num_skeleton
+        self._skeleton, self._size = operator.meshes.blocks.skeleton, basis.size
+        self._weights = self._skeleton.fractions * ~operator.own_fixed
+        neighbours = topology.neighbours[topology.own].sorted_indices()
+        self._neighbours = np.split(neighbours.indices, neighbours.indptr[1:-1])[
+            : len(topology.own)
+        ]
+        self._cells = np.unique(neighbours.indices)
+        duals = np.reshape(
+            [interiors.dual(cell, width) for cell in range(len(topology.own))],
+            (-1, width, interiors.count),
+        )
+        self._duals = operator.fetch(self._cells, duals * self._weights[..., None])
+        holders = topology.entities[self._cells][:, operator.template.entity_of_node[:width]]
+        self._labels = holders * width + topology.node_positions(self._cells)
+        self.own_rows = self._rows_of(topology.own)
+
+        codes = [
+            (
+                self._size * self._rows_of(self._neighbours[cell])[:, None] + basis.functions[rows]
+            ).ravel()
+            for cell, rows in basis.by_cell()
+        ]
+        pattern, places = np.unique(
+            np.concatenate([np.empty(0, np.int64), *codes]), return_inverse=True
+        )
+        self._places = np.split(
+            places.astype(np.int32), np.cumsum([len(each) for each in codes])[:-1]
+        )
+        starts = np.searchsorted(pattern, self._size * np.arange(self._size + 1))
+        self._pattern, self.count = (
+            ((pattern % self._size).astype(np.int32), starts.astype(np.int32)),
+            len(pattern),
+        )
+
+    def of_load(self, load: Floats) -> Floats:
+        """Return this rank's share of ΠF, for the blocks of a load. Collective."""
+        summed, moments = self._skeleton.add_up(load), np.zeros(self._size)
+        summed[:, : self._weights.shape[1]] *= self._weights
+        moments[self.own_rows] = self._interiors.moments(summed).ravel()
+        return moments
+
+    def tester(self, cell: int) -> Callable[[Floats], Floats]:
+        """Return the map from columns of an own cell's shares to its neighbours' moments."""
+        own, width = self._interiors.operator.topology.own[cell], self._weights.shape[1]
+        places = np.searchsorted(self._cells, self._neighbours[cell])
+        middle = int(np.searchsorted(self._neighbours[cell], own))
+        order = np.argsort(ours := self._labels[places[middle]])
+        matches = order[np.searchsorted(ours[order], self._labels[places]) % width]
+        others, nodes = np.nonzero(ours[matches] == self._labels[places])
+        tests = np.zeros((len(places), self._interiors.count, width))
+        tests[others, :, matches[others, nodes]] = self._duals[places[others], nodes]
+        inside = self._interiors.dual(cell)[width:].T
+
+        def test(shares: Floats) -> Floats:
+            moments = (tests.reshape(-1, width) @ shares[:width]).reshape(
+                len(places), -1, shares.shape[1]
+            )
+            moments[middle] += inside @ shares[width:]
+            return moments.reshape(-1, shares.shape[1])
+
+        return test
+
+    def add(self, entries: Floats, cell: int, block: Floats) -> None:
+        """Add what `tester` gave for the functions on an own cell to a matrix."""
+        entries[self._places[cell]] += block.ravel()
+
+    def as_matrix(self, entries: Floats) -> sparse.csr_array:
+        """Return the matrix with these entries."""
+        return sparse.csr_array((entries, *self._pattern), shape=(self._size, self._size))
+
+    def of_sources(self) -> sparse.csr_array:
+        """Return ΠB, with a column for each source of the own cells."""
+        interiors = self._interiors
+        blocks = [
+            self.tester(cell)(interiors.loads[row]).T for cell, row in enumerate(interiors.rows)
+        ]
+        rows = [np.tile(self._rows_of(each), interiors.count) for each in self._neighbours]
+        starts = np.cumsum(
+            [0, *np.repeat([each.shape[1] for each in blocks], interiors.count).astype(int)]
+        )
+        arrays = (
+            np.concatenate([np.empty(0), *map(np.ravel, blocks)]),
+            np.concatenate([np.empty(0, int), *rows]),
+            starts,
+        )
+        return sparse.csc_array(arrays, shape=(self._size, len(self.own_rows))).tocsr()
+
+    def _rows_of(self, cells: Ints) -> Ints:
+        count = self._interiors.count
+        return (count * cells.astype(np.int64)[:, None] + np.arange(count)).ravel()

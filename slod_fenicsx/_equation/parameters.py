@@ -1,0 +1,154 @@
+"""The Constants that a trained space follows, and their ranges."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from scipy.stats import qmc
+
+from .._support.checks import as_real_array, check_finite, check_type, describe
+from .._support.exceptions import StaleSpaceError
+from .._support.parallel import check_same, shared_errors
+from .._support.typing import Floats, Ints
+from .equation import Equation
+
+# A positive range whose ends differ by more than this factor is sampled on a logarithmic scale.
+LOGARITHMIC = 3
+
+# A value may pass an end of its range by this fraction, as rounding may make it.
+SLACK = 1e-12
+
+
+class Parameters:
+    """A box of values μ. Its *unit* coordinates run from 0 to 1, on the scale that is sampled.
+
+    Args:
+        equation: The problem.
+        places: Each Constant's place among those of the problem's operator.
+        box: The least and the greatest μ, as rows, with an entry for each component.
+    """
+
+    def __init__(self, equation: Equation, places: Ints, box: Floats) -> None:
+        self._comm, self.places, self.box = equation.meshes.comm, places, box
+        known = _constants_of(equation)
+        self.constants = [known[place][1] for place in places]
+        self._names = [known[place][0] for place in places]
+        self._is_logarithmic = (box[0] > 0) & (box[1] > LOGARITHMIC * box[0])
+        self._ends = self._to_scale(box)
+
+    @property
+    def values(self) -> Floats:
+        """The present μ."""
+        return np.concatenate([np.ravel(each.value) for each in self.constants])
+
+    @contextmanager
+    def at(self, values: Floats) -> Iterator[None]:
+        """Give the Constants these values for the length of a block."""
+        present = self.values
+        try:
+            self._assign(values)
+            yield
+        finally:
+            self._assign(present)
+
+    def from_unit(self, unit: Floats) -> Floats:
+        """Return μ for unit coordinates."""
+        scaled = self._ends[0] + unit * (self._ends[1] - self._ends[0])
+        return np.where(self._is_logarithmic, np.exp(scaled * self._is_logarithmic), scaled)
+
+    def to_unit(self, values: Floats) -> Floats:
+        """Return the unit coordinates of μ."""
+        widths = self._ends[1] - self._ends[0]
+        return (self._to_scale(values) - self._ends[0]) / np.where(widths > 0, widths, 1)
+
+    def halton(self, count: int, skip: int = 0) -> Floats:
+        """Return evenly spread points in unit coordinates."""
+        return qmc.Halton(self.box.shape[1], rng=0).random(skip + count)[skip:]
+
+    def check_inside(self) -> None:
+        """Refuse values outside the box. Collective."""
+        values, start = self.values, 0
+        check_same(self._comm, **{"the values of parameters": values.tobytes()})
+        slack = SLACK * np.abs(self.box).max(axis=0)
+        is_inside = (self.box[0] - slack <= values) & (values <= self.box[1] + slack)
+        for name, each in zip(self._names, self.constants, strict=True):
+            part, start = slice(start, start + each.value.size), start + each.value.size
+            if not is_inside[part].all():
+                low, high = (end[part].reshape(each.value.shape).tolist() for end in self.box)
+                raise StaleSpaceError(
+                    f"a parameter in {name} has the value {each.value.tolist()}, outside its range "
+                    f"from {low} to {high}. Set it back, or train the space for a wider range"
+                )
+
+    def _assign(self, values: Floats) -> None:
+        ends = np.cumsum([each.value.size for each in self.constants])
+        for each, part in zip(self.constants, np.split(values, ends[:-1]), strict=True):
+            each.value = part.reshape(each.value.shape)
+
+    def _to_scale(self, values: Floats) -> Floats:
+        return np.where(
+            self._is_logarithmic, np.log(np.where(self._is_logarithmic, values, 1)), values
+        )
+
+
+def read_parameters(equation: Equation, parameters: Any) -> Parameters:
+    """Check a user's argument ``parameters``. Collective."""
+    places, ends = [], []
+    known = [id(each) for _, each in _constants_of(equation)]
+    with shared_errors(equation.meshes.comm):
+        check_type("parameters", parameters, Mapping, " from Constants to ranges")
+        for number, (constant, given) in enumerate(parameters.items()):
+            name = f"the range of parameter {number} in parameters"
+            if not isinstance(constant, fem.Constant):
+                raise TypeError(
+                    f"parameters must have fem.Constants as keys, got {describe(constant)}"
+                )
+            if id(constant) not in known:
+                raise ValueError(
+                    f"parameters holds a Constant with the value {constant.value.tolist()} that is "
+                    "not in the diffusion, the velocity, the reaction or a Robin coefficient"
+                )
+            box = as_real_array(name, given)
+            if box.shape not in ((2,), (2, *constant.value.shape)):
+                raise ValueError(
+                    f"{name} must be its least and its greatest value, each of shape "
+                    f"{constant.value.shape}, got {describe(given)}"
+                )
+            check_finite(name, box)
+            if (box[0] > box[1]).any() or (box[0] == box[1]).all():
+                raise ValueError(
+                    f"{name} must rise from its first to its second value, got {describe(given)}"
+                )
+            places.append(known.index(id(constant)))
+            ends.append(np.broadcast_to(box.reshape(2, -1), (2, constant.value.size)))
+    box = np.hstack(ends)
+    check_same(equation.meshes.comm, parameters=(places, box.tolist()))
+    checked = Parameters(equation, np.array(places), box)
+    for end in box:
+        try:
+            with checked.at(end):
+                equation.create_operator()
+        except ValueError as error:
+            raise ValueError(
+                f"parameters reach the values {end.tolist()}, at which {error}"
+            ) from error
+    return checked
+
+
+def count_components(equation: Equation) -> list[int]:
+    """Return the size of each Constant in the problem's operator."""
+    return [each.value.size for _, each in _constants_of(equation)]
+
+
+def _constants_of(equation: Equation) -> list[tuple[str, fem.Constant]]:
+    """Return the operator's Constants in the order of their making, each with a field's name."""
+    found = {}
+    for field in reversed(equation.operator_fields):
+        found |= {
+            each.count(): (field.name, each)
+            for each in field.inputs
+            if isinstance(each, fem.Constant)
+        }
+    return [found[count] for count in sorted(found)]

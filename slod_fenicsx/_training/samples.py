@@ -1,0 +1,149 @@
+"""Training loads. A space holds any u for which Au is, on each cell, in the span of its sources.
+
+For another operator, A + δA, the solution has Au = F − δAu; in time it has Au = F − Mu′. These are
+the loads that the trained sources must hold. All solutions here come from SLOD spaces.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._equation.cell_matrices import CellMatrices
+from .._equation.operator import Operator
+from .._equation.sources import Load, Source
+from .._online.model import Model
+from .._online.solution import solve_load
+from .._support.typing import Floats
+from .._time.coarse_engine import CoarseEngine
+from .._time.coefficient import Coefficient
+from .._time.forcing import Forcing
+from .._time.schemes import History
+from .._time.shapes import split_source
+
+# A random source is a sum of this many Gaussians. Their widths are log-uniform, from half a coarse
+# cell to this fraction of the domain.
+GAUSSIANS, WIDEST = 4, 0.6
+
+# The random sources at each value of the parameters, and in each round of training in time.
+STEADY_SOURCES, PULSED_SOURCES = 8, 20
+
+# The user's sources and the boundary data count this many times a random source's norm.
+OWN_WEIGHT = 3
+
+# A training run lasts this many crossings of a coarse cell, and gives this many loads. It takes
+# steps of about dt, but no more than the last number.
+CROSSINGS, LOADS_OF_A_RUN, MOST_STEPS = 3, 6, 36
+
+
+def draw_source(operator: Operator, random: np.random.Generator) -> Floats:
+    """Return the blocks of a random source's nodal values. They do not depend on the partition."""
+    topology = operator.topology
+    extent, values = (
+        np.ptp(topology.corners, axis=(0, 1)).max(),
+        np.zeros(operator.meshes.blocks.dofs.shape),
+    )
+    low, high = (each[topology.own] for each in topology.bounding_boxes)
+    for cell in random.integers(topology.num_cells, size=GAUSSIANS):
+        centre = random.dirichlet(np.ones(topology.template.num_vertices)) @ topology.corners[cell]
+        width = np.exp(
+            random.uniform(*np.sort(np.log([topology.sides[cell] / 2, WIDEST * extent])))
+        )
+        amplitude = random.normal() / width
+        for near in np.flatnonzero(
+            np.linalg.norm(np.clip(centre, low, high) - centre, axis=1) < 6 * width
+        ):
+            offsets = topology.node_coordinates(topology.own[[near]])[0] - centre
+            values[near] += amplitude * np.exp(
+                np.einsum("ij,ij->i", offsets, offsets) / (-2 * width**2)
+            )
+    return values
+
+
+def crossing_time(operator: Operator, capacity: Coefficient) -> float:
+    """Return the median time in which flow and diffusion cross a coarse cell. Collective."""
+    sides = operator.topology.sides
+    rates = (
+        operator.mean_speed / sides
+        + 2 * operator.template.dim * operator.harmonic_diffusion / sides**2
+    )
+    return float(np.median(capacity.cell_means(operator) / rates))
+
+
+def steady_loads(
+    plain: Model, reference: CellMatrices, sources: Sequence[Any], random: np.random.Generator
+) -> Iterator[Floats]:
+    """Yield F + (A − A_μ)u for the solutions u of a space at one μ, over ‖∇u‖. Collective."""
+    elements = plain.interiors.elements
+    own, mass = CellMatrices.of_operator(elements), CellMatrices.of_mass(elements)
+    zero = plain.no_moments()
+
+    def load_for(load: Load, with_data: bool, weight: float) -> Floats:
+        u = solve_load(plain, load, with_data=with_data).blocks
+        given = 0 if load.spread is None else load.spread
+        return (
+            weight
+            / (plain.monitor.size_of(u)[1] or 1)
+            * (given + reference.apply(u) - own.apply(u))
+        )
+
+    for _ in range(STEADY_SOURCES):
+        yield load_for(Load(zero, mass.apply(draw_source(plain.operator, random)), None), False, 1)
+    for number, f in enumerate(sources):
+        yield load_for(
+            plain.read(Source(f"sources[{number}]", f, plain.operator.meshes)), False, OWN_WEIGHT
+        )
+    if plain.lifted is not None:
+        yield load_for(Load(zero, None, None), True, OWN_WEIGHT)
+
+
+def loads_in_time(
+    engine: CoarseEngine, dt: float, sources: Sequence[Any], random: np.random.Generator
+) -> Iterator[Floats]:
+    """Yield Mu′ over ‖u′‖, along runs of an engine that has not started. Collective."""
+    model, reduction, reducer = engine.model, engine.reduction, engine.reducer
+    step, count = plan_run(engine, dt)
+
+    def run(forcing: Forcing, period: float, weight: float) -> Iterator[Floats]:
+        for number, (_, rate) in enumerate(run_pulse(engine, forcing, step, count, period), 1):
+            if number % (count // LOADS_OF_A_RUN) == 0:
+                yield (
+                    weight / (engine.norm(rate) or 1) * reduction.apply_mass(reduction.blocks(rate))
+                )
+
+    for _ in range(PULSED_SOURCES):
+        load = reduction.apply_mass(draw_source(model.operator, random))
+        yield from run(reducer.reduce(model.no_moments(), load), random.uniform(0.3, 1), 1)
+    for number, f in enumerate(sources):
+        name = f"sources[{number}]"
+        known = reducer.admit_source(name, split_source(name, f, model.operator.meshes))
+        yield from run(reducer.combine(name, known), 0.5, OWN_WEIGHT)
+    data = reducer.admit_data()
+    if any(each.any() for each in data):
+        yield from run(reducer.combine("f", [], data), 0.5, OWN_WEIGHT)
+
+
+def plan_run(engine: CoarseEngine, dt: float) -> tuple[float, int]:
+    """Return the length and the number of the steps of a training run. Collective."""
+    duration = CROSSINGS * crossing_time(engine.operator, engine.coefficients[0])
+    count = LOADS_OF_A_RUN * int(
+        np.clip(round(duration / dt / LOADS_OF_A_RUN), 1, MOST_STEPS // LOADS_OF_A_RUN)
+    )
+    return max(dt, duration / count), count
+
+
+def pulse(step: int, count: int, period: float) -> float:
+    """Return a source's factor at the end of a step, for a period as a fraction of the run."""
+    return float(np.sin(np.pi * (step - 0.5) / (period * count)) ** 2)
+
+
+def run_pulse(
+    engine: CoarseEngine, forcing: Forcing, dt: float, count: int, period: float
+) -> Iterator[tuple[Floats, Floats]]:
+    """Yield the state and its rate after each step of BDF2 from rest, for a pulsed forcing."""
+    state, history = np.zeros(engine.size), History((), (), np.zeros(0))
+    for step in range(1, count + 1):
+        weight, rest = history.derivative("bdf2", dt, engine.size)
+        change = engine.change(forcing.times(pulse(step, count, period)), state, weight, rest)
+        state, history = state + change, history.after("bdf2", dt, change, weight * change + rest)
+        yield state, history.rate

@@ -1,0 +1,229 @@
+"""Training a space, for parameters, for time, or for both."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._basis.settings import Settings
+from .._building import build_model
+from .._equation.cell_matrices import CellMatrices
+from .._equation.equation import Equation
+from .._equation.expansion import Expansion
+from .._equation.interpolation import Interpolation
+from .._equation.parameters import Parameters, read_parameters
+from .._equation.sources import Source
+from .._meshes.polynomials import Polynomials
+from .._online.model import Model
+from .._online.parametric import ParametricModel
+from .._responses.interiors import Interiors
+from .._support.checks import check_integer, check_number, check_type
+from .._support.memory import check_memory, release_memory
+from .._support.parallel import check_same, shared_errors
+from .._support.progress import Stopwatch, log, progress_bar
+from .._support.typing import Value
+from .._time.coarse_engine import CoarseEngine
+from .._time.coefficient import freeze_both
+from .._time.reduction import Reduction
+from . import validation
+from .modes import BATCH, KEPT_SHARE, Modes, count_room
+from .samples import crossing_time, loads_in_time, steady_loads
+
+# The values of the parameters that are solved at: this many for each one, up to the second number.
+SAMPLES, MOST_SAMPLES = 10, 30
+
+# In time, each round runs the space of the last one.
+ROUNDS = 3
+
+# With parameters, time enters as these reactions, times the capacity over a cell's crossing time.
+REACTIONS = (0.5, 1.0, 0.0)
+
+# With a tolerance, these numbers of modes are tried in turn.
+MODES_TO_TRY = (3, 6, 10, 14, 20, 28)
+
+
+class Request(NamedTuple):
+    """The arguments of ``space.train``, checked."""
+
+    parameters: Parameters | None
+    dt: float | None
+    capacity: Value
+    sources: Sequence[Any]
+    modes: list[int]
+    tolerance: float | None
+
+
+def read_request(
+    model: Model,
+    parameters: Any,
+    dt: Any,
+    capacity: Value,
+    sources: Any,
+    modes: Any,
+    tolerance: Any,
+) -> Request:
+    """Check the arguments of ``space.train``, before any work. Collective."""
+    meshes, settings = model.operator.meshes, model.settings
+    room = count_room(meshes.template, settings.degree)
+    with shared_errors(meshes.comm):
+        for name, value in ("dt", dt), ("tolerance", tolerance):
+            if value is not None:
+                check_number(name, value, 0, strict=True)
+        check_type("sources", sources, tuple if isinstance(sources, tuple) else list)
+        check_integer("modes", modes)
+        if (
+            is_plain := parameters is None or (isinstance(parameters, dict) and not parameters)
+        ) and dt is None:
+            raise ValueError(
+                f"train needs parameters or dt, got parameters={parameters} and dt=None"
+            )
+        if (modes if tolerance is None else 1) > room:
+            raise ValueError(
+                f"modes={modes} is more than a coarse cell has room for: its nodes carry {room} "
+                f"beside the polynomials of degree={settings.degree}. Take fewer modes, more "
+                "refinements or a higher element_degree"
+            )
+    counts = {"the number of sources": len(sources), "whether there are parameters": is_plain}
+    check_same(meshes.comm, dt=dt, modes=modes, tolerance=tolerance, **counts)
+    box = None if is_plain else read_parameters(model.equation, parameters)
+    freeze_both(model.operator, capacity, 0)
+    for number, f in enumerate(sources):
+        model.read(Source(f"sources[{number}]", f, meshes))
+    tried = (
+        [int(modes)] if tolerance is None else sorted({min(each, room) for each in MODES_TO_TRY})
+    )
+    doubles = ((KEPT_SHARE + 2) * tried[-1] + BATCH) * meshes.blocks.dofs.size
+    check_memory(
+        meshes.comm, 8 * doubles, f"modes={tried[-1]} takes many fine vectors", "take fewer"
+    )
+    return Request(box, dt, capacity, sources, tried, tolerance)
+
+
+def train(model: Model, request: Request, timed: Stopwatch) -> tuple[Model, float]:
+    """Return a trained model, and its largest error on samples that were held back. Collective."""
+    equation, comm = model.equation, model.operator.comm
+    settings = dataclasses.replace(model.settings, selection="global")
+    trainer = _ForParameters if request.parameters else _ForTime
+    build = trainer(equation, settings, request, timed)
+    best: tuple[Model, float] | None = None
+    for modes in request.modes:
+        trained, error = build(modes)
+        log(
+            comm, "modes=%d: the largest error on samples that were held back is %.1e", modes, error
+        )
+        best = (trained, error) if best is None or error < best[1] else best
+        if request.tolerance is None or error <= request.tolerance:
+            break
+    assert best is not None
+    return best
+
+
+class _ForTime:
+    """Trains on the rates of change in runs of the space itself."""
+
+    def __init__(
+        self, equation: Equation, settings: Settings, request: Request, timed: Stopwatch
+    ) -> None:
+        expansion = Expansion(equation.current_operator())
+        self._build: Callable[..., Model] = functools.partial(
+            build_model, equation, expansion, settings, timed
+        )
+        self._request, self._timed = request, timed
+        self._coefficients = freeze_both(expansion.reference, request.capacity, 0)
+
+    def __call__(self, count: int) -> tuple[Model, float]:
+        request, model, random = self._request, self._build(), np.random.default_rng(0)
+        assert request.dt is not None
+        for _ in progress_bar(model.operator.comm, "Training", "round", range(ROUNDS)):
+            with self._timed("training runs"):
+                modes = Modes(model.interiors, count)
+                engine = CoarseEngine(Reduction(model, *self._coefficients), self._coefficients)
+                engine.add_constants()
+                for load in loads_in_time(engine, request.dt, request.sources, random):
+                    modes.add(load)
+                trained = modes.leading(count)
+            del model, engine, modes
+            release_memory()
+            model = self._build(trained)
+        with self._timed("checking"):
+            return model, validation.check_in_time(model, self._coefficients, request.dt)
+
+
+class _ForParameters:
+    """Trains on steady solutions, each from a plain space for one value of the parameters."""
+
+    def __init__(
+        self, equation: Equation, settings: Settings, request: Request, timed: Stopwatch
+    ) -> None:
+        assert request.parameters is not None
+        self._equation, self._settings, self._request, self._timed = (
+            equation,
+            settings,
+            request,
+            timed,
+        )
+        self._parameters = request.parameters
+        with timed("interpolation"):
+            self._expansion = Interpolation(equation, request.parameters)
+        reference = self._expansion.reference
+        self._coefficients, self._coercive = (
+            freeze_both(reference, request.capacity, 0),
+            list[bool](),
+        )
+        with timed("training solves"):
+            self._modes = self._collect()
+
+    def __call__(self, count: int) -> tuple[Model, float]:
+        parameters, request, errors = self._parameters, self._request, []
+        trained = self._modes.leading(count)
+        if count == request.modes[-1]:
+            del self._modes
+            release_memory()
+        model = build_model(self._equation, self._expansion, self._settings, self._timed, trained)
+        assert isinstance(model, ParametricModel)
+        with self._timed("checking"):
+            model.calibration = model.calibration._replace(coercive=np.array(self._coercive, int))
+            if not self._expansion.is_singular:
+                sources = [Source("sources", f, self._equation.meshes) for f in request.sources]
+                errors.append(validation.check_steady(model, sources))
+            if request.dt is not None:
+                with parameters.at(parameters.from_unit(parameters.halton(1, skip=101)[0])):
+                    errors.append(validation.check_in_time(model, self._coefficients, request.dt))
+        return model, max(errors)
+
+    def _collect(self) -> Modes:
+        equation, parameters, request = self._equation, self._parameters, self._request
+        operator, random = self._expansion.reference.invertible, np.random.default_rng(0)
+        interiors = Interiors(operator, Polynomials(operator.meshes, self._settings.degree))
+        interiors.condense(np.empty(0, np.int64))
+        modes, reference = (
+            Modes(interiors, request.modes[-1]),
+            CellMatrices.of_operator(interiors.elements),
+        )
+        del interiors
+        count = min(
+            MOST_SAMPLES,
+            SAMPLES * parameters.box.shape[1] + SAMPLES // 2 * (request.dt is not None),
+        )
+        units = parameters.halton(count)
+        # Stretched to the box's faces, where the solutions differ most from the reference's.
+        units = (units - units.min(axis=0)) / np.ptp(units, axis=0)
+        for number, unit in enumerate(progress_bar(operator.comm, "Training", "sample", units)):
+            with parameters.at(parameters.from_unit(unit)):
+                sample = equation.create_operator()
+                if request.dt is None:
+                    sample.check_steady()
+                self._coercive.append(sample.invertible.is_coercive)
+                if request.dt is not None and (share := REACTIONS[number % len(REACTIONS)]):
+                    capacity = self._coefficients[0]
+                    rate = 1 / max(request.dt, crossing_time(sample, capacity))
+                    sample = sample.with_reaction(share * rate * capacity.values)
+                plain = build_model(
+                    equation, Expansion(sample), self._settings, Stopwatch(operator.comm)
+                )
+                for load in steady_loads(plain, reference, request.sources, random):
+                    modes.add(load)
+                del plain
+        return modes

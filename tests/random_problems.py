@@ -1,0 +1,223 @@
+"""Seeded random problems and runs, often hard ones. The benchmarks draw them by the thousand.
+
+All their functions are NumPy's, so that few forms need compiling.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+import slod_fenicsx as slod
+
+from helpers import CELL_TYPES, create_box, create_unstructured, distort, side
+
+WRONG = 0.15
+
+
+def draw_meshes(random, shares=(0.1, 0.2, 0.4, 0.03, 0.05, 0.22), fewest=2):
+    cell_type = random.choice([*CELL_TYPES, "unstructured"], p=shares)
+    is_3d = cell_type.endswith("hedron")
+    n = random.integers(2, 4) if is_3d else random.integers(fewest, 11)
+    coarse = create_unstructured(n, n) if cell_type == "unstructured" else create_box(cell_type, n)
+    x = coarse.geometry.x[:, : coarse.topology.dim]
+    x[:] = distort(x) if random.random() < 0.3 else x
+    x **= random.uniform(1, 2.5, x.shape[1]) if random.random() < 0.4 else 1
+    height = random.choice([1, 1, 1, 0.1, 0.01]) if x.shape[1] > 1 and fewest == 2 else 1
+    x[:, -1] *= height
+    element_degree = 1 if is_3d or random.random() < 0.8 else 2
+    refinements = 2 if is_3d else random.integers(2 + (fewest > 2), 4) - (element_degree - 1)
+    return slod.create_mesh_pair(coarse, refinements), height, element_degree
+
+
+def draw_boundary(random, dim, data):
+    """Draw conditions for the walls of the box; many an inflow gets none."""
+    boundary = []
+    for where in side(0, 0), side(0, 1), *([side(dim - 1, 0)] if dim > 1 else []):
+        coefficient = 10 ** random.uniform(-3, 4)
+        value, fed = data(1), data(coefficient)
+        kinds = [slod.Dirichlet(where, value)] * 3 + [slod.Robin(where, coefficient, fed), None]
+        boundary.append(kinds[random.integers(5)])
+    return [each for each in boundary if each]
+
+
+def draw_problem(random):
+    """Return a steady problem, and a point in its domain."""
+    meshes, height, element_degree = draw_meshes(random)
+    dim = meshes.fine.topology.dim
+    drift = random.normal(size=dim) * (random.random(dim) < 0.7)
+    turn = random.normal(size=(dim, dim))
+    turn = random.choice([0, 1, 3]) * (turn - random.choice([0, 1]) * turn.T)
+    size, contrast = 10 ** random.uniform(-5, 0.5), 10 ** random.choice([0, 0, 0, 2, 4])
+    wave, centre = random.uniform(2, 30, dim), np.append(np.full(dim - 1, 0.5), height / 2)[:, None]
+    axes = np.linalg.qr(random.normal(size=(dim, dim)))[0] if random.random() < 0.3 else np.eye(dim)
+    tensor = axes * 10 ** random.uniform(0, 3.5, dim) @ axes.T
+    profiles = [
+        0,
+        1,
+        lambda x: np.sin(5 * x[0] + 2 * x[1] / height),
+        lambda x: 1.0 * (x[0] + x[1] / height > 0.4),
+    ]
+    boundary = draw_boundary(random, dim, lambda _: profiles[random.integers(4)])
+
+    def diffusion(x):
+        return size * np.where(np.sin(wave @ x[:dim]) > 0, contrast, 1)
+
+    problem = slod.ConvectionDiffusion(
+        meshes,
+        diffusion=size * tensor if random.random() < 0.3 else diffusion,
+        velocity=lambda x: drift[:, None] + turn @ (x[:dim] - centre),
+        reaction=random.choice([0, 0, 1e-3, 1, 1e3, -0.3, -3]),
+        boundary=None if random.random() < 0.3 else boundary,
+        stabilization=None if random.random() < 0.05 else "supg",
+        conservative=bool(random.random() < 0.3),
+        element_degree=element_degree,
+    )
+    return problem, centre[:, 0] * random.uniform(0.2, 1.8, dim)
+
+
+def draw_source(random, place, narrowest=-2):
+    dim, width, wave = len(place), 10 ** random.uniform(narrowest, -0.5), random.uniform(1, 20)
+    return [
+        1,
+        lambda x: np.sin(wave * x[0] + x[1]),
+        lambda x: np.exp(-((x[:dim] - place[:, None]) ** 2).sum(axis=0) / width**2),
+        lambda x: 1.0 * (x[0] > place[0]),
+        slod.PointSource([place]),
+    ][random.integers(5)]
+
+
+def draw_options(random, problem):
+    resolution = problem.element_degree << problem.meshes.refinements
+    highest = resolution - 2 - (problem.meshes.fine.topology.cell_name() == "tetrahedron")
+    degree = min(highest, random.choice([0, 1, 2, 2, 2, 3]))
+    options = {"layers": 2 if degree == 0 else random.choice([1, 1, 2]), "degree": degree}
+    inexact = {"petsc_options": {"pc_type": "ilu", "ksp_rtol": 1e-3}}
+    return options | (inexact if random.random() < 0.03 else {})
+
+
+def relative_error(problem, u, reference):
+    """Return the error in the H¹ seminorm, in which a tenth of the solution's size counts too."""
+    error, norm = slod.compute_errors(problem, u, reference), slod.compute_norms(problem, reference)
+    diameter = np.linalg.norm(np.ptp(problem.meshes.coarse.geometry.x, axis=0))
+    sizes = [np.hypot(each.h1, 0.1 * each.l2 / diameter) for each in (error, norm)]
+    return sizes[0] / (sizes[1] or 1)
+
+
+class Answer(NamedTuple):
+    """What became of one steady problem.
+
+    Attributes:
+        is_singular: Whether solve_fine refused it. The errors are then NaN.
+        has_warned: Whether the plain solve warned, or the space could not be built.
+        error: The plain solve's.
+        estimate: The default estimate of that error.
+        measured: The measured one.
+        share: The error of a solve with a tolerance, over that tolerance; None if it was refused.
+    """
+
+    is_singular: bool
+    has_warned: bool
+    error: float = np.nan
+    estimate: float = np.nan
+    measured: float = np.nan
+    share: float | None = None
+
+
+def answer(seed):
+    """Try a steady problem, as a user would. Return None if it has no unique solution."""
+    random = np.random.default_rng(seed)
+    problem, place = draw_problem(random)
+    f, options = draw_source(random, place), draw_options(random, problem)
+    method = random.choice(["slod_galerkin"] * 4 + ["slod", "collocation"])
+    tolerance = 10 ** random.uniform(-7, -1)
+    try:
+        reference = problem.solve_fine(f)
+    except slod.SLODError:
+        reference = None
+    except ValueError as error:
+        if "no unique solution" not in str(error):
+            raise
+        return None
+    with warnings.catch_warnings(record=True, action="always") as told:
+        try:
+            space = slod.create_space(problem, **options)
+            u = space.solve(f, method)
+        except slod.SLODError:
+            return Answer(reference is None, True)
+    if reference is None:
+        return Answer(True, bool(told))
+    try:
+        share = relative_error(problem, space.solve(f, tolerance=tolerance), reference) / tolerance
+    except slod.ToleranceError:
+        share = None
+    estimates = [np.nan] * 2
+    if method == "slod_galerkin":
+        estimates = [space.estimate_error(f, measured=each).total for each in (False, True)]
+    return Answer(False, bool(told), relative_error(problem, u, reference), *estimates, share)
+
+
+def draw_flow(random, dim):
+    """Return a drift, a turn, and often eddies that are smaller than the coarse cells."""
+    drift, turn = random.normal(size=(dim, 1)), random.normal(size=(dim, dim))
+    turn = random.choice([0, 1]) * (turn - random.choice([0, 1, 1, 1]) * turn.T)
+    waves = random.normal(size=(12, dim)) * random.uniform(10, 40)
+    across = np.cross(np.pad(waves, ((0, 0), (0, 3 - dim))), (0, 0, 1))[:, :dim]
+    across *= random.choice([0, 0.3]) / (np.linalg.norm(across, axis=1, keepdims=True) + 1e-9)
+    phases = random.uniform(0, 6, (12, 1))
+    return lambda x: drift + turn @ (x[:dim] - 0.5) + across.T @ np.sin(waves @ x[:dim] + phases)
+
+
+class Run(NamedTuple):
+    """What became of one run: its largest error before any warning, and its last estimate."""
+
+    silent_error: float
+    has_warned: bool
+    error: float
+    estimate: float
+
+
+def run(seed):
+    """Step a random problem in a space and on the fine mesh, with an offset and uneven steps."""
+    random = np.random.default_rng(seed)
+    meshes, _, element_degree = draw_meshes(random, (0.1, 0.2, 0.48, 0, 0.02, 0.2), fewest=5)
+    dim, offset = meshes.fine.topology.dim, random.choice([0, 0, 300])
+    place = random.uniform(0.2, 0.8, dim)
+
+    def data(factor):
+        height = random.choice([0, 0, 1])
+        return lambda x: factor * (offset + height * np.sin(3 * x[1] + 1) ** 2)
+
+    walls = [slod.Dirichlet(lambda x: True, offset)]
+    problem = slod.ConvectionDiffusion(
+        meshes,
+        diffusion=10 ** random.uniform(-3.3, -1),
+        velocity=draw_flow(random, dim),
+        reaction=0 if offset else random.choice([0, 0, 1e-3, 1, -0.3]),
+        boundary=walls if random.random() < 0.4 else draw_boundary(random, dim, data),
+        element_degree=element_degree,
+    )
+    highest = (element_degree << meshes.refinements) - 2
+    space = slod.create_space(problem, 1, degree=min(highest, random.choice([2, 2, 3])))
+    f, width = draw_source(random, place, -1.5), 10 ** random.uniform(-1.3, -0.6)
+    height, dt = random.choice([0, 1]), 10 ** random.uniform(-2.5, -0.5)
+    arguments = {"scheme": random.choice(["euler", "bdf2", "bdf2", "crank_nicolson"])}
+
+    def initial(x):
+        return offset + height * np.exp(-((x[:dim] - place[:, None]) ** 2).sum(axis=0) / width**2)
+
+    shares = random.choice([[1] * 4, [1, 1, 1, 0.5], [1, 1, 1e-9, 3]])
+    silent_error = peak = 0.0
+    with warnings.catch_warnings(record=True, action="always") as told:
+        ours, fine = (each.create_stepper(dt, initial, **arguments) for each in (space, problem))
+        peak = slod.compute_errors(problem, fine.solution(), offset).l2
+        for step in range(24):
+            for stepper in ours, fine:
+                stepper.dt = dt * shares[step // 2 % 4]
+                stepper.step(f if step < 16 else 0)
+            size = slod.compute_errors(problem, fine.solution(), offset).l2
+            peak = max(peak, size)
+            error = slod.compute_errors(problem, ours.solution(), fine.solution()).l2
+            error /= max(size, peak / 10) or 1
+            silent_error = silent_error if told else max(silent_error, error)
+    return Run(silent_error, bool(told), error, ours.estimate_error())
