@@ -20,7 +20,7 @@ STIFFNESS = np.array([[4, -1, -1, -2], [-1, 4, -2, -1], [-1, -2, 4, -1], [-2, -1
 
 @functools.cache
 def solve_streams(n: int, seed: int = 0) -> np.ndarray:
-    """Return ψ at the medium's nodes, for ψ = y and ψ = −x on the walls; shape (2, n + 1, n + 1)."""
+    """Return ψ at the nodes, for ψ = y and for ψ = −x on the walls; shape (2, n + 1, n + 1)."""
     noise = np.random.default_rng(seed).standard_normal((n, n))
     noise = ndimage.gaussian_filter(noise, 2, mode="wrap")
     conductivity = np.exp(1.5 * noise / noise.std())

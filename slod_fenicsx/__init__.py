@@ -17,13 +17,13 @@ from ._compare.baselines import solve_fem, solve_ideal, solve_supg
 from ._compare.examples import create_example
 from ._compare.norms import Norms, compute_errors, compute_norms
 from ._equation.conditions import Dirichlet, Neumann, Robin
-from ._equation.point_source import PointSource
 from ._files.vtk import write_vtk
 from ._meshes.pair import MeshPair, create_mesh_pair
 from ._offline import create_space, load_space
 from ._online.error_estimate import ErrorEstimate
 from ._online.outputs import Outputs
 from ._problem import ConvectionDiffusion
+from ._sources.point_source import PointSource
 from ._space import Space
 from ._support.exceptions import (
     AccuracyWarning,

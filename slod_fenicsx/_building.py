@@ -4,21 +4,23 @@ from typing import Any
 
 import numpy as np
 
+from ._accuracy.sensitivity import Sensitivity
 from ._basis.candidates import Candidates, check_basis_size
 from ._basis.rules import create_patches, create_rule
 from ._basis.settings import Settings
 from ._coarse.system import CoarseSystem
 from ._equation.equation import Equation
-from ._equation.expansion import Expansion
-from ._equation.interpolation import Interpolation, Rule
 from ._equation.operator import Operator
-from ._equation.parameters import Parameters, count_components
-from ._equation.sensitivity import Sensitivity
 from ._files.storage import Contents, read_family, read_space
 from ._meshes.polynomials import Polynomials, count_polynomials
 from ._online.model import Model
 from ._online.parametric import Calibration, ParametricModel
+from ._parameters.expansion import Expansion
+from ._parameters.interpolation import Interpolation, Rule
+from ._parameters.parameters import Parameters, count_components
+from ._responses.cell_scales import CellScales
 from ._responses.flux_norm import FluxNorm
+from ._responses.flux_weights import FluxWeights
 from ._responses.interiors import Interiors
 from ._responses.layout import find_congruent
 from ._responses.solver import PatchSolver, check_patch_size
@@ -47,14 +49,13 @@ def build_model(
     modes = 0 if trained is None else trained.shape[2]
     count = count_polynomials(operator.template.dim, settings.degree) + modes
     check_patch_size(topology, settings.layers, settings.degree, len(topology.own), modes)
-    rule, sensitivity = (
-        create_rule(operator, settings, count),
-        Sensitivity(operator, settings.degree, modes),
-    )
+    rule, weights = create_rule(operator, settings, count), FluxWeights(CellScales(operator))
 
     with timed("patches"):
-        shapes = create_patches(operator, sensitivity, settings, count)
-        patches = shapes.maximal() if rule.maximal_only else shapes.around(topology.own)
+        shapes = create_patches(weights.scales, settings, count)
+        patches = (
+            shapes.maximal(thinned=count > 1) if rule.maximal_only else shapes.around(topology.own)
+        )
         congruent = find_congruent(operator, patches)
         distinct = [patches[members[0]] for members in congruent]
         check_basis_size(operator, distinct, settings, count)
@@ -65,7 +66,7 @@ def build_model(
         interiors = Interiors(operator, Polynomials(operator.meshes, settings.degree), trained)
         solver = PatchSolver(interiors, distinct, settings.backend, settings.petsc_options)
 
-    choice, norm = None, FluxNorm(operator, sensitivity)
+    choice, norm = None, FluxNorm(operator, weights)
     while choice is None:
         with timed("responses"):
             candidates = Candidates(operator, patches, congruent, solver, rule, norm)
@@ -77,14 +78,8 @@ def build_model(
         sigma = candidates.sigma(choice)
         basis = candidates.into_basis(choice, count)
         del candidates
-    return _complete(
-        equation,
-        expansion,
-        Contents(settings, sigma, basis, trained),
-        interiors,
-        sensitivity,
-        timed,
-    )
+    contents = Contents(settings, sigma, basis, trained)
+    return _complete(equation, expansion, contents, interiors, weights, timed)
 
 
 def load_model(
@@ -106,8 +101,8 @@ def load_model(
     with timed("cells"):
         interiors = Interiors(operator, Polynomials(operator.meshes, degree), trained)
         interiors.condense(np.empty(0, np.int64))
-    sensitivity = Sensitivity(operator, degree, 0 if trained is None else trained.shape[2])
-    model = _complete(equation, expansion, contents, interiors, sensitivity, timed)
+    weights = FluxWeights(CellScales(operator))
+    model = _complete(equation, expansion, contents, interiors, weights, timed)
     if family and isinstance(model, ParametricModel):
         model.calibration = Calibration(
             *(family[f"held_back_{name}"] for name in Calibration._fields)
@@ -143,11 +138,12 @@ def _complete(
     expansion: Expansion,
     contents: Contents,
     interiors: Interiors,
-    sensitivity: Sensitivity,
+    weights: FluxWeights,
     timed: Stopwatch,
 ) -> Model:
-    settings, sigma, basis, *_ = contents
-    system = CoarseSystem(interiors, basis, sensitivity.mobility, settings.coarse_options, timed)
+    settings, sigma, basis, trained, _ = contents
+    sensitivity = Sensitivity(weights, settings.degree, 0 if trained is None else trained.shape[2])
+    system = CoarseSystem(interiors, basis, weights.mobility, settings.coarse_options, timed)
     kind = ParametricModel if expansion.has_parameters else Model
     with timed("monitor and lift"):
         return kind(equation, expansion, settings, interiors, sensitivity, basis, system, sigma)

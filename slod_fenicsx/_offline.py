@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 from ._basis.settings import Settings
 from ._building import build_model, load_model
-from ._equation.expansion import Expansion
-from ._equation.sources import Source
 from ._meshes.polynomials import check_degree
+from ._parameters.expansion import Expansion
 from ._problem import ConvectionDiffusion, unwrap
+from ._sources.sources import Source
 from ._space import Space
 from ._support.checks import check_number, check_type, describe
 from ._support.linear import Options

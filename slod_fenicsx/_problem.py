@@ -12,10 +12,10 @@ from ._equation.fine_solve import solve_fine
 from ._equation.forms import Scheme
 from ._equation.operator import Operator
 from ._equation.parts import find_parts
-from ._equation.sources import Source
 from ._kernels.compiler import prepare_kernels
 from ._meshes.limits import check_element_degree
 from ._meshes.pair import MeshPair
+from ._sources.sources import Source
 from ._support.checks import check_flag, check_option, check_type
 from ._support.parallel import check_same, shared_errors, single_threaded
 from ._support.typing import Value

@@ -12,7 +12,6 @@ from scipy import sparse
 
 from ._basis import inspection
 from ._basis.inspection import Where
-from ._equation.sources import Source
 from ._files.hdf5 import write_tables
 from ._online.error_estimate import (
     ErrorEstimate,
@@ -28,6 +27,7 @@ from ._online.solution import solve_load
 from ._problem import ConvectionDiffusion
 from ._responses.flux_norm import FluxNorm
 from ._responses.solver import check_patch_size
+from ._sources.sources import Source
 from ._support.checks import check_flag, check_integer, check_number, check_option
 from ._support.exceptions import ToleranceError
 from ._support.parallel import check_same, shared_errors, single_threaded
@@ -328,7 +328,7 @@ class Space:
         check_same(topology.comm, layers=layers)
         check_patch_size(topology, layers, self.degree, 0)
         patch = inspection.find_patch(topology, cell, layers)
-        norm = FluxNorm(model.operator, model.sensitivity)
+        norm = FluxNorm(model.operator, model.sensitivity.fluxes)
         return inspection.patch_eigenvalues(model.interiors, norm, patch, model.settings)
 
     def patch_weights(self, cell: Where) -> fem.Function:

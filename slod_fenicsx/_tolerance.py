@@ -7,7 +7,6 @@ from collections.abc import Callable
 import numpy as np
 
 from ._basis.settings import Settings
-from ._equation.sources import Load, Source
 from ._meshes.patches import Patches
 from ._meshes.polynomials import count_polynomials, highest_degree
 from ._meshes.topology import CoarseTopology
@@ -15,6 +14,7 @@ from ._online.measurement import measure_error
 from ._online.model import Model
 from ._online.solution import Solution, solve_load
 from ._responses.solver import check_patch_size
+from ._sources.sources import Load, Source
 from ._space import Space, model_of
 from ._support.exceptions import SingularBasisError, ToleranceError
 from ._support.parallel import total

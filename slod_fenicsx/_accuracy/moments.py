@@ -70,7 +70,7 @@ class Moments:
     def tester(self, cell: int) -> Callable[[Floats], Floats]:
         """Return the map from columns of an own cell's shares to its neighbours' moments."""
         own, width = self._interiors.operator.topology.own[cell], self._weights.shape[1]
-        places = np.searchsorted(self._cells, self._neighbours[cell])
+        places = np.asarray(np.searchsorted(self._cells, self._neighbours[cell]))
         middle = int(np.searchsorted(self._neighbours[cell], own))
         order = np.argsort(ours := self._labels[places[middle]])
         matches = order[np.searchsorted(ours[order], self._labels[places]) % width]

@@ -9,9 +9,9 @@ long, as closed streamlines or a closed vessel do.
 
 import numpy as np
 
-from .._equation.sensitivity import Sensitivity
 from .._responses.interiors import Interiors
 from .._support.typing import Floats
+from .sensitivity import Sensitivity
 
 # Errors are relative to the seminorm, which for a solution that is constant would be zero. So this
 # fraction of its mean over the domain's diameter counts as a gradient too.
@@ -40,9 +40,11 @@ class ResidualNorm:
         self.meshes = self._operator.meshes
         topology, template = self._operator.topology, self._operator.template
         self.entities = self.meshes.blocks.skeleton.entities
-        self.weights: Floats = sensitivity.by_entity[self.entities] * ~self._operator.own_fixed
+        self.weights: Floats = (
+            sensitivity.fluxes.by_entity[self.entities] * ~self._operator.own_fixed
+        )
         self._fractions = self.meshes.blocks.skeleton.fractions
-        self.mobility = sensitivity.mobility
+        self.mobility = sensitivity.fluxes.mobility
         self._local = sensitivity.local[topology.own]
         slope = LEAST_SLOPE / sensitivity.diameter
         self.slopes: Floats = slope * np.sqrt(topology.volumes[topology.own])

@@ -1,8 +1,8 @@
 """The patches and the selection rules, set up for a problem."""
 
 from .._equation.operator import Operator
-from .._equation.sensitivity import Sensitivity
 from .._meshes.patches import Patches
+from .._responses.cell_scales import CellScales
 from .._selection.base import Rule
 from .._selection.global_rule import GlobalRule
 from .._selection.weighted_rule import WeightedRule
@@ -12,16 +12,14 @@ from .settings import Settings
 MOST_SOURCES = 1600
 
 
-def create_patches(
-    operator: Operator, sensitivity: Sensitivity, settings: Settings, count: int
-) -> Patches:
+def create_patches(scales: CellScales, settings: Settings, count: int) -> Patches:
     """Return the patches for ``count`` sources a cell. For one, they are the paper's."""
-    topology, dim = operator.topology, operator.template.dim
+    topology, dim = scales.operator.topology, scales.operator.template.dim
     if count == 1:
         return Patches(topology, settings.layers)
     lines_in_patch = (2 * settings.layers + 1) ** (dim - 1)
     longest = MOST_SOURCES // (lines_in_patch * count)
-    return Patches(topology, settings.layers, sensitivity.find_lines(longest))
+    return Patches(topology, settings.layers, scales.find_lines(longest))
 
 
 def create_rule(operator: Operator, settings: Settings, count: int) -> Rule:

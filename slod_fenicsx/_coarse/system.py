@@ -38,7 +38,7 @@ class CoarseSystem:
     Coefficients are whole on every rank, with shape (functions, k). Moments cover the own cells,
     with shape (own cells · polynomials, k).
 
-    Its ``mobility`` is that of a `Sensitivity`.
+    Its ``mobility`` is that of `FluxWeights`.
 
     Attributes:
         pattern: That of K.

@@ -9,8 +9,8 @@ from .._coarse.solver import CoarseSolver
 from .._equation.equation import Equation
 from .._equation.forms import Terms, bilinear_form, supg_parameter
 from .._equation.operator import scatter_robin
-from .._equation.sources import Source
 from .._problem import ConvectionDiffusion, unwrap
+from .._sources.sources import Source
 from .._support.checks import check_number
 from .._support.exceptions import SLODError
 from .._support.linear import SolverError

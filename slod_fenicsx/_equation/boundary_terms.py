@@ -15,8 +15,8 @@ from .._meshes.nested import NestedMeshes
 from .._support.compat import LISTED
 from .._support.parallel import shared_errors
 from .._support.typing import Bools, Floats, Ints
+from .._support.watch import Watch
 from .._values.user_value import Field
-from .._values.watch import Watch
 from .facets import Facets
 from .forms import Scheme
 from .parts import Part

@@ -11,8 +11,8 @@ from .._meshes.nested import NestedMeshes
 from .._support.arrays import digest_up_to_rounding, number_distinct
 from .._support.parallel import concatenate, exchange, fetch
 from .._support.typing import Bools, Floats, Ints
+from .._support.watch import Watch
 from .._values.user_value import Field
-from .._values.watch import Watch
 from .boundary_terms import Boundary
 from .coercivity import is_coercive
 from .constants import ActionOnConstants

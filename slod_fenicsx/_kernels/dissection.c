@@ -116,9 +116,9 @@ static inline void prefetch(const double **ahead, int count) {
   *ahead += count;
 }
 
-/* Forward substitution: solve each merge for its inner loads, and pass the rest to the outer ones. */
-VECTORIZED static void substitute(const Plan *plan, const double *inverses, const int64_t *rows, int count,
-                                  double *values, double *work) {
+/* Forward substitution: solve each merge for its inner loads, and pass the rest outward. */
+VECTORIZED static void substitute(const Plan *plan, const double *inverses, const int64_t *rows,
+                                  int count, double *values, double *work) {
   for (int system = 0; system < count; system++, values += plan->num_variables) {
     const double *inverse = inverses + rows[system] * plan->inverse_size;
     for (const Merge *merge = plan->merges; merge < plan->merges + plan->num_merges; merge++) {
@@ -136,8 +136,8 @@ VECTORIZED static void substitute(const Plan *plan, const double *inverses, cons
 
 /* Add to each merge's inner values its factor times the outer ones, from the last merge down. The
    transpose goes up, and adds to the outer values. */
-VECTORIZED static void expand(const Plan *plan, const double *factors, const int64_t *rows, int count,
-                              int k, int transposed, double *values, double *work) {
+VECTORIZED static void expand(const Plan *plan, const double *factors, const int64_t *rows,
+                              int count, int k, int transposed, double *values, double *work) {
   int64_t factor_size = plan->factor_size;
   for (int system = 0; system < count; system++, values += (size_t)plan->num_variables * k) {
     const double *factor = factors + (rows[system] + !transposed) * factor_size;
@@ -208,8 +208,8 @@ static void respond(const Plan *plan, const double *factors, const double *sizes
 
 /* Add each element's product with the values to the rows that `wanted` gives its nodes. */
 VECTORIZED static void multiply(const Plan *plan, const int *nodes, const double *table,
-                                const int64_t *rows, const int *wanted, int k, const double *values,
-                                double *products, double *work, int *live) {
+                                const int64_t *rows, const int *wanted, int k,
+                                const double *values, double *products, double *work, int *live) {
   int n = plan->element_nodes, width = plan->element_width;
   int *variables = live + width, *targets = variables + width;
   for (size_t element = 0; element < (size_t)plan->num_elements; element++) {

@@ -4,8 +4,8 @@ typedef void Kernel(double *, const double *, const double *, const double *, co
                     const uint8_t *, void *);
 
 static void tabulate(uintptr_t kernel, int count, int num_cells, int num_nodes, int vertices,
-                     const int *cells, const double *points, const double *samples, int sample_size,
-                     const double *constants, double *tensors, int tensor_size) {
+                     const int *cells, const double *points, const double *samples,
+                     int sample_size, const double *constants, double *tensors, int tensor_size) {
   double corners[8 * 3];
   for (int coarse = 0; coarse < count; coarse++, points += 3 * (size_t)num_nodes)
     for (size_t cell = 0; cell < (size_t)num_cells; cell++) {
@@ -18,9 +18,9 @@ static void tabulate(uintptr_t kernel, int count, int num_cells, int num_nodes, 
 }
 
 /* Turn the loads of each fine cell's m polynomials into the nodal loads of the coarse cell's. */
-VECTORIZED static void add_loads(int count, int num_cells, int num_nodes, int vertices, const int *cells,
-                                 int m, const double *tensors, const double *restrictions,
-                                 double *loads) {
+VECTORIZED static void add_loads(int count, int num_cells, int num_nodes, int vertices,
+                                 const int *cells, int m, const double *tensors,
+                                 const double *restrictions, double *loads) {
   for (int coarse = 0; coarse < count; coarse++, loads += (size_t)num_nodes * m)
     for (size_t cell = 0; cell < (size_t)num_cells; cell++)
       for (int i = 0; i < vertices; i++, tensors += m)
@@ -32,8 +32,8 @@ VECTORIZED static void add_loads(int count, int num_cells, int num_nodes, int ve
 /* Add up a vector of the broken space to blocks, which must be zero. For each coarse cell, also
    find the largest entry, and the largest difference between two entries of one fine cell. */
 static void gather_shares(int count, int num_cells, int num_nodes, int vertices, const int *cells,
-                          const int *children, const int *dofs, const double *vector, double *blocks,
-                          double *variations) {
+                          const int *children, const int *dofs, const double *vector,
+                          double *blocks, double *variations) {
   for (int coarse = 0; coarse < count; coarse++, blocks += num_nodes, variations += 2) {
     double largest = 0, widest = 0;
     for (size_t cell = 0; cell < (size_t)num_cells; cell++) {

@@ -1,8 +1,9 @@
 /* Products with many small matrices that are rows of one table. */
 
 /* Multiply each vector by the first `width` columns of its matrix, whose rows are `stride` long. */
-VECTORIZED static void multiply_each(int count, int height, int width, int stride, const double *table,
-                                     const int64_t *rows, const double *vectors, double *products) {
+VECTORIZED static void multiply_each(int count, int height, int width, int stride,
+                                     const double *table, const int64_t *rows,
+                                     const double *vectors, double *products) {
   for (int k = 0; k < count; k++, vectors += width) {
     const double *matrix = table + rows[k] * height * stride;
     for (int i = 0; i < height; i++, matrix += stride) *products++ = dot(matrix, vectors, width);
@@ -11,8 +12,8 @@ VECTORIZED static void multiply_each(int count, int height, int width, int strid
 
 /* Add to each basis function the products of its pieces with the loads on `count` cells. */
 VECTORIZED static void test_pieces(int count, const int64_t *starts, const int64_t *functions,
-                                   const int64_t *pieces, int width, int stride, const double *table,
-                                   const double *loads, double *products) {
+                                   const int64_t *pieces, int width, int stride,
+                                   const double *table, const double *loads, double *products) {
   for (int cell = 0; cell < count; cell++, loads += width) {
     int first = 0;
     while (first < width && loads[first] == 0) first++;

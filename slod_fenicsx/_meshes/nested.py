@@ -2,8 +2,7 @@
 
 import copy
 import functools
-
-from mpi4py import MPI
+from types import SimpleNamespace
 
 import numpy as np
 import ufl
@@ -11,16 +10,10 @@ from dolfinx import fem, mesh
 
 from .._support.compat import Compiler, FunctionFactory, bind
 from .._support.typing import Floats, Ints
+from .._support.watch import Watch
 from .blocks import Blocks
 from .refine import FineMesh
 from .tags import Tags
-
-# How many points of each mesh a glance looks at.
-GLANCE_POINTS = 256
-
-# Coordinates go in turn into this many sums of their bits, which takes one pass through memory.
-# As it is a prime, the rows of a grid do not line up, and opposite moves do not cancel.
-CHECKSUMS = 2039
 
 
 class NestedMeshes:
@@ -46,7 +39,7 @@ class NestedMeshes:
         self.blocks = Blocks(fine, self.topology, self.create_function, self.compile)
         self.tags = Tags(fine, cell_tags, facet_tags)
         self._indicators: dict[int, fem.Function] = {}
-        self._first_marks = {glance: self._marks(glance) for glance in (False, True)}
+        self._watch = Watch([SimpleNamespace(name="meshes", inputs=[self.coarse, self.fine])])
         self._by_degree = {1: self}
 
     def with_degree(self, degree: int) -> "NestedMeshes":
@@ -80,7 +73,7 @@ class NestedMeshes:
 
         A glance looks at a sample of the points, so its cost does not grow with the meshes.
         """
-        if self.comm.allreduce(self._marks(glance) != self._first_marks[glance], MPI.LOR):
+        if self._watch.changed(self.comm, glance=glance):
             raise ValueError(
                 "the points of meshes have moved since create_mesh_pair; move those of the coarse "
                 "mesh first, and then create the pair and the problem"
@@ -103,16 +96,3 @@ class NestedMeshes:
     def bind(self, form: ufl.Form, facets: Ints | None = None) -> fem.Form:
         """Compile a form on the fine mesh; ``facets`` are those of ``ds(LISTED)``."""
         return bind(self.compile(form), self.fine, facets=facets)
-
-    def _marks(self, glance: bool) -> list[bytes]:
-        """Return a sample of the coordinates and, unless at a glance, checksums of them all."""
-        marks = []
-        for domain in self.coarse, self.fine:
-            x = domain.geometry.x
-            marks.append(x[:: 1 + len(x) // GLANCE_POINTS].tobytes())
-            if not glance:
-                bits = x.reshape(-1).view(np.uint64)
-                whole = len(bits) - len(bits) % CHECKSUMS
-                sums = bits[:whole].reshape(-1, CHECKSUMS).sum(axis=0)
-                marks += [sums.tobytes(), bits[whole:].tobytes()]
-        return marks

@@ -59,12 +59,18 @@ def _candidates(low: Floats, high: Floats, points: Floats, margin: float) -> tup
     """Return the pairs of a point and a box that holds it, by rising point and then box."""
     low, high = low - margin * (high - low), high + margin * (high - low)
     pairs = [np.empty((2, 0), np.intp)]
-    for batch in batches(np.arange(len(points)), len(low)):
-        x = points[batch].T[:, :, None]
-        which, cells = np.nonzero(((low.T[:, None] <= x) & (x <= high.T[:, None])).all(axis=0))
-        pairs.append(np.array([batch[which], cells]))
+    # A sweep along the first axis pairs each box with the points in its slab alone.
+    slab = int(len(low) ** (1 - 1 / low.shape[1])) + 1
+    for batch in batches(np.argsort(points[:, 0]), slab * low.shape[1]):
+        first = np.searchsorted(points[batch, 0], low[:, 0], side="left")
+        counts = np.searchsorted(points[batch, 0], high[:, 0], side="right") - first
+        cells = np.arange(len(low)).repeat(counts)
+        which = batch[np.arange(len(cells)) + (first + counts - np.cumsum(counts))[cells]]
+        is_inside = ((low[cells] <= points[which]) & (points[which] <= high[cells])).all(axis=1)
+        pairs.append(np.array([which, cells])[:, is_inside])
     which, cells = np.hstack(pairs)
-    return which, cells
+    order = np.lexsort((cells, which))
+    return which[order], cells[order]
 
 
 def _pull_back(template: Template, corners: Floats, points: Floats) -> Floats:

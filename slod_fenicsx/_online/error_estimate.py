@@ -7,9 +7,9 @@ import numpy as np
 from dolfinx import fem
 
 from .._basis.settings import Settings
-from .._equation.sources import Load, Source
 from .._meshes.polynomials import highest_degree
 from .._meshes.template import Template
+from .._sources.sources import Load, Source
 from .._support.exceptions import AccuracyWarning, LocalizationWarning, SLODError
 from .._support.parallel import total
 from .._support.progress import warn
@@ -90,7 +90,7 @@ def solve_checked(model: Model, moments: Floats) -> Floats:
     as the monitor, corrected by `_optimism`, shows small errors.
     """
     coefficients, errors = model.solve_columns(moments)
-    error = errors.max(initial=0)
+    error = float(errors.max(initial=0))
     if len(errors) and not model.is_coercive and not model.expansion.has_parameters:
         if max(error, np.finfo(float).eps) * _optimism(model) < WARNING_LEVEL / DOUBT:
             return coefficients

@@ -11,12 +11,12 @@ import math
 import numpy as np
 
 from .._equation.cell_matrices import CellMatrices
-from .._equation.sources import Source
 from .._iteration.schwarz import Schwarz
 from .._meshes.polynomials import Polynomials
 from .._meshes.template import Template
 from .._responses.failures import local_failures
 from .._responses.interiors import Interiors
+from .._sources.sources import Source
 from .._support.arrays import batches
 from .._support.exceptions import ToleranceError
 from .._support.parallel import shared_errors, total

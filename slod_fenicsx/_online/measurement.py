@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from .._equation.sources import Load
 from .._iteration.two_level import MOST_STEPS, Iterate
+from .._sources.sources import Load
 from .._support.exceptions import ToleranceError
 from .._support.parallel import total
 from .._support.typing import Floats
@@ -80,7 +80,7 @@ def measure_error(model: Model, load: Load, blocks: Floats, *, with_data: bool =
     sizes = norm.squared_sizes(best, model.interiors.means(best) - offset)
     # What rounding leaves of the iterate's own error counts too.
     left = iterate.error**2 / model.operator.topology.num_cells if iterate.error > 2 * wanted else 0
-    return errors / (max(total(comm, sizes.sum()), least**2) or 1) + left
+    return errors / (max(float(total(comm, sizes.sum())), least**2) or 1) + left
 
 
 def _explain(model: Model, iterate: Iterate) -> str:

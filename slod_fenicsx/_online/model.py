@@ -11,6 +11,7 @@ import numpy as np
 from .._accuracy.moments import Moments
 from .._accuracy.monitor import Monitor
 from .._accuracy.residual_norm import ResidualNorm
+from .._accuracy.sensitivity import Sensitivity
 from .._basis.functions import Basis
 from .._basis.rules import create_patches
 from .._basis.settings import Settings
@@ -18,14 +19,13 @@ from .._coarse.lift import Lift, Lifter
 from .._coarse.system import CoarseSystem
 from .._equation.boundary_terms import BoundaryData
 from .._equation.equation import Equation
-from .._equation.expansion import Expansion
-from .._equation.sensitivity import Sensitivity
-from .._equation.sources import Load, Source
 from .._files.hdf5 import Tables
 from .._files.storage import Contents, describe_space
 from .._iteration.two_level import TwoLevel
+from .._parameters.expansion import Expansion
 from .._responses.flux_norm import FluxNorm
 from .._responses.interiors import Interiors
+from .._sources.sources import Load, Source
 from .._support.typing import Floats
 from .plumes import follow_plumes
 
@@ -83,11 +83,8 @@ class Model:
     ) -> None:
         self.equation, self.settings, self.basis, self.system = equation, settings, basis, system
         self.interiors, self.operator, self.sigma = interiors, interiors.operator, sigma
-        self.sensitivity, self.expansion, self.shift = (
-            sensitivity,
-            expansion,
-            expansion.reference.shift,
-        )
+        self.sensitivity, self.expansion = sensitivity, expansion
+        self.shift = expansion.reference.shift
         self.norm = ResidualNorm(interiors, self.sensitivity)
         self.monitor = Monitor(interiors, self.norm, basis, system)
         self.lifted: Lifted | None = None
@@ -170,10 +167,9 @@ class Model:
     @functools.cached_property
     def lifter(self) -> Lifter:
         """The maker of lifts."""
-        norm = FluxNorm(self.operator, self.sensitivity)
-        patches = create_patches(
-            self.operator, self.sensitivity, self.settings, self.interiors.count
-        )
+        weights = self.sensitivity.fluxes
+        norm = FluxNorm(self.operator, weights)
+        patches = create_patches(weights.scales, self.settings, self.interiors.count)
         price = PRICE_FACTOR * self._judge(self.random_moments(1)[0], None)[1]
         return Lifter(self.interiors, norm, patches, price)
 

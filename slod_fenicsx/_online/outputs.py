@@ -7,8 +7,8 @@ import numpy as np
 import numpy.typing as npt
 from scipy import sparse
 
-from .._equation.readings import Readings, rows_as_blocks
 from .._responses.interiors import Interiors
+from .._sources.readings import Readings, rows_as_blocks
 from .._support.checks import as_real_array, check_finite
 from .._support.parallel import check_same, shared_errors, single_threaded, total
 from .._support.typing import Floats

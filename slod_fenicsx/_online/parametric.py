@@ -11,11 +11,11 @@ from .._accuracy.projection import create_probes, project
 from .._coarse.solver import CoarseSolver
 from .._equation.cell_matrices import CellMatrices
 from .._equation.elements import Elements
-from .._equation.interpolation import Interpolation
-from .._equation.sources import Load, Source
 from .._files.hdf5 import Tables
 from .._iteration.two_level import TwoLevel
+from .._parameters.interpolation import Interpolation
 from .._responses.interiors import Interiors
+from .._sources.sources import Load, Source
 from .._support.exceptions import SLODError
 from .._support.linear import SolverError
 from .._support.parallel import total
@@ -91,7 +91,7 @@ class ParametricModel(Model):
         return super().version, self.expansion.parameters.values.tobytes()
 
     @property
-    def iteration(self) -> TwoLevel:  # type: ignore[override]
+    def iteration(self) -> TwoLevel:
         """The two-level iteration for the present operator, whose factors are made now."""
 
         def create() -> TwoLevel:

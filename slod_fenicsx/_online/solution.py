@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._equation.sources import Load
+from .._sources.sources import Load
 from .._support.parallel import total
 from .._support.typing import Floats
 from .model import Lifted, Model

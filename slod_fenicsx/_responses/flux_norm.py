@@ -3,19 +3,19 @@
 import numpy as np
 
 from .._equation.operator import Operator
-from .._equation.sensitivity import Sensitivity
 from .._meshes.template import facet_areas
 from .._support.typing import Floats, Ints
+from .flux_weights import FluxWeights
 from .layout import Layout
 
 
 class FluxNorm:
     """Weighs the nodes on a patch's rim. Creating one is collective."""
 
-    def __init__(self, operator: Operator, sensitivity: Sensitivity) -> None:
+    def __init__(self, operator: Operator, weights: FluxWeights) -> None:
         self._topology, self._template = operator.topology, operator.template
         self._diffusion = operator.harmonic_diffusion
-        self._by_entity = np.sqrt(sensitivity.by_entity)
+        self._by_entity = np.sqrt(weights.by_entity)
         self._holders = self._template.entity_of_node[: self._template.num_skeleton]
 
     def error_weights(self, layout: Layout, cells: Ints) -> Floats:

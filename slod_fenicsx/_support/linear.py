@@ -79,7 +79,7 @@ def create_matrix(comm: MPI.Comm, rows: sparse.csr_array) -> PETSc.Mat:
     entries, own = rows.tocoo(), np.arange(size[0])
     places = (
         np.append(entries.row, own),
-        np.append(entries.col, own + (comm.exscan(size[0]) or 0)),
+        np.append(entries.col, own + sum(comm.allgather(size[0])[: comm.rank])),
     )
     rows = sparse.csr_array((np.append(entries.data, 0.0 * own), places), shape=size)
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)

@@ -63,7 +63,7 @@ def write_checkpoint(path: Any, engine: Engine, dt: float, scheme: str, moment: 
     }
     header |= {"dt": dt, "time": moment.time, "steps": moment.steps, "shortest": history.shortest}
     header["background"], common["lengths"] = engine.background, np.array(history.lengths)
-    own = {"cells": operator.topology.own}
+    own: dict[str, Any] = {"cells": operator.topology.own}
     for name, each in zip(("capacity", "reaction"), engine.coefficients, strict=True):
         (header if each.is_uniform else own)[name] = each.values
     vectors = np.array(
@@ -110,7 +110,7 @@ def read_checkpoint(
         common = {name: file[name][()] for name in names}
         own |= _read_extras(file, operator) if header["engine"] == "coarse" else {}
     capacity, reaction = (
-        Coefficient(own.get(name, header.get(name))) for name in ("capacity", "reaction")
+        Coefficient(own[name] if name in own else header[name]) for name in ("capacity", "reaction")
     )
     coefficients, errors = (capacity, reaction), None
     if model is None:
@@ -231,7 +231,7 @@ def _restore_learning(
     reducer.spans[1].directions = tuple(map(Direction, loads))
     reducer.joined, reducer.waiting = tuple(common["joined"]), tuple(common["waiting"])
     engine.warned, reducer.hasty = header["warned"], header["hasty"]
-    kept = {name: header[name] for name in ERROR_NUMBERS} | {
+    kept: dict[str, Any] = {name: header[name] for name in ERROR_NUMBERS} | {
         name: common[name] for name in ERROR_VECTORS
     }
     return Errors(**kept)

@@ -10,9 +10,9 @@ from scipy import sparse
 from ufl.classes import Expr
 
 from .._coarse.solver import CoarseSolver
-from .._equation.readings import rows_as_blocks
-from .._equation.sources import list_parts
 from .._online.error_estimate import WARNING_LEVEL, higher_degree
+from .._sources.readings import rows_as_blocks
+from .._sources.sources import list_parts
 from .._support.arrays import digest
 from .._support.checks import check_finite
 from .._support.exceptions import AccuracyWarning, SLODError, StaleSpaceError
@@ -20,8 +20,8 @@ from .._support.linear import SolverError
 from .._support.parallel import check_same, shared_errors, total
 from .._support.progress import warn
 from .._support.typing import Floats, Value
+from .._support.watch import Watch
 from .._values.expressions import evaluate_uniform, is_uniform
-from .._values.watch import Watch
 from .coefficient import Coefficient
 from .engine import Moment, State
 from .enrichment import MOST_EXTRAS, add_evolution, has_room

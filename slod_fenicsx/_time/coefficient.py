@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._equation.operator import Operator
-from .._equation.sources import LateSource
 from .._meshes.nested import NestedMeshes
+from .._sources.sources import LateSource
 from .._support.checks import check_finite
 from .._support.parallel import check_same, shared_errors
 from .._support.typing import Floats, Value

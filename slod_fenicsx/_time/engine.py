@@ -10,7 +10,7 @@ from ufl.classes import Expr
 
 from .._equation.equation import Equation
 from .._equation.operator import Operator
-from .._equation.sources import LateSource
+from .._sources.sources import LateSource
 from .._support.typing import Floats, Value
 from .coefficient import Coefficient
 from .schemes import History

@@ -88,9 +88,8 @@ class Estimator:
 
     def start(self, size: float) -> Errors:
         """Return the errors of an initial value of this norm, which the basis holds exactly."""
-        reduction = self._reduction
-        vectors = map(np.zeros, (reduction.probes.count, 0, (3, 0)))
-        return Errors(*vectors, 0.0, 0.0, size, 0.0, np.zeros(3))  # type: ignore[call-arg]
+        near = np.zeros(self._reduction.probes.count)
+        return Errors(near, np.zeros(0), np.zeros((3, 0)), 0.0, 0.0, size, 0.0, np.zeros(3))
 
     def advance(
         self,

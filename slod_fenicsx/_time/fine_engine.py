@@ -13,11 +13,11 @@ from .._equation.elements import Elements
 from .._equation.equation import Equation
 from .._equation.fine_solve import FineSystem, assemble_matrix
 from .._equation.operator import Operator
-from .._equation.sources import Source
 from .._meshes.polynomials import Polynomials
+from .._sources.sources import Source
 from .._support.parallel import total
 from .._support.typing import Floats, Value
-from .._values.watch import Watch
+from .._support.watch import Watch
 from .coefficient import Coefficient, freeze
 from .engine import Moment
 

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._equation.parts import Part
-from .._equation.sources import Load, Source
 from .._online.solution import Solution
+from .._sources.sources import Load, Source
 from .._support.parallel import total
 from .._support.typing import Floats
 from .._values.user_value import Field

@@ -10,7 +10,7 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ufl.classes import Expr
 
-from .._values.watch import Watch
+from .._support.watch import Watch
 from .shapes import Profile
 
 # Beside the shapes in use, this many earlier ones are remembered, so that a source that brings a

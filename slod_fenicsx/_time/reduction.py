@@ -19,7 +19,7 @@ from .._equation.elements import Elements
 from .._online.model import Model
 from .._support.memory import check_memory
 from .._support.parallel import total
-from .._support.typing import Floats
+from .._support.typing import Bools, Floats
 from .coefficient import Coefficient
 
 # One filter in time serves the estimate on all cells. Those this much slower count as no slower.
@@ -153,7 +153,7 @@ class Reduction:
         return len(self.scales) + len(self.extras)
 
     @property
-    def is_given(self) -> Floats:
+    def is_given(self) -> Bools:
         """Which entries of a state are Dirichlet data."""
         return np.append(
             np.zeros(len(self.scales), bool), [each.is_given for each in self.extras]
@@ -218,24 +218,21 @@ class Reduction:
 
     def apply_mass(self, blocks: Floats) -> Floats:
         """Return the blocks of the fine M times a function."""
-        return sum(
-            weight * each.apply(blocks)
-            for weight, each in zip(self._weights[0], self._fine, strict=True)
-            if weight
-        )
+        return self._sum_fine(self._weights[0], lambda matrix: matrix.apply(blocks))
 
     def apply_stiffness(self, blocks: Floats) -> Floats:
         """Do the same for A."""
-        return sum(
-            weight * each.apply(blocks)
-            for weight, each in zip(self._weights[1], self._fine, strict=True)
-            if weight
-        )
+        return self._sum_fine(self._weights[1], lambda matrix: matrix.apply(blocks))
 
     def row_norms(self) -> Floats:
         """Return, as blocks, a bound on the sums of magnitudes in the rows of the fine A."""
-        pairs = zip(np.abs(self._weights[1]), self._fine, strict=True)
-        return sum(weight * matrix.row_norms() for weight, matrix in pairs if weight)
+        return self._sum_fine(np.abs(self._weights[1]), CellMatrices.row_norms)
+
+    def _sum_fine(self, weights: Floats, term: Callable[[CellMatrices], Floats]) -> Floats:
+        result = np.zeros_like(self.model.interiors.lumped_masses)
+        for number in np.flatnonzero(weights):
+            result += weights[number] * term(self._fine[number])
+        return result
 
     def test(self, load: Floats, *, extras_only: bool = False) -> Floats:
         """Return this rank's share of ΨᵀF for the blocks of a load, or that with zeros for Φ."""

@@ -8,9 +8,9 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from .._equation.point_source import PointSource
-from .._equation.sources import LateSource, check_form, list_parts, read_points
 from .._meshes.nested import NestedMeshes
+from .._sources.point_source import PointSource
+from .._sources.sources import LateSource, check_form, list_parts, read_points
 from .._support.checks import check_finite
 from .._support.parallel import check_same, shared_errors
 from .._support.typing import Value

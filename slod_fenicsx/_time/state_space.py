@@ -6,8 +6,8 @@ from typing import Any
 import numpy.typing as npt
 from scipy import sparse
 
-from .._equation.readings import Readings
 from .._online.model import Model
+from .._sources.readings import Readings
 from .._support.checks import describe
 from .._support.exceptions import AccuracyWarning
 from .._support.parallel import check_same, shared_errors, total

@@ -10,8 +10,8 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from .._equation.readings import Readings
 from .._meshes.nested import NestedMeshes
+from .._sources.readings import Readings
 from .._support.checks import check_number, check_option, describe
 from .._support.parallel import check_same, shared_errors, single_threaded, total
 from .._support.typing import Floats, Value

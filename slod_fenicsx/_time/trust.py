@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from .._equation.sources import Load
 from .._online.error_estimate import DOUBT, WARNING_LEVEL
 from .._online.measurement import PRECISION, iterate
 from .._online.model import Model
 from .._online.solution import solve_load
+from .._sources.sources import Load
 from .._support.exceptions import SLODError
 from .._support.parallel import total
 from .._support.progress import logger

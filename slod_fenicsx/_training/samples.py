@@ -11,9 +11,9 @@ import numpy as np
 
 from .._equation.cell_matrices import CellMatrices
 from .._equation.operator import Operator
-from .._equation.sources import Load, Source
 from .._online.model import Model
 from .._online.solution import solve_load
+from .._sources.sources import Load, Source
 from .._support.typing import Floats
 from .._time.coarse_engine import CoarseEngine
 from .._time.coefficient import Coefficient

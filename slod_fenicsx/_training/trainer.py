@@ -11,14 +11,14 @@ from .._basis.settings import Settings
 from .._building import build_model
 from .._equation.cell_matrices import CellMatrices
 from .._equation.equation import Equation
-from .._equation.expansion import Expansion
-from .._equation.interpolation import Interpolation
-from .._equation.parameters import Parameters, read_parameters
-from .._equation.sources import Source
 from .._meshes.polynomials import Polynomials
 from .._online.model import Model
 from .._online.parametric import ParametricModel
+from .._parameters.expansion import Expansion
+from .._parameters.interpolation import Interpolation
+from .._parameters.parameters import Parameters, read_parameters
 from .._responses.interiors import Interiors
+from .._sources.sources import Source
 from .._support.checks import check_integer, check_number, check_type
 from .._support.memory import check_memory, release_memory
 from .._support.parallel import check_same, shared_errors

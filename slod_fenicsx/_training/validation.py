@@ -8,11 +8,11 @@ import numpy as np
 
 from .._equation.cell_matrices import CellMatrices
 from .._equation.elements import Elements
-from .._equation.sources import Load, Source
 from .._online.measurement import measure_error
 from .._online.model import Model
 from .._online.parametric import ParametricModel
 from .._online.solution import solve_load
+from .._sources.sources import Load, Source
 from .._support.parallel import total
 from .._time.coarse_engine import CoarseEngine
 from .._time.coefficient import Coefficient

@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 import slod_fenicsx as slod
 from slod_fenicsx._coarse.solver import CoarseSolver
 from slod_fenicsx._equation.fine_solve import FineSystem, assemble_matrix
-from slod_fenicsx._equation.sources import Source
+from slod_fenicsx._sources.sources import Source
 from slod_fenicsx._support import ownership
 from slod_fenicsx._support.linear import PETSC_LU, Solver, SolverError, create_matrix
 

@@ -1,4 +1,4 @@
-"""What a long run meets: odd steps, closed domains, narrow data, chains and changing coefficients."""
+"""What a long run meets: odd steps, closed domains, narrow data, chains, changing flows."""
 
 import functools
 import warnings
@@ -56,7 +56,8 @@ def test_slivers_change_nothing_even_if_the_data_jump_in_them(scheme, slivers):
             inlet.value = 301
             stepper.advance_to(0.1)
             inlet.value = 302
-            for stepper.dt in slivers if stepper is cut else []:
+            for dt in slivers if stepper is cut else []:
+                stepper.dt = dt
                 stepper.step()
             stepper.dt = 0.002
             stepper.advance_to(0.3)

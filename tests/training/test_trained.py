@@ -55,7 +55,8 @@ def test_the_accuracy_over_a_range(name, norm, bound):
     }[name]
     problem = create_problem(meshes, diffusion=eps, velocity=b)
     family = slod.create_space(problem, 1, degree=2).train(parameters=ranges)
-    for eps.value in np.geomspace(*ranges[eps], 5):
+    for value in np.geomspace(*ranges[eps], 5):
+        eps.value = value
         angle.value = random.uniform(0, 2 * np.pi) if name == "wind" else 0
         for f in smooth_source(meshes), spill(meshes.fine):
             u, reference = family.solve(f), problem.solve_fine(f)

@@ -12,8 +12,8 @@ from dolfinx import fem
 from scipy.interpolate import interp1d
 
 import slod_fenicsx as slod
+from slod_fenicsx._support.watch import Watch
 from slod_fenicsx._values.user_value import Field
-from slod_fenicsx._values.watch import Watch
 
 from helpers import (
     WORLD,

@@ -8,11 +8,11 @@ import numpy as np
 from dolfinx import fem
 from scipy.stats import qmc
 
+from .._equation.equation import Equation
 from .._support.checks import as_real_array, check_finite, check_type, describe
 from .._support.exceptions import StaleSpaceError
 from .._support.parallel import check_same, shared_errors
 from .._support.typing import Floats, Ints
-from .equation import Equation
 
 # A positive range whose ends differ by more than this factor is sampled on a logarithmic scale.
 LOGARITHMIC = 3
@@ -144,7 +144,7 @@ def count_components(equation: Equation) -> list[int]:
 
 def _constants_of(equation: Equation) -> list[tuple[str, fem.Constant]]:
     """Return the operator's Constants in the order of their making, each with a field's name."""
-    found = {}
+    found: dict[int, tuple[str, fem.Constant]] = {}
     for field in reversed(equation.operator_fields):
         found |= {
             each.count(): (field.name, each)

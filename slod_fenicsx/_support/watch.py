@@ -1,4 +1,4 @@
-"""Noticing that a user has changed a Constant, a Function or a NumPy function."""
+"""Noticing that a user has changed a Constant, a Function, a NumPy function or a mesh."""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -6,13 +6,17 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, mesh
 
-from .._support.arrays import digest
-from .._support.typing import Ints
+from .arrays import digest
+from .typing import Ints
 
 # How many values of each Function a glance looks at.
 GLANCE = 4096
+
+# A mesh's coordinates go in turn into this many sums of their bits, in one pass through memory.
+# As it is a prime, the rows of a grid do not line up, and opposite moves do not cancel.
+LANES = 2039
 
 # Returns the present values, or at a glance a sample of them, as bytes, so that NaN equals NaN.
 Reader = Callable[[bool], bytes]
@@ -59,7 +63,11 @@ class Watch:
         return comm.allreduce(max(names, default=""), MPI.MAX)
 
 
-def _reader(each: fem.Constant | fem.Function, cells: Mapping[int, Ints] | None) -> Reader:
+def _reader(
+    each: fem.Constant | fem.Function | mesh.Mesh, cells: Mapping[int, Ints] | None
+) -> Reader:
+    if isinstance(each, mesh.Mesh):
+        return _mesh_reader(each)
     places: Ints | slice = slice(None)
     if cells is not None and isinstance(each, fem.Function):
         dofmap = each.function_space.dofmap
@@ -70,6 +78,18 @@ def _reader(each: fem.Constant | fem.Function, cells: Mapping[int, Ints] | None)
         values = np.ravel(each.value if isinstance(each, fem.Constant) else each.x.array)[places]
         # An odd step that 3 does not divide meets every component of a vector or tensor.
         return values[:: 1 + 6 * (len(values) // (6 * GLANCE)) if glance else 1].tobytes()
+
+    return read
+
+
+def _mesh_reader(domain: mesh.Mesh) -> Reader:
+    def read(glance: bool) -> bytes:
+        x = domain.geometry.x
+        if glance:
+            return x[:: 1 + 16 * len(x) // GLANCE].tobytes()
+        bits = x.reshape(-1).view(np.uint64)
+        whole = len(bits) - len(bits) % LANES
+        return bits[:whole].reshape(-1, LANES).sum(axis=0).tobytes() + bits[whole:].tobytes()
 
     return read
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from .._meshes.nested import NestedMeshes
 from .._support.parallel import check_same, shared_errors
 from .._support.typing import Floats
-from .._values.watch import Watch
+from .._support.watch import Watch
 from .linear_forms import LinearForm, as_points, point_rows
 
 
@@ -32,6 +32,7 @@ class Readings:
                 raise ValueError("outputs need points or functionals, and got neither")
             self._point_rows = point_rows("points", places, meshes)
         check_same(meshes.comm, points=places.tolist(), functionals=len(forms))
+        self._reduced: tuple[Hashable, Any] | None = None
         self._assemble()
 
     def __len__(self) -> int:
@@ -53,7 +54,7 @@ class Readings:
         ]
         self.rows = sparse.vstack([self._point_rows, *rows], format="csr")
         self._watch = Watch(self._forms)
-        self._reduced: tuple[Hashable, Any] | None = None
+        self._reduced = None
 
 
 def rows_as_blocks(rows: sparse.csr_array, nodes: int) -> Iterator[Floats]:

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from .._equation.equation import Equation
+from .._equation.operator import Operator
 from .._support.progress import log
 from .._support.typing import Floats, Ints
-from .equation import Equation
 from .expansion import Expansion
 from .features import DIFFUSION, LOAD, REACTION, VELOCITY, Features
-from .operator import Operator
 from .parameters import Parameters
 
 # The search ends at this relative error of the features, or at this many terms.
@@ -136,7 +136,7 @@ def _find_rule(
     corners = list(itertools.islice(itertools.product((0.0, 1.0), repeat=count), CANDIDATES))
     spread = np.clip(1.1 * parameters.halton(CANDIDATES * min(count, 3)) - 0.05, 0, 1)
     points = np.vstack([centre, parameters.from_unit(np.vstack([spread, corners]))])
-    table = np.empty((len(points), len(sites), features.kinds.shape[1]))
+    table: Floats = np.empty((len(points), len(sites), features.kinds.shape[1]))
     for values, point in zip(table, points, strict=True):
         with parameters.at(point):
             values[:] = features.at(sites)

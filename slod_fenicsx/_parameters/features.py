@@ -12,15 +12,15 @@ import ufl
 from dolfinx import fem
 from ufl.classes import Expr
 
+from .._equation.equation import Equation
+from .._equation.facets import Facets
+from .._equation.forms import Terms, supg_parameter
+from .._equation.operator import Operator
 from .._support.arrays import batches
 from .._support.compat import JIT_OPTIONS
 from .._support.parallel import concatenate, shared_errors, total
 from .._support.typing import Floats, Ints
 from .._values.user_value import Field
-from .equation import Equation
-from .facets import Facets
-from .forms import Terms, supg_parameter
-from .operator import Operator
 from .parameters import Parameters
 
 # The sites that are drawn at random, in the cells and on each Robin condition's facets.
@@ -87,6 +87,7 @@ class Features:
         )
         chosen = [random.integers(bounds, size=(RANDOM_SITES, 4)), *self._most_affected()]
         for group in self._groups[1:]:
+            assert group.sites is not None
             sites = np.unique(concatenate(topology.comm, group.sites), axis=0)
             chosen.append(random.permutation(sites)[:RANDOM_SITES])
         return np.unique(np.concatenate(chosen), axis=0)

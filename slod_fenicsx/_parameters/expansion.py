@@ -3,9 +3,9 @@
 import numpy as np
 from dolfinx import fem
 
+from .._equation.operator import Operator
 from .._support.exceptions import StaleSpaceError
 from .._support.typing import Floats
-from .operator import Operator
 
 
 class Expansion:

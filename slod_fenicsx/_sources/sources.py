@@ -9,15 +9,15 @@ from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr
 
+from .._equation.forms import Terms, streamline_term
+from .._equation.operator import Operator
 from .._meshes.nested import NestedMeshes
 from .._meshes.polynomials import Polynomials
 from .._support.checks import check_finite, describe
 from .._support.parallel import check_same, shared_errors
 from .._support.typing import Floats
 from .._values.user_value import Field
-from .forms import Terms, streamline_term
 from .linear_forms import LinearForm, as_points, point_rows
-from .operator import Operator
 from .point_source import PointSource, evaluate_strengths
 
 # UFL's estimate of a source's degree can be huge; a rule of this much above 2k is enough.
