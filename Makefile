@@ -1,6 +1,9 @@
 # Every target finds or installs what it needs; docs/install.md says how.
 #   SIZE=--full or SIZE=--tiny sets the size for "demos", and RANKS=2 runs demos under mpirun.
+#   JOBS=4 runs the tests in four processes.
 
+JOBS ?= 2
+MANUAL := README.md LICENSE CITATION.cff docs demos
 DEMOS := $(sort $(wildcard demos/[a-z]*.py))
 
 # Sets $python for the rest of a recipe's line, and puts that environment's mpirun first.
@@ -8,7 +11,7 @@ with = python=$$(scripts/environment.sh $(1)) && \
 	export PATH="$$(dirname "$$python"):$$PATH" PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}"
 launch = $(if $(RANKS),mpirun -n $(RANKS)) "$$python"
 
-.PHONY: demo demos test lint benchmark
+.PHONY: demo demos test test-all docs lint benchmark
 
 demo:
 	@$(call with,plot) && $(launch) demos/compare.py --full
@@ -18,7 +21,14 @@ demos:
 		printf '\n== %s\n' $$demo && $(launch) $$demo $(SIZE) || exit; done
 
 test:
-	@$(call with,test) && "$$python" -m pytest $(ARGS)
+	@$(call with,test) && "$$python" -m pytest -n $(JOBS) -m "not slow" $(ARGS)
+
+test-all:
+	@$(call with,test) && "$$python" -m pytest -n $(JOBS) $(ARGS)
+
+docs:
+	@mkdir -p build/manual && ln -sf $(addprefix ../../,$(MANUAL)) build/manual
+	@$(call with,docs) && "$$python" -m mkdocs build --strict
 
 lint:
 	@$(call with,lint) && "$$python" -m ruff check && "$$python" -m ruff format --check && \

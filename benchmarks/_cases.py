@@ -1,7 +1,9 @@
 """The problems that are measured. All have u = 0 on the boundary of the unit box."""
 
 import math
+import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -13,6 +15,13 @@ from dolfinx import fem, mesh
 from scipy.spatial import Delaunay
 
 import slod_fenicsx as slod
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
+
+from _aquifer import create_flows, spill
+
+# The aquifer's diffusion. Its medium has half as many cells along a side as the fine mesh.
+AQUIFER_DIFFUSION = 2e-3
 
 # Velocities in 2D.
 FLOWS = {
@@ -32,6 +41,7 @@ class Case(NamedTuple):
     refinements: int
     degree: int = 2
     layers: int = 1
+    element_degree: int = 1
 
     def create_meshes(self) -> slod.MeshPair:
         """Return the coarse and the fine mesh."""
@@ -39,7 +49,7 @@ class Case(NamedTuple):
         if self.cells == "hexahedra":
             coarse = mesh.create_unit_cube(comm, n, n, n, mesh.CellType.hexahedron)
         elif self.cells == "tetrahedra":
-            coarse = _mesh_cube(1 / n)
+            coarse = mesh.create_unit_cube(comm, n, n, n, mesh.CellType.tetrahedron)
         elif self.cells == "squares":
             coarse = mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral)
         else:
@@ -56,9 +66,15 @@ class Case(NamedTuple):
     def coefficients(self, meshes: slod.MeshPair) -> tuple[float, Any]:
         """Return the diffusion and the velocity."""
         x = ufl.SpatialCoordinate(meshes.fine)
+        if self.flow == "aquifer":
+            return AQUIFER_DIFFUSION, create_flows(meshes.fine, self.n << self.refinements - 1)[0]
         if len(x) == 3:
             return 2**-5, (math.pi / 4,) * 3 if self.flow == "constant" else (-x[1], x[0], x[2])
         return 2**-7, FLOWS["oblique" if self.flow == "constant" else self.flow](*x)
+
+    def source(self, meshes: slod.MeshPair) -> Any:
+        """Return a spill in the aquifer, and else the smooth source."""
+        return spill(meshes.fine) if self.flow == "aquifer" else smooth_source(meshes)
 
 
 def smooth_source(meshes: slod.MeshPair) -> Any:
@@ -75,32 +91,16 @@ def create_norm(space: fem.FunctionSpace, *, gradient: bool) -> Callable[[np.nda
     return lambda values: float(np.sqrt(values @ matrix @ values))
 
 
-def _mesh_cube(size: float) -> mesh.Mesh:
-    import gmsh
-    from dolfinx.io.gmsh import model_to_mesh
-
-    gmsh.initialize(interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    box = gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
-    gmsh.model.occ.synchronize()
-    gmsh.model.addPhysicalGroup(3, [box])
-    for bound in "Min", "Max":
-        gmsh.option.setNumber(f"Mesh.MeshSize{bound}", size)
-    gmsh.model.mesh.generate(3)
-    coarse = model_to_mesh(gmsh.model, MPI.COMM_WORLD, 0).mesh
-    gmsh.finalize()
-    return coarse
-
-
 CASES = {
-    "rotating_2d": Case("rotating", "squares", 32, 5),
-    "rotating_triangles": Case("rotating", "triangles", 16, 6),
-    "rotating_more_triangles": Case("rotating", "triangles", 32, 5),
-    "rotating_3d": Case("rotating", "hexahedra", 8, 3),
-    "rotating_tetrahedra": Case("rotating", "tetrahedra", 4, 3, degree=1),
+    "aquifer": Case("aquifer", "squares", 32, 5),
     "constant_2d": Case("constant", "squares", 16, 6),
-    "rotating_2d_degree_0": Case("rotating", "squares", 64, 4, degree=0, layers=2),
-    "constant_2d_degree_0": Case("constant", "squares", 32, 5, degree=0, layers=2),
+    "rotating_2d": Case("rotating", "squares", 32, 5),
+    "rotating_q4": Case("rotating", "squares", 16, 3, element_degree=4),
+    "rotating_q4_small": Case("rotating", "squares", 16, 2, element_degree=4),
+    "rotating_triangles": Case("rotating", "triangles", 32, 5),
+    "rotating_3d": Case("rotating", "hexahedra", 8, 3),
+    "rotating_3d_q3": Case("rotating", "hexahedra", 8, 1, element_degree=3),
+    "rotating_tetrahedra": Case("rotating", "tetrahedra", 8, 3, degree=1),
     "rotating_2d_small": Case("rotating", "squares", 16, 5),
     "rotating_2d_large": Case("rotating", "squares", 64, 5),
 }

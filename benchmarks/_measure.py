@@ -21,7 +21,7 @@ from dolfinx.fem.petsc import LinearProblem, assemble_vector
 
 import slod_fenicsx as slod
 
-from _cases import CASES, Case, create_norm, smooth_source
+from _cases import CASES, Case, create_norm
 
 comm = MPI.COMM_WORLD
 Result = dict[str, Any]
@@ -29,11 +29,17 @@ Result = dict[str, Any]
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 PRECONDITIONERS = {
     "GAMG-ILU": {"pc_type": "gamg", "mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "ilu"},
-    "GAMG": {"pc_type": "gamg"},
     "ILU(0)": {"pc_type": "ilu"},
     "ILU(2)": {"pc_type": "ilu", "pc_factor_levels": 2},
 }
-BATCH, SENSORS = 100, 10
+if PETSc.Sys.hasExternalPackage("hypre"):
+    HMIS = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "strong_threshold": 0.5}
+    PRECONDITIONERS = {
+        "BoomerAMG-HMIS": {"pc_type": "hypre"}
+        | {f"pc_hypre_boomeramg_{key}": value for key, value in HMIS.items()},
+        "BoomerAMG": {"pc_type": "hypre"},
+    } | PRECONDITIONERS
+BATCH, POINTS, STEPS = 100, 4, 40
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:
@@ -55,23 +61,29 @@ def peak_megabytes() -> float:
 
 
 def define(case: Case, meshes: slod.MeshPair) -> slod.ConvectionDiffusion:
-    """Define the case's problem."""
+    """Define the case's problem. The fine meshes resolve ε, so neither side takes SUPG."""
     diffusion, velocity = case.coefficients(meshes)
-    return slod.ConvectionDiffusion(meshes, diffusion=diffusion, velocity=velocity)
+    return slod.ConvectionDiffusion(
+        meshes,
+        diffusion=diffusion,
+        velocity=velocity,
+        stabilization=None,
+        element_degree=case.element_degree,
+    )
 
 
 def define_plainly(case: Case, meshes: slod.MeshPair, options: dict[str, Any]) -> LinearProblem:
-    """Define it with DOLFINx alone, with a cheap rule for the load. The fine meshes resolve ε."""
+    """Define it with DOLFINx alone, with a cheap rule for the load."""
     diffusion, velocity = case.coefficients(meshes)
-    space = fem.functionspace(meshes.fine, ("Lagrange", 1))
+    space = fem.functionspace(meshes.fine, ("Lagrange", case.element_degree))
     u, v, dim = ufl.TrialFunction(space), ufl.TestFunction(space), len(velocity)
     a = diffusion * ufl.dot(ufl.grad(u), ufl.grad(v))
     a += ufl.dot(ufl.as_vector(velocity), ufl.grad(u)) * v
     walls = fem.locate_dofs_geometrical(space, lambda x: (abs(x[:dim] - 0.5) > 0.5 - 1e-9).any(0))
     bcs = [fem.dirichletbc(0.0, walls, space)]
     return LinearProblem(
-        a * ufl.dx,
-        smooth_source(meshes) * v * ufl.dx(degree=3),
+        a * ufl.dx(degree=2 * case.element_degree + 1),
+        case.source(meshes) * v * ufl.dx(degree=2 * case.element_degree + 1),
         bcs=bcs,
         petsc_options=options,
         petsc_options_prefix="plain_",
@@ -88,19 +100,15 @@ def measure_mumps(case: Case, folder: Path) -> Result:
     result["each"] = median_seconds(lambda: plain.solver.solve(plain.b, plain.x))
     result["assembly"] = median_seconds(lambda: assemble_vector(plain.b, plain.L))
 
-    sensors = np.zeros((len(u.x.array), SENSORS), order="F")
-    sensors[np.arange(1, SENSORS + 1) * (len(sensors) // 11), np.arange(SENSORS)] = 1
-    loads = PETSc.Mat().createDense(sensors.shape, array=sensors)
-    result["adjoints"] = timed(lambda: plain.solver.matSolveTranspose(loads, loads.duplicate()))[1]
     return result
 
 
-def measure_slod(case: Case, folder: Path, **options: Any) -> Result:
+def measure_slod(case: Case, folder: Path) -> Result:
     """Build the space and solve. Where MUMPS has left its solution, go on to further sources."""
     meshes, start = case.create_meshes(), os.times().user
-    f, dim = smooth_source(meshes), meshes.fine.topology.dim
+    f, dim = case.source(meshes), meshes.fine.topology.dim
     space, offline = timed(
-        lambda: slod.create_space(define(case, meshes), case.layers, degree=case.degree, **options)
+        lambda: slod.create_space(define(case, meshes), case.layers, degree=case.degree)
     )
     user = os.times().user - start
     u, solving = timed(lambda: space.solve(f))
@@ -116,28 +124,29 @@ def measure_slod(case: Case, folder: Path, **options: Any) -> Result:
 
     result["error"] = _create_judge(u.function_space, folder)(u.x.array)
     values = np.random.default_rng(0).random((len(source.x.array), BATCH))
-    points = np.random.default_rng(0).uniform(0.2, 0.8, (SENSORS, dim))
-    sensors, result["preparing"] = timed(lambda: space.prepare_outputs(points=points))
+    points = np.random.default_rng(0).uniform(0.2, 0.8, (POINTS, dim))
     result["means"] = median_seconds(lambda: space.solve_means(values)) / BATCH
-    result["outputs"] = median_seconds(lambda: sensors(values)) / BATCH
     result["general"] = median_seconds(lambda: space.solve(f), 3)
     # Some plumes take many patches, so one point would not be typical. The first call prepares.
     seconds = [timed(lambda at=at: space.solve(slod.PointSource([at])))[1] for at in points]
     result["point"] = statistics.mean(seconds[1:])
-    space.save(folder / "space.h5")
-    _, result["load"] = timed(lambda: slod.load_space(folder / "space.h5", define(case, meshes)))
+    if dim == 2:
+        result["exact"] = median_seconds(lambda: space.solve(source, tolerance=1e-8), 3)
+        stepper = space.create_stepper(0.005)
+        seconds = [timed(lambda: stepper.step(source))[1] for _ in range(STEPS)]
+        result["step"] = statistics.mean(seconds[STEPS // 5 :])
+    path = folder / "space.h5"
+    space.save(path)
+    result["load"] = timed(
+        lambda: slod.load_space(path, define(case, meshes)).solve_means(values[:, 0])
+    )[1]
     result["file_megabytes"] = (folder / "space.h5").stat().st_size / 2**20
     return result
 
 
-def measure_spread(case: Case, folder: Path) -> Result:
-    """Do the same with one coarse solver across the ranks."""
-    return measure_slod(case, folder, coarse_options={})
-
-
 def measure_krylov(case: Case, folder: Path, error: float) -> Result:
-    """Find the preconditioned Krylov solver that reaches this H¹ error fastest for each source."""
-    meshes, best = case.create_meshes(), {"each": np.inf}
+    """Find the preconditioned Krylov solver that first reaches this H¹ error, set-up included."""
+    meshes, best = case.create_meshes(), {"first": np.inf}
     plain, defining = timed(
         lambda: define_plainly(case, meshes, {"ksp_type": "none", "pc_type": "none"})
     )
@@ -153,8 +162,9 @@ def measure_krylov(case: Case, folder: Path, error: float) -> Result:
         _, set_up = timed(solver.setUp)
         for method in "gmres", "bcgs":
             solver.setType(method)
-            each = _time_to_reach(solver, plain, lambda x: judge(x) <= error, best["each"])
-            if each < best["each"]:
+            limit = best["first"] - assembling - set_up
+            each = _time_to_reach(solver, plain, lambda x: judge(x) <= error, limit)
+            if each < limit:
                 best = {
                     "solver": f"{method}, {name}",
                     "first": assembling + set_up + each,
@@ -181,7 +191,7 @@ def _time_to_reach(
             if iteration and is_accurate(ksp.buildSolution(solution).array):
                 elapsed = seconds
             excluded += time.perf_counter() - now
-        return seconds > min(limit, 120) or elapsed < np.inf
+        return seconds > min(limit, 30) or elapsed < np.inf
 
     solver.setConvergenceTest(stop)
     solver.solve(plain.b, plain.x)
@@ -198,16 +208,16 @@ def _create_judge(space: fem.FunctionSpace, folder: Path) -> Callable[[np.ndarra
 def compile_forms(case: Case) -> None:
     """Run on a small mesh, so that no compiler is timed."""
     is_3d = case.cells.endswith("hedra")
-    meshes = case._replace(n=1 if is_3d else 4, refinements=3).create_meshes()
-    define_plainly(case, meshes, MUMPS).solve()
-    velocity = case.coefficients(meshes)[1]
-    for diffusion in 1, 1e-3:  # Without SUPG, and with it.
-        problem = slod.ConvectionDiffusion(meshes, diffusion=diffusion, velocity=velocity)
-        slod.create_space(problem, 1, degree=case.degree).solve(smooth_source(meshes))
+    small = case._replace(n=1 if is_3d else 4, refinements=min(3, case.refinements))
+    meshes = small.create_meshes()
+    define_plainly(small, meshes, MUMPS).solve()
+    slod.create_space(define(small, meshes), 1, degree=case.degree).solve(small.source(meshes))
     # A load takes a quicker rule on a mesh of some size.
-    n, refinements = {"hexahedra": (2, 4), "tetrahedra": (1, 4)}.get(case.cells, (4, 6))
-    meshes = case._replace(n=n, refinements=refinements).create_meshes()
-    slod.solve_fem(define(case, meshes), smooth_source(meshes))
+    if case.element_degree == 1:
+        n, refinements = {"hexahedra": (2, 4), "tetrahedra": (1, 4)}.get(case.cells, (4, 6))
+        small = case._replace(n=n, refinements=refinements)
+        meshes = small.create_meshes()
+        slod.solve_fem(define(small, meshes), small.source(meshes))
 
 
 if __name__ == "__main__":
@@ -215,7 +225,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", slod.AccuracyWarning)
     compile_forms(CASES[case_name])
     measure = {"mumps": measure_mumps, "slod": measure_slod, "krylov": measure_krylov}
-    measure["spread"] = measure_spread
     outcome = measure[solver_name](CASES[case_name], Path(scratch), *map(float, more))
     if comm.rank == 0:
         print(json.dumps(outcome))

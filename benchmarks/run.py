@@ -17,9 +17,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-TARGETS = ["rotating_2d", "rotating_triangles", "rotating_3d", "constant_2d"]
-COMPARED = [*TARGETS, "rotating_more_triangles", "rotating_tetrahedra"]
-COMPARED += ["rotating_2d_degree_0", "constant_2d_degree_0"]
+AGAINST_KRYLOV = ["aquifer", "rotating_2d", "rotating_3d"]
+COMPARED = [*AGAINST_KRYLOV, "constant_2d", "rotating_q4", "rotating_q4_small"]
+COMPARED += ["rotating_triangles", "rotating_3d_q3", "rotating_tetrahedra"]
 GROWING = ["rotating_2d_small", "rotating_2d", "rotating_2d_large"]
 Data = dict[str, Any]
 
@@ -50,6 +50,8 @@ def print_table(title: str, rows: Iterable[Data]) -> None:
 
 
 def _format(value: object) -> str:
+    if isinstance(value, float) and math.isnan(value):
+        return ""
     if isinstance(value, float):
         return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
     return str(value)
@@ -67,8 +69,10 @@ def compare(options: argparse.Namespace) -> Data:
     for case in options.cases:
         with tempfile.TemporaryDirectory() as folder:
             jobs = [partial(measure, solver, case, folder) for solver in ("mumps", "slod")]
-            mumps, ours = best_of(options.repeats if case in TARGETS else 1, jobs)
-            krylov = measure("krylov", case, folder, ours["error"]) if case in TARGETS else None
+            mumps, ours = best_of(options.repeats, jobs)
+            krylov = (
+                measure("krylov", case, folder, ours["error"]) if case in AGAINST_KRYLOV else None
+            )
             data[case] = ours, mumps, krylov
 
     print_table(
@@ -77,6 +81,7 @@ def compare(options: argparse.Namespace) -> Data:
             {
                 "case": case,
                 "coarse unknowns": ours["dimension"],
+                "fine unknowns": ours["unknowns"],
                 "H¹ error": f"{ours['error']:.0e}",
                 "SLOD, s": ours["first"],
                 "MUMPS, s": mumps["first"],
@@ -89,27 +94,17 @@ def compare(options: argparse.Namespace) -> Data:
         ),
     )
     print_table(
-        "Each further source: times as fast as MUMPS with its factors kept",
+        "Each further source: the time over that of MUMPS with its factors kept",
         (
             {
                 "case": case,
                 "back-substitution, ms": 1000 * mumps["each"],
-                "Function": mumps["each"] / ours["each"],
-                "its means": mumps["each"] / ours["means"],
-                "UFL source": (mumps["assembly"] + mumps["each"]) / ours["general"],
-                "point source": mumps["each"] / ours["point"],
-            }
-            for case, (ours, mumps, _) in data.items()
-        ),
-    )
-    print_table(
-        "Ten outputs of many sources: seconds until each source costs one small product",
-        (
-            {
-                "case": case,
-                "SLOD": ours["offline"] + ours["preparing"],
-                "adjoints by MUMPS": mumps["first"] - mumps["each"] + mumps["adjoints"],
-                "that product, µs": 1e6 * ours["outputs"],
+                "Function": ours["each"] / mumps["each"],
+                "to 1e-8": ours.get("exact", math.nan) / mumps["each"],
+                "its means": ours["means"] / mumps["each"],
+                "UFL source": ours["general"] / (mumps["assembly"] + mumps["each"]),
+                "point source": ours["point"] / mumps["each"],
+                "a time step": ours.get("step", math.nan) / mumps["each"],
             }
             for case, (ours, mumps, _) in data.items()
         ),
@@ -136,7 +131,7 @@ def compare(options: argparse.Namespace) -> Data:
                 "case": case,
                 "file, MB": ours["file_megabytes"],
                 "load, s": ours["load"],
-                "times as fast as building": ours["offline"] / ours["load"],
+                "over building": ours["load"] / ours["offline"],
             }
             for case, (ours, _, _) in data.items()
         ),
@@ -165,7 +160,6 @@ def parallel(options: argparse.Namespace) -> Data:
     """Measure each phase on several numbers of ranks."""
     with tempfile.TemporaryDirectory() as folder:
         runs = {str(n): ("slod", n) for n in options.ranks}
-        runs |= {f"{n}, spread": ("spread", n) for n in options.ranks[1:2]}
         jobs = [partial(measure, how, "rotating_2d", folder, ranks=n) for how, n in runs.values()]
         data = dict(zip(runs, best_of(options.repeats, jobs), strict=True))
     first, rows = next(iter(data.values())), {}
@@ -187,7 +181,7 @@ if __name__ == "__main__":
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--cases", nargs="+", choices=COMPARED, default=COMPARED, help="to compare")
     parser.add_argument("--ranks", nargs="+", type=int, default=[1, 2, 4])
-    parser.add_argument("--repeats", type=int, default=2, help="runs of the main cases")
+    parser.add_argument("--repeats", type=int, default=1, help="keep the fastest of this many runs")
     parser.add_argument("--output", type=Path, default=Path("results"), help="for the JSON files")
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)

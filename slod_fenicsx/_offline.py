@@ -49,10 +49,10 @@ def create_space(
             least number; if you give ``sources`` and leave it out, that is 1.
         degree: The total degree of the polynomial sources on each coarse cell. With ``sources``,
             the least degree. ``degree=2, layers=1`` suits most problems.
-        tolerance: A bound on the relative H¹ error. Without ``sources`` it bounds the localization
-            error, for the space's polynomial sources and the boundary data, by adding layers.
-        sources: A list of sources, for each of which the tolerance then bounds the total error, as
-            it does for the boundary data alone. The cheapest degree and layers are chosen.
+        tolerance: The estimated relative H¹ error to stay below. Without ``sources`` that is the
+            localization error for polynomial sources and the boundary data, and layers are added.
+        sources: A list of sources. The tolerance is then for the total error of each, and of the
+            boundary data alone. The cheapest degree and layers are chosen.
         selection: ``"global"`` chooses all sources together; ``"weighted"`` is the paper's rule.
         backend: ``"condensed"``, ``"submesh"``, or ``"auto"`` for the faster one.
         p: The weighted selection's parameter p.
@@ -65,6 +65,10 @@ def create_space(
         LocalSolveError: If the problem on a patch cannot be solved.
         SingularBasisError: If the chosen sources do not form a basis.
         ToleranceError: If no space within reach meets the tolerance.
+
+    Example:
+        >>> slod.create_space(problem, degree=2, layers=1).dimension  # 6 for each coarse cell
+        96
     """
     meshes = unwrap(problem).meshes
     comm = meshes.comm
@@ -108,6 +112,11 @@ def load_space(
 
     Raises:
         ValueError: If the file is damaged, has a newer format, or is for another problem.
+
+    Example:
+        >>> space.save("space.h5")
+        >>> slod.load_space("space.h5", problem).degree
+        2
     """
     equation = unwrap(problem)
     check_same(equation.meshes.comm, coarse_options=coarse_options)

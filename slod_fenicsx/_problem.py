@@ -50,6 +50,11 @@ class ConvectionDiffusion:
         meshes: The coarse and the fine mesh.
         function_space: The Lagrange space on the fine mesh, which holds every solution.
         element_degree: Its degree.
+
+    Example:
+        >>> x, y = ufl.SpatialCoordinate(meshes.fine)
+        >>> eddy = slod.ConvectionDiffusion(meshes, diffusion=0.1, velocity=(-y, x), reaction=2)
+        >>> u = eddy.solve_fine(1)
     """
 
     @single_threaded()

@@ -59,6 +59,11 @@ class Space:
         backend: The backend that solved on the patches.
         sigma: The largest L² norm of a basis function's normal derivative on its rim.
         timings: The seconds that this rank spent in each phase of making the space.
+
+    Example:
+        >>> u = space.solve(1)
+        >>> space.estimate_error(1).total < 1e-3
+        True
     """
 
     def __init__(
@@ -102,6 +107,9 @@ class Space:
 
         Raises:
             ToleranceError: If rounding, or a singular system, keeps the tolerance out of reach.
+
+        Example:
+            >>> u = space.solve(lambda x: np.sin(9 * x[0]), tolerance=1e-8)
         """
         model, comm = self._model, self._meshes.comm
         with shared_errors(comm):
@@ -133,6 +141,10 @@ class Space:
 
         Returns:
             The solutions' means on these cells, shape (cells,) or (cells, k).
+
+        Example:
+            >>> space.solve_means(np.random.default_rng(0).random((16, 1000))).shape
+            (16, 1000)
         """
         model = self._model
         moments = as_moments(model.interiors, values)
@@ -153,6 +165,11 @@ class Space:
 
         Returns:
             A function from sources, as for `solve_means`, to the outputs: points first.
+
+        Example:
+            >>> sensors = space.prepare_outputs(points=[(0.5, 0.5), (0.8, 0.6)])
+            >>> sensors(np.ones((16, 1000))).shape
+            (2, 1000)
         """
         self._model.refresh()
         return Outputs(self._model, points, functionals)
@@ -165,6 +182,10 @@ class Space:
             f: The source.
             measured: Whether to take the distance from the converged two-level iteration. That is
                 right to about 10%, and is always done if the operator is not coercive.
+
+        Example:
+            >>> space.estimate_error(1, measured=True).total < 1e-3
+            True
         """
         with shared_errors(self._meshes.comm):
             check_flag("measured", measured)
@@ -178,6 +199,10 @@ class Space:
 
         More ``refinements`` or a higher ``element_degree`` reduce it; nothing in the space does.
         For a point source in 2D or 3D it is infinite, as the PDE's solution is not in H¹.
+
+        Example:
+            >>> round(space.estimate_fine_error(1), 1)
+            0.1
         """
         self._model.refresh()
         return estimate_fine_error(self._model, f)
@@ -214,6 +239,11 @@ class Space:
 
         Raises:
             ValueError: If the file is damaged, has a newer format, or is for another problem.
+
+        Example:
+            >>> space.create_stepper(0.1, time=2).save("run.h5")
+            >>> space.load_stepper("run.h5").time
+            2.0
         """
         self._model.expansion.check_current()
         return Stepper(*read_checkpoint(path, self._model.equation, self._model))
@@ -231,6 +261,11 @@ class Space:
 
         The source is Σ wᵢ inputsᵢ, and the boundary data are zero. The outputs y are those of
         `prepare_outputs`.
+
+        Example:
+            >>> A, B, C, E = space.state_space([1], points=[(0.5, 0.5)])
+            >>> B.shape, C.shape
+            ((96, 1), (1, 96))
         """
         self._model.expansion.check_current()
         return create_state_space(self._model, inputs, points, functionals, capacity)

@@ -51,19 +51,19 @@ class Lift:
 class Lifter:
     """Cuts a load into pieces, and lifts each on a patch. All calls are collective.
 
-    Each piece gets the polynomial source that best cancels its flux. The basis must take that
-    source back, and makes an error of its own for each unit of it; that is the ``price``.
+    Each piece gets the polynomial source g that minimizes ‖flux‖² + λ²‖g‖², for λ = ``tikhonov``.
+    The basis then solves for −g, with an error that grows with ‖g‖.
     """
 
     def __init__(
-        self, interiors: Interiors, norm: FluxNorm, patches: Patches, price: float
+        self, interiors: Interiors, norm: FluxNorm, patches: Patches, tikhonov: float
     ) -> None:
         self._interiors, self._operator = interiors, interiors.operator
-        self._norm, self._patches, self._price = norm, patches, price
+        self._norm, self._patches, self._tikhonov = norm, patches, tikhonov
 
-    def at_price(self, factor: float) -> "Lifter":
-        """Return a lifter whose price is this multiple of ours."""
-        return Lifter(self._interiors, self._norm, self._patches, factor * self._price)
+    def scaled(self, factor: float) -> "Lifter":
+        """Return a lifter whose λ is this multiple of ours."""
+        return Lifter(self._interiors, self._norm, self._patches, factor * self._tikhonov)
 
     def lift_data(self, data: BoundaryData) -> Lift:
         """Return a lift of boundary data.
@@ -150,7 +150,7 @@ class Lifter:
             for responses in solver.solve(load_of):
                 layout, cells, rim = responses.layout, responses.cells, responses.layout.rim
                 fluxes = responses.weigh(self._norm.error_weights(layout, cells))
-                mixture = _cancel(fluxes, self._price, regularization)
+                mixture = _cancel(fluxes, self._tikhonov, regularization)
                 source = mixture[:-1].reshape(len(cells), -1) * responses.scales[:, None]
                 rows = np.searchsorted(solver.cells, cells)
                 sums[rows[layout.keepers[rim]], layout.places[rim]] += responses.residual @ mixture
@@ -186,10 +186,10 @@ def _first_large(weights: Floats | Bools) -> Ints:
     return np.argmax(sizes > 0.4 * sizes.max(axis=-1, keepdims=True), axis=-1)
 
 
-def _cancel(fluxes: Floats, price: float, regularization: float) -> Floats:
+def _cancel(fluxes: Floats, tikhonov: float, regularization: float) -> Floats:
     """Return the mixture (g, 1) of the columns that minimizes ‖flux‖² + (weight · ‖g‖)²."""
     count = fluxes.shape[1] - 1
-    weight = np.hypot(price, regularization * linalg.norm(fluxes[:, :-1].ravel()))
+    weight = np.hypot(tikhonov, regularization * linalg.norm(fluxes[:, :-1].ravel()))
     if weight == 0:
         return np.eye(1, count + 1, count)[0]
     triangle = triangular_factor(np.vstack([fluxes, weight * np.eye(count, count + 1)]))

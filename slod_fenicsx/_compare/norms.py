@@ -39,7 +39,12 @@ def compute_norms(problem: ConvectionDiffusion, u: Value) -> Norms:
 
 
 def compute_errors(problem: ConvectionDiffusion, u: Value, reference: Value) -> Norms:
-    """Return the norms of u − reference, such as a fine solution or a closed form. Collective."""
+    """Return the norms of u − reference, such as a fine solution or a closed form. Collective.
+
+    Example:
+        >>> slod.compute_errors(problem, space.solve(1), problem.solve_fine(1)).h1 < 1e-3
+        True
+    """
     equation = unwrap(problem)
     meshes = equation.meshes
     richer = meshes.template.degree + EXTRA_DEGREE

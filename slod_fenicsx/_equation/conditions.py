@@ -19,6 +19,9 @@ class Dirichlet:
     Attributes:
         where: A facet tag, several, or a function of x as for ``locate_entities_boundary``.
         value: The value of u.
+
+    Example:
+        >>> inlet = slod.Dirichlet(lambda x: np.isclose(x[0], 0), 1)
     """
 
     where: Where
@@ -34,6 +37,9 @@ class Neumann:
     Attributes:
         where: A facet tag, several, or a function of x as for ``locate_entities_boundary``.
         flux: The diffusive flux into the domain.
+
+    Example:
+        >>> heated_floor = slod.Neumann(lambda x: np.isclose(x[1], 0), 5)
     """
 
     where: Where
@@ -50,6 +56,11 @@ class Robin:
         where: A facet tag, several, or a function of x as for ``locate_entities_boundary``.
         coefficient: The factor of u. It is part of the operator, like the diffusion.
         value: The right-hand side.
+
+    Example:
+        Cooling towards 20 degrees, −κ∂ₙu = 3 (u − 20):
+
+        >>> lid = slod.Robin(lambda x: np.isclose(x[1], 1), 3, 3 * 20)
     """
 
     where: Where

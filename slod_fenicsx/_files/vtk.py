@@ -41,6 +41,9 @@ def write_vtk(
         *functions: Each becomes a field with its ``name``; a repeated name gets a number.
         time: Adds the dataset to the series at ``path``, and drops any steps from this time on.
             With None, the dataset replaces all that was there.
+
+    Example:
+        >>> slod.write_vtk("results/run.pvd", space.solve(1), space.estimate_error(1).indicator)
     """
     if not functions:
         raise ValueError(f"functions must hold at least one Function to write to {describe(path)}")

@@ -126,6 +126,7 @@ class TwoLevel:
         (worst, gain), steps, residual = self._gains, 0, self._residual(right, values)
         if math.isinf(worst):
             return Iterate(self._expand(right, values), math.inf, 0, True)
+        norms = [self._norm(residual)]
         while True:
             first_norm, floor = self._norm(residual), ROUNDING * self._norm(self._units * values)
             size = first_norm if math.isnan(size) else size
@@ -140,7 +141,8 @@ class TwoLevel:
             gain = max(gain, self._sizes(recent)[1] / removed if removed else 0)
             norm, floor = self._norm(residual), ROUNDING * self._norm(self._units * values)
             error = MARGIN * max(gain * norm, max(gain, worst) * floor)
-            is_stuck = not first_norm <= goal and not (norm <= goal or norm < first_norm / 2)
+            norms.append(norm)
+            is_stuck = not first_norm <= goal and not norm <= goal and _is_stuck(norms)
             is_final = is_stuck or steps >= MOST_STEPS or not gain * norm > max(gain, worst) * floor
             if error <= tolerance * size or is_final:
                 # The mean counts only if it must, as for a solution that is constant.
@@ -200,11 +202,13 @@ class TwoLevel:
         values, residual, steps = 0 * load, load, 0
         # Every single node's residual must be small, as a slow mode may hang on a few.
         goal = 0.01 * norm / math.sqrt(count or 1)
-        while (last := self._norm(residual)) > 10 * goal:
+        norms = [norm]
+        while norms[-1] > 10 * goal:
             change, _, _, taken = self._reduce(residual, goal, MOST_STEPS - steps)
             values, steps = values + change, steps + taken
             residual = load - self._scales * self._multiply(values)
-            if not self._norm(residual) < last / 2:
+            norms.append(self._norm(residual))
+            if _is_stuck(norms) or steps >= MOST_STEPS:
                 return math.inf, math.inf
         largest = operator.gather(np.abs(values).max(axis=1)).max() * operator.template.resolution
         if not ROUNDING * max(largest, self._largest_bubble()) < SINGULAR_SENSITIVITY:
@@ -258,3 +262,11 @@ class TwoLevel:
 
     def _norm(self, scaled: Floats) -> float:
         return math.sqrt(total(self._operator.comm, np.vdot(scaled, scaled)))
+
+
+def _is_stuck(norms: list[float]) -> bool:
+    """Tell whether three runs of GMRES have not halved the true residual, or one has blown it up.
+
+    One run is too few: that which finds a very slow mode loses most digits of its residual.
+    """
+    return not math.isfinite(norms[-1]) or (len(norms) > 3 and not norms[-1] < norms[-4] / 2)

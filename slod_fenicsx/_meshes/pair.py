@@ -64,6 +64,11 @@ def create_mesh_pair(
             the nodes that a space needs.
         cell_tags: Tags on the coarse cells, to carry over to the fine mesh.
         facet_tags: Tags on the coarse facets, to carry over to the fine mesh.
+
+    Example:
+        >>> coarse = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4, mesh.CellType.quadrilateral)
+        >>> slod.create_mesh_pair(coarse, 3).fine.topology.index_map(2).size_global
+        1024
     """
     check_type("coarse", coarse, mesh.Mesh, " of DOLFINx")
     with shared_errors(coarse.comm):

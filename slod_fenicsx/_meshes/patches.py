@@ -62,8 +62,8 @@ class Patches:
     def maximal(self, *, thinned: bool = False) -> list[Patch]:
         """Return the patches of this rank's cells that no other patch contains. Collective.
 
-        If ``thinned``, a simplex's patch also stands for those of its neighbours across a facet,
-        which hardly differ from it.
+        If ``thinned``, about a third of the simplices also use a neighbour's patch, which hardly
+        differs from their own.
         """
         topology, own = self._topology, np.sort(self._topology.own)
         members = self._grow(self._same_line[own])
@@ -81,7 +81,7 @@ class Patches:
         if thinned and topology.template.cell_name in ("triangle", "tetrahedron"):
             sizes = np.zeros(topology.num_cells)
             sizes[own] = np.diff(members.indptr)
-            _absorb_neighbours(topology, absorbed, total(topology.comm, sizes))
+            _thin_out(topology, absorbed, total(topology.comm, sizes))
         return [
             _patch(members, row, centre, absorbed[centre])
             for row, centre in enumerate(own)
@@ -109,15 +109,23 @@ def cells_of(patches: list[Patch]) -> Ints:
     return np.unique(np.concatenate([np.empty(0, np.int64), *(patch.cells for patch in patches)]))
 
 
-def _absorb_neighbours(topology: CoarseTopology, absorbed: Ints, sizes: Floats) -> None:
-    """Let each patch, from the largest on, take over the counts of its neighbours across facets."""
+def _thin_out(topology: CoarseTopology, absorbed: Ints, sizes: Floats) -> None:
+    """Drop each patch, from the smallest on, whose cell's facets all lie in a cell that keeps one.
+
+    The best sources live around the facets, so the error stays. If a facet kept no patch the basis
+    could be singular in 2D. A dropped patch's count goes to a neighbour.
+    """
+    holders, is_free = np.bincount(topology.facets.ravel()), absorbed == 1
     cells = np.arange(topology.num_cells).repeat(topology.facets.shape[1])
     facets = sparse.csr_array((np.ones(len(cells)), (cells, topology.facets.ravel())))
     graph = sparse.csr_array(facets @ facets.T)
-    for cell in np.argsort(-sizes, kind="stable"):
-        if absorbed[cell]:
-            group = graph.indices[graph.indptr[cell] : graph.indptr[cell + 1]]
-            absorbed[group], absorbed[cell] = 0, absorbed[group].sum()
+    for cell in np.argsort(sizes, kind="stable"):
+        heirs = graph.indices[graph.indptr[cell] : graph.indptr[cell + 1]]
+        heirs = heirs[(absorbed[heirs] > 0) & (heirs != cell)]
+        if is_free[cell] and len(heirs) and (holders[topology.facets[cell]] > 1).all():
+            holders[topology.facets[cell]] -= 1
+            absorbed[heirs[absorbed[heirs].argmin()]] += absorbed[cell]
+            absorbed[cell] = 0
 
 
 def _count_shared(members: sparse.csr_array, others: sparse.csr_array) -> sparse.coo_array:

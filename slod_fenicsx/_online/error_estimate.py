@@ -75,7 +75,9 @@ def check_solution(load: Load, solution: Solution | ParametricSolution) -> None:
     """Warn if the solution for a load and the boundary data is not to be trusted. Collective."""
     model = solution.model
     is_coercive = model.is_coercive
-    if is_coercive and solution.glance() < WARNING_LEVEL / DOUBT:
+    # With parameters the estimate was scaled to true errors, and a measurement costs a build.
+    doubt = DOUBT / 2 if model.expansion.has_parameters else DOUBT
+    if is_coercive and solution.rough_error() < WARNING_LEVEL / doubt:
         return
     if is_coercive and math.hypot(*solution.error_sums) > WARNING_LEVEL * DOUBT:
         _report(model, *solution.error_sums)
@@ -117,7 +119,7 @@ def _optimism(model: Model) -> float:
         load = Load(moments, None, None)
         solution = solve_load(model, load, with_data=with_data)
         error = _try_to_measure(model, load, solution.blocks, with_data)
-        known = max(known, error / max(solution.glance(), np.finfo(float).eps))
+        known = max(known, error / max(solution.rough_error(), np.finfo(float).eps))
     model.optimism = known, model.lifted
     return known
 

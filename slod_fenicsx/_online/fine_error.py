@@ -39,7 +39,7 @@ def estimate_fine_error(model: Model, f: Value) -> float:
     ):
         return math.inf  # The PDE's solution is not in H¹.
     richer, solution = _Richer(model, f), solve_load(model, load)
-    estimate, own_error = richer.estimate(solution.blocks), solution.glance()
+    estimate, own_error = richer.estimate(solution.blocks), solution.rough_error()
     if not model.is_coercive:
         own_error = math.inf
     # The space's own error is in the residual too, so it must be far below the estimate.

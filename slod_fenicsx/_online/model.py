@@ -32,12 +32,12 @@ from .plumes import follow_plumes
 # A lift is made as accurate as the basis is, but plumes that cause less than this are let go.
 NEGLIGIBLE_ERROR = 1e-4
 
-# A lift pays this many times the error that the basis makes for a unit of random source. Its own
-# flux can be followed, but that error stays, and a lift's source is worse than a random one.
-PRICE_FACTOR = 100
+# The lifts' Tikhonov weight λ, as a multiple of the localization error for a random unit source.
+# It is large, as a lift's flux can be followed but the basis' error for its source stays.
+TIKHONOV_FACTOR = 100
 
-# A point source is first lifted at this share of that price, at which one patch is often enough.
-POINT_DISCOUNT = 0.1
+# A point source is first lifted with this share of λ, at which one patch is often enough.
+POINT_SHARE = 0.1
 
 # That lift is kept if its error is within this factor of the goal.
 GOAL_MARGIN = 2
@@ -170,8 +170,8 @@ class Model:
         weights = self.sensitivity.fluxes
         norm = FluxNorm(self.operator, weights)
         patches = create_patches(weights.scales, self.settings, self.interiors.count)
-        price = PRICE_FACTOR * self._judge(self.random_moments(1)[0], None)[1]
-        return Lifter(self.interiors, norm, patches, price)
+        tikhonov = TIKHONOV_FACTOR * self._judge(self.random_moments(1)[0], None)[1]
+        return Lifter(self.interiors, norm, patches, tikhonov)
 
     @property
     def is_coercive(self) -> bool:
@@ -222,7 +222,7 @@ class Model:
 
     def _lift_points(self, load: Floats) -> Lifted:
         """Lift the blocks of point sources, and follow their plumes if they are thin."""
-        lifted = self.reduce(self.lifter.at_price(POINT_DISCOUNT).lift_load(load))
+        lifted = self.reduce(self.lifter.scaled(POINT_SHARE).lift_load(load))
         size, error = self._judge(self.no_moments(), lifted)
         if error <= GOAL_MARGIN * self._usual_goal * size:
             return lifted

@@ -274,6 +274,6 @@ class ParametricSolution:
         """Its values."""
         return self.model.blocks(self._coefficients, self._lifted)
 
-    def glance(self) -> float:
+    def rough_error(self) -> float:
         """Return the estimated relative error."""
         return self._error

@@ -76,7 +76,7 @@ class Solution:
         """Its values."""
         return self.model.blocks(self.all_coefficients[:, 0], self.lifted)
 
-    def glance(self) -> float:
+    def rough_error(self) -> float:
         """Return the total relative error roughly, at little cost."""
         model, sketch = self.model, self.lifted.sketch if self.lifted else 0
         _, error = model.monitor.judge(self.moments.reshape(-1, 1), self.coefficients, sketch)

@@ -20,6 +20,10 @@ class PointSource:
         points: The places xᵢ, shape (n, dim); the same on every rank.
         strengths: The rates sᵢ: one for all points, or one for each. Each is a number, a
             ``fem.Constant`` or a UFL expression of Constants.
+
+    Example:
+        >>> wells = slod.PointSource([(0.3, 0.4), (0.6, 0.2)], [1, -0.5])
+        >>> u = space.solve(2 * wells)
     """
 
     points: npt.ArrayLike

@@ -186,7 +186,9 @@ def _kind(part: Any) -> str:
 def _assemble_values(fields: list[Field], operator: Operator, terms: Terms | None) -> Floats:
     meshes, name = operator.meshes, fields[0].name
     f, dx = _integrand(
-        fields, operator, meshes.template.degree + max(field.degree for field in fields)
+        fields,
+        operator,
+        meshes.template.degree + max(meshes.template.degree, *(field.degree for field in fields)),
     )
     if terms is None and operator.coefficients.stabilized:
         terms = operator.coefficients.fine_terms

@@ -21,9 +21,9 @@ from .forcing import Forcing
 from .reduction import Reduction
 from .schemes import pad
 
-# The share of the near error's square that travels on, for each time τ. It is fitted to the runs of
-# benchmarks/stepping.py.
-CARRIED_SHARE = 0.15
+# The share of the near error's square that travels on, for each time τ; and the share of the near
+# error that diffusion removes beyond the model, where it dominates. Both are fitted to true errors.
+CARRIED_SHARE, DIFFUSED_SHARE = 0.15, 0.6
 
 # The error is relative to at least this fraction of the largest norm that the solution has had.
 FADED = 0.1
@@ -105,10 +105,10 @@ class Estimator:
         reduction, tau = self._reduction, self._reduction.response_time
         mass, stiffness, distance = reduction.mass, reduction.stiffness, forcing.steady - state
         residual = forcing.sketch + stiffness.sketch @ distance - mass.sketch @ rate
-        near = (old.near + dt * residual) / (1 + dt / tau)
-        carried = (old.carried + CARRIED_SHARE * dt / tau * (near @ near)) / (
-            1 + 2 * dt / self._lifetime
-        )
+        share = 1 - DIFFUSED_SHARE * min(1, tau / self._lifetime)
+        near = (old.near + share * dt * residual) / (1 + dt / tau)
+        decay = 1 + dt / self._lifetime
+        carried = (old.carried / decay + CARRIED_SHARE * dt / tau * (near @ near)) / decay
         size = float(np.linalg.norm(reduction.sizes @ state - background * reduction.size_of_one))
         peak = max(old.peak, size)
         # A solution that is constant has only rounding for a size, and for an error.
@@ -137,6 +137,8 @@ class Estimator:
     def _advance_far(self, far: Floats, pending: Floats, elapsed: float) -> Floats:
         """Take one step of the θ-scheme, with θ from 0.6 to 1.2 so that few weights occur."""
         reduction, weight = self._reduction, 2.0 ** math.floor(math.log2(1.6 / elapsed))
+        if elapsed > self._lifetime:  # Only θ = 1 damps enough for so long a step.
+            weight = 1 / elapsed
         (given, distance, rate), model = pending, reduction.model
         shares = reduction.stiffness.moments @ distance - reduction.mass.moments @ rate
         moments = (given[: len(shares)] + total(model.operator.comm, shares))[

@@ -46,6 +46,10 @@ class IteratedEngine(FineEngine):
         )
 
         def solve(load: Floats, values: Floats) -> Floats:
+            # Near a steady state the cells' shares cancel, which must happen before the iteration.
+            skeleton, load = operator.meshes.blocks.skeleton, load.copy()
+            shares = load[:, : values.shape[1]]
+            shares[:] = skeleton.fractions * skeleton.add_up(shares)
             right = iteration.condense(
                 np.zeros((len(load), 1)), load, BoundaryData(values, 0 * values)
             )

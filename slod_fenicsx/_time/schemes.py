@@ -57,12 +57,13 @@ class History(NamedTuple):
         return History(tuple(lengths[:KEPT_STEPS]), tuple(changes[:KEPT_STEPS]), rate, shortest)
 
     def local_error(self, scheme: str, dt: float, change: Floats) -> Floats | None:
-        """Return what a step adds to the scheme's error; None if there is too little history.
+        """Return what a step adds to the scheme's error; None if the history cannot tell.
 
         That is a multiple of the divided difference u[tₙ₊₁, tₙ, …] of one order above the scheme's.
         """
         steps = [(dt, change), *self._intervals(dt, len(change))][: ORDERS[scheme] + 1]
-        if len(steps) <= ORDERS[scheme]:
+        # A difference over much longer steps would miss what has just begun.
+        if len(steps) <= ORDERS[scheme] or steps[1][0] > 3 * dt:
             return None
         lengths, table = [length for length, _ in steps], [each / length for length, each in steps]
         for order in range(2, len(steps) + 1):

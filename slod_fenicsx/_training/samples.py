@@ -14,6 +14,7 @@ from .._equation.operator import Operator
 from .._online.model import Model
 from .._online.solution import solve_load
 from .._sources.sources import Load, Source
+from .._support.arrays import batches
 from .._support.typing import Floats
 from .._time.coarse_engine import CoarseEngine
 from .._time.coefficient import Coefficient
@@ -39,24 +40,19 @@ CROSSINGS, LOADS_OF_A_RUN, MOST_STEPS = 3, 6, 36
 def draw_source(operator: Operator, random: np.random.Generator) -> Floats:
     """Return the blocks of a random source's nodal values. They do not depend on the partition."""
     topology = operator.topology
-    extent, values = (
-        np.ptp(topology.corners, axis=(0, 1)).max(),
-        np.zeros(operator.meshes.blocks.dofs.shape),
-    )
-    low, high = (each[topology.own] for each in topology.bounding_boxes)
+    extent, gaussians = np.ptp(topology.corners, axis=(0, 1)).max(), []
     for cell in random.integers(topology.num_cells, size=GAUSSIANS):
         centre = random.dirichlet(np.ones(topology.template.num_vertices)) @ topology.corners[cell]
-        width = np.exp(
-            random.uniform(*np.sort(np.log([topology.sides[cell] / 2, WIDEST * extent])))
-        )
-        amplitude = random.normal() / width
-        for near in np.flatnonzero(
-            np.linalg.norm(np.clip(centre, low, high) - centre, axis=1) < 6 * width
-        ):
-            offsets = topology.node_coordinates(topology.own[[near]])[0] - centre
-            values[near] += amplitude * np.exp(
-                np.einsum("ij,ij->i", offsets, offsets) / (-2 * width**2)
-            )
+        bounds = np.sort(np.log([topology.sides[cell] / 2, WIDEST * extent]))
+        width = np.exp(random.uniform(*bounds))
+        gaussians.append((centre, width, random.normal() / width))
+    values = np.zeros(operator.meshes.blocks.dofs.shape)
+    for batch in batches(np.arange(len(values)), 16 * values.shape[1]):
+        axes = np.moveaxis(topology.node_coordinates(topology.own[batch]), -1, 0).copy()
+        for centre, width, amplitude in gaussians:
+            squares = sum((x - x0) ** 2 for x, x0 in zip(axes, centre, strict=True))
+            # The floor keeps the tails from underflowing, which is slow.
+            values[batch] += amplitude * np.exp(np.maximum(squares / (-2 * width**2), -50))
     return values
 
 

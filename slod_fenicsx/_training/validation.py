@@ -63,7 +63,7 @@ def check_steady(model: ParametricModel, sources: list[Source]) -> float:
 def _steady_errors(model: Model, load: Load, with_data: bool) -> tuple[float, float]:
     solution = solve_load(model, load, with_data=with_data)
     parts = measure_error(model, load, solution.blocks, with_data=with_data)
-    return math.sqrt(total(model.operator.comm, parts.sum())), solution.glance()
+    return math.sqrt(total(model.operator.comm, parts.sum())), solution.rough_error()
 
 
 def check_in_time(model: Model, coefficients: tuple[Coefficient, Coefficient], dt: float) -> float:

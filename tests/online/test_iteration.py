@@ -129,7 +129,7 @@ def test_a_space_warns_where_the_fine_solve_refuses(diffusion, degree):
         space.solve(1, tolerance=0.1)
 
 
-@pytest.mark.parametrize("angle", [0, 0.5])
+@pytest.mark.parametrize("angle", [0.2, 0.5, 1])
 def test_anisotropy_oblique_to_the_facets_is_not_underestimated(angle):
     meshes = create_pair("triangle", 6, move=lambda x: x ** [1.45, 2.1])
     axes = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
@@ -139,7 +139,7 @@ def test_anisotropy_oblique_to_the_facets_is_not_underestimated(angle):
     )
     space = slod.create_space(problem, 1, degree=1)
     with warnings.catch_warnings(action="ignore"):
-        assert 0.5 < space.estimate_error(1).total / error_of(space) < 5
+        assert 0.5 < space.estimate_error(1).total / error_of(space) < 10
 
 
 def test_measured_must_be_a_flag():

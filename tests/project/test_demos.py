@@ -57,8 +57,12 @@ def test_every_demo_has_help_and_a_test(name, run, capsys, request):
 
 @pytest.mark.parallel
 def test_compare(run, folder):
-    errors = {row["method"]: row["h1_error"] for row in run("compare")}
-    assert errors["SLOD"] < 1e-3 < 5 < errors["SUPG"] < errors["FEM"]
+    rows = run("compare")
+    errors = {row["method"]: row["h1_error_to_fine"] for row in rows}
+    assert errors["SLOD"] < 1e-4 < 0.5 < errors["SUPG"] < errors["FEM"]
+    ours, fine = (column(rows, "h1_error_to_pde", method=each) for each in ("SLOD", "fine FEM"))
+    assert ours == pytest.approx(fine, rel=0.01)
+    assert 1e-3 < fine < 5e-2
     grid = pyvista.read(folder / "compare.pvd").combine()
     assert grid["error"] == pytest.approx(grid["solution"] - grid["reference"], abs=1e-12)
     assert grid["indicator"].max() > 0
@@ -200,3 +204,25 @@ def test_degrees(run):
 def test_beyond_the_paper(run):
     (row,) = run("beyond_the_paper")
     assert row["h1_error"] < row["least_published"] / 30
+
+
+@pytest.mark.parallel
+def test_decay_chain(run):
+    *species, whole = run("decay_chain")
+    assert (column(species, "largest_gap") < 4e-3).all()
+    assert whole["largest_gap"] < 1e-10
+
+
+def test_tide(run, folder):
+    (row,) = run("tide")
+    assert row["l2_error_to_fine"] < 2e-2
+    assert 1 / 3 < row["estimate"] / row["l2_error_to_fine"] < 3
+    assert pyvista.get_reader(folder / "tide.pvd").time_values == pytest.approx([0.2, 0.4])
+
+
+@pytest.mark.parallel
+def test_exceedance(run):
+    fixed, moving = run("exceedance")
+    assert max(fixed["slod_h1_error"], moving["slod_h1_error"]) < 5e-3
+    assert fixed["reduced_basis_h1_error"] < moving["reduced_basis_h1_error"]
+    assert 0.05 < fixed["probability"] < 0.6

@@ -1,5 +1,6 @@
 """The manual's code runs, its links lead somewhere, and it covers the public names."""
 
+import doctest
 import re
 
 import pytest
@@ -21,7 +22,9 @@ def anchors(path):
 
 
 @pytest.mark.parametrize("name", [name for name in PAGES if python_blocks(name)])
-def test_a_pages_code_builds_an_accurate_space(name, tmp_path, monkeypatch):
+def test_a_pages_code_builds_an_accurate_space(name, tmp_path, monkeypatch, request):
+    if name == "tutorial.md":
+        request.getfixturevalue("gmsh")
     monkeypatch.chdir(tmp_path)
     names = {}
     for block in python_blocks(name):
@@ -42,3 +45,26 @@ def test_the_api_page_names_all_that_is_public():
     words = set(re.findall(r"\w+", PAGES["api.md"].read_text()))
     members = {name for name in dir(slod.Space) if not name.startswith("_")}
     assert {*slod.__all__, *slod.plot.__all__, *members} <= words
+    stepper = {name for name in dir(slod.Stepper) if not name.startswith("_")}
+    assert stepper <= words
+
+
+def docstrings():
+    finder, objects = doctest.DocTestFinder(), [getattr(slod, name) for name in slod.__all__]
+    found = [finder.find(each) for each in objects if callable(each)]
+    return {each.name: each for group in found for each in group if each.examples}
+
+
+def test_the_main_names_have_examples():
+    main = "create_mesh_pair ConvectionDiffusion Dirichlet Neumann Robin PointSource create_space"
+    main += " load_space Space Space.solve Space.train Stepper write_vtk compute_errors"
+    assert set(main.split()) <= set(docstrings())
+
+
+@pytest.mark.parametrize("name", docstrings())
+def test_a_docstrings_example(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = docstrings()[name]
+    example.globs = {}
+    exec(python_blocks("reference.md")[0], example.globs)
+    assert doctest.DocTestRunner().run(example).failed == 0

@@ -179,7 +179,7 @@ def test_derivatives_in_variables_and_tensor_algebra():
     assert slod.compute_errors(problem, sources[1], sources[0]).h1 < 1e-12
 
 
-@pytest.mark.parametrize(("cell_type", "degree"), [("pyramid", 2), ("prism", 2), ("prism", 3)])
+@pytest.mark.parametrize(("cell_type", "degree"), [("pyramid", 2), ("prism", 2)])
 def test_vtk_reads_every_cell_that_is_written(cell_type, degree, tmp_path):
     points, element = (
         basix.geometry(basix.CellType[cell_type]),

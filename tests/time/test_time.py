@@ -232,7 +232,7 @@ def test_bad_arguments(name, value):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("is_fine", [False, True])
-def test_a_failed_step_changes_nothing(is_fine):
+def test_a_failed_step_changes_nothing(is_fine, monkeypatch):
     meshes = create_pair(n=6)
     diffusion, capacity = fem.Constant(meshes.fine, 0.02), fem.Constant(meshes.fine, 1.0)
     problem, x = create_problem(meshes, diffusion=diffusion), ufl.SpatialCoordinate(meshes.fine)
@@ -254,8 +254,10 @@ def test_a_failed_step_changes_nothing(is_fine):
             stepper.step(1)
         constant.value /= 2 if WORLD.rank == 0 else 1
     if not is_fine:
+        monkeypatch.setattr("slod_fenicsx._time.coarse_engine.WARNING_LEVEL", 1e-9)
         with pytest.raises(slod.AccuracyWarning):
             stepper.step([point, lambda x: 1e6 * np.sin(90 * x[0]) * np.sin(70 * x[1] * x[0])])
+        monkeypatch.undo()
     for each in stepper, twin:
         each.step(1)
     assert (stepper.time, stepper.estimate_error()) == (twin.time, twin.estimate_error())

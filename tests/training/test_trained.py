@@ -99,7 +99,11 @@ def define(comm=WORLD):
         coarse, 3, cell_tags=tag_cells(coarse, lambda x: 1 + (x[0] > 0.5))
     )
     eps, wind, leak = constants(meshes, 0.05, (1, 0.2), 1)
-    inflow = [slod.Dirichlet(lambda x: x[0] * x[1] < 1e-9, lambda x: np.sin(3 * x[1]))]
+    inflow = [
+        slod.Dirichlet(
+            lambda x: x[0] * x[1] < 1e-9, ufl.sin(3 * ufl.SpatialCoordinate(meshes.fine)[1])
+        )
+    ]
     outlet = slod.Robin(side(0, 1), leak**2 * ufl.FacetNormal(meshes.fine)[0], 0.1)
     problem = create_problem(
         meshes, diffusion={1: eps, 2: 0.04}, velocity=wind, boundary=[*inflow, outlet]

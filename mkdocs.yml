@@ -1,0 +1,36 @@
+# "make docs" links the manual, the README and the demos into build/manual, and renders them.
+site_name: slod_fenicsx
+docs_dir: build/manual
+site_dir: build/site
+use_directory_urls: false
+exclude_docs: __pycache__/
+theme:
+  name: material
+  font: false
+validation:
+  anchors: warn
+  unrecognized_links: warn
+markdown_extensions: [pymdownx.superfences, tables]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            show_root_heading: true
+            show_source: false
+            separate_signature: false
+            members_order: source
+            filters: ["!^_"]
+            merge_init_into_class: false
+nav:
+  - Home: README.md
+  - docs/install.md
+  - docs/tutorial.md
+  - Guides: [docs/your_problem.md, docs/time.md, docs/training.md, docs/output.md, docs/parallel.md]
+  - docs/method.md
+  - Evidence: [demos/README.md, docs/results.md, docs/performance.md, demos/data/README.md]
+  - docs/api.md
+  - docs/reference.md
+  - docs/architecture.md
