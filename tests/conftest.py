@@ -1,3 +1,5 @@
+import itertools
+
 from mpi4py import MPI
 
 import pytest
@@ -17,6 +19,18 @@ def gmsh():
     except (ImportError, OSError) as error:
         pytest.skip(f"Gmsh does not load ({error}); docs/install.md lists its libraries")
     return gmsh
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark all cases of a sweep as slow, but for a few that are evenly spread."""
+    for _, group in itertools.groupby(items, lambda item: item.nodeid.split("[")[0]):
+        cases = list(group)
+        if sweep := cases[0].get_closest_marker("sweep"):
+            (count,) = sweep.args
+            quick = {index * len(cases) // count for index in range(count)}
+            for index in set(range(len(cases))) - quick:
+                cases[index].add_marker("slow")
 
 
 def pytest_runtest_logreport(report):

@@ -41,17 +41,20 @@ def absolute_error(example, layers, selection):
         ("weighted", 4, 2.9e-7, 10),
     ],
 )
+@pytest.mark.sweep(2)
 def test_constant_2d_against_the_published_errors(selection, layers, published, factor):
     example = slod.create_example("constant_2d", 16, 256)
     assert absolute_error(example, layers, selection) < factor * published
 
 
+@pytest.mark.slow
 def test_constant_3d_against_the_published_error():
     example = slod.create_example("constant_3d", 16, 32)
     assert absolute_error(example, 2, "global") < 6.0e-3 / 10
 
 
 @pytest.mark.parametrize(("method", "rate"), [("slod", 2), ("slod_galerkin", 3)])
+@pytest.mark.sweep(1)
 def test_l2_rate_for_a_smooth_source(method, rate):
     sizes, errors = np.array([8, 16, 32]), []
     for n in sizes:
@@ -77,6 +80,7 @@ def test_one_layer_is_exact_in_1d(diffusion, velocity, selection, bound):
 
 @may_warn
 @pytest.mark.parametrize("diffusion", [1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10])
+@pytest.mark.sweep(1)
 def test_error_levels_off_as_the_diffusion_vanishes(diffusion):
     problem = create_problem(create_pair(n=16, refinements=4), diffusion=diffusion)
     reference = problem.solve_fine(1)

@@ -50,6 +50,7 @@ def test_backends_agree_to_rounding(cell_type, degree):
 @pytest.mark.parallel
 @pytest.mark.filterwarnings("ignore::slod_fenicsx.LocalizationWarning")
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
+@pytest.mark.sweep(2)
 def test_backends_are_equally_accurate(cell_type):
     n, refinements, layers = {"tetrahedron": (3, 2, 2), "hexahedron": (4, 2, 1)}.get(
         cell_type, (7, 3, 2)

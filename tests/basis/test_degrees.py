@@ -53,6 +53,7 @@ def rough_polynomials(space):
         ("oblique", ((1, 0), (0, 1e-3)), 2, 1, 1e-4),
     ],
 )
+@pytest.mark.sweep(2)
 def test_a_smooth_source_in_hard_flows(squares, flow, diffusion, degree, layers, bound):
     space = slod.create_space(create_flow(squares, flow, diffusion), layers, degree=degree)
     error = error_of(space, smooth_source(squares))
@@ -81,6 +82,7 @@ def test_stretched_cells_with_natural_walls():
 
 @pytest.mark.filterwarnings("ignore::slod_fenicsx.AccuracyWarning")
 @pytest.mark.parametrize("degree", range(4))
+@pytest.mark.sweep(1)
 def test_the_rate_in_h_is_the_degree_plus_two(degree):
     sizes, errors = np.array([4, 8, 16]), []
     for n in sizes:
@@ -96,6 +98,7 @@ def test_the_rate_in_h_is_the_degree_plus_two(degree):
 @pytest.mark.parallel
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
+@pytest.mark.sweep(3)
 def test_one_patch_answers_its_polynomials_exactly(cell_type, backend):
     degree, n = (2, 1) if cell_type == "tetrahedron" else (3, 2)
     meshes = create_pair(cell_type, n, 3, move=distort)
@@ -192,6 +195,7 @@ def test_bad_arguments(cell_type, refinements, arguments, message):
 
 
 @pytest.mark.parametrize("cells", [(200, 2), (50, 4), (25, 8), "graded"])
+@pytest.mark.sweep(1)
 def test_a_tolerance_chooses_a_space_for_the_data(cells):
     problem = create_graded_wall() if cells == "graded" else create_thin_channel(cells)
     space = slod.create_space(problem, tolerance=1e-3, sources=[])
@@ -221,6 +225,7 @@ def test_a_tolerance_out_of_reach_points_to_the_remedy():
     assert caught.value.space.degree == 2
 
 
+@pytest.mark.slow
 def test_one_layer_in_3d():
     coarse = mesh.create_unit_cube(WORLD, 6, 6, 6, mesh.CellType.hexahedron)
     problem = create_problem(slod.create_mesh_pair(coarse, 2), diffusion=2**-5)

@@ -81,6 +81,7 @@ def test_a_heated_fin_is_that_of_dolfinx(meshes, folder):
 
 
 @pytest.mark.parametrize("conservative", [False, True])
+@pytest.mark.sweep(1)
 def test_a_line_source_and_sink_in_a_space(meshes, folder, conservative):
     boundary = [slod.Dirichlet(INLET, 0), slod.Robin([FLOOR, FIN], 0.5, {FLOOR: 0, FIN: 2})]
     problem = create_problem(meshes, diffusion=0.05, boundary=boundary, conservative=conservative)

@@ -85,6 +85,7 @@ def test_the_rates_and_the_estimate_of_the_fine_error(cell_type, degree):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(("diffusion", "refinements"), [(0.02, 4), (1e-5, 3)])
+@pytest.mark.sweep(1)
 def test_the_fine_error_of_a_boundary_layer_at_degree_one(diffusion, refinements):
     """This is the problem of Eriksson and Johnson."""
     meshes, root = create_pair(n=8, refinements=refinements), np.hypot(1, 2 * np.pi * diffusion)

@@ -49,6 +49,7 @@ def test_a_loaded_space_is_the_saved_one(backend, degree, layers, folder):
 @pytest.mark.parallel
 @pytest.mark.parametrize("cell_type", ["quadrilateral", "tetrahedron"])
 @pytest.mark.filterwarnings("ignore::slod_fenicsx.LocalizationWarning")
+@pytest.mark.sweep(2)
 def test_a_file_fits_any_number_of_ranks(cell_type, folder):
     n = 6 if cell_type == "quadrilateral" else 3
     alone, together = (create_variable(comm, cell_type, n) for comm in (MPI.COMM_SELF, WORLD))

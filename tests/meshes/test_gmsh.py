@@ -46,6 +46,7 @@ def create_holed_box(gmsh, dim, size):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(("dim", "size", "refinements"), [(2, 0.15, 3), (3, 0.7, 1)])
+@pytest.mark.sweep(1)
 def test_tags_give_coefficients_and_conditions(gmsh, dim, size, refinements):
     data = create_holed_box(gmsh, dim, size)
     tags = {"cell_tags": data.cell_tags, "facet_tags": data.facet_tags}

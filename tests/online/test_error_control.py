@@ -27,6 +27,7 @@ STEP = [slod.Dirichlet(side(0, 0), lambda x: 1.0 * (x[1] > 0.3)), slod.Dirichlet
 @may_warn
 @pytest.mark.parametrize("diffusion", [1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5])
 @pytest.mark.parametrize("case", ["constant", "swirl", "step", "triangles"])
+@pytest.mark.sweep(2)
 def test_estimate_is_within_a_factor_of_five(case, diffusion):
     if case == "triangles":
         meshes = slod.create_mesh_pair(create_unstructured(9), 3)
@@ -67,6 +68,7 @@ def test_oscillation_and_indicator():
 @pytest.mark.parallel
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-5])
 @pytest.mark.parametrize("boundary", [None, STEP], ids=["zero", "step"])
+@pytest.mark.sweep(2)
 def test_a_tolerance_is_met(tolerance, boundary):
     meshes = create_pair(n=14)
     problem = create_problem(meshes, diffusion=2**-6, boundary=boundary)

@@ -55,6 +55,7 @@ def test_eight_digits_in_few_steps(flow, diffusion, most_steps, caplog):
 @may_warn
 @pytest.mark.parallel
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
+@pytest.mark.sweep(2)
 def test_any_tolerance_in_a_poor_space_with_no_fine_solve(cell_type, monkeypatch):
     meshes = create_pair(cell_type, *((3, 1) if "hedron" in cell_type else (7, 2)), move=distort)
     problem = create_problem(meshes, velocity=swirl(meshes), boundary=mixed_boundary())

@@ -54,6 +54,7 @@ def test_a_point_source_in_1d_gives_greens_function():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("cell_type", CELL_TYPES[1:])
+@pytest.mark.sweep(2)
 def test_a_point_source_on_every_cell_type(cell_type):
     is_3d = cell_type.endswith("hedron")
     meshes = create_pair(cell_type, 3 if is_3d else 6, 2 if is_3d else 3)
@@ -72,6 +73,7 @@ def test_a_wide_plume_is_not_followed(space, monkeypatch):
     assert error_of(space, slod.PointSource([(0.1, 0.8)])) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_thin_plume_is_followed(space):
     problem = create_flow(space.problem.meshes, "along the mesh", 1e-5)
     along = slod.create_space(problem, 2, degree=2)
@@ -162,6 +164,7 @@ def test_prepared_functionals_follow_their_inputs(small):
 
 
 @pytest.mark.parametrize(("cell", "refinements"), [("quadrilateral", 6), ("hexahedron", 3)])
+@pytest.mark.sweep(1)
 def test_the_quick_rule_serves_smooth_sources_alone(cell, refinements):
     problem = create_problem(create_pair(cell, n=4, refinements=refinements), diffusion=1)
     meshes, v = problem.meshes, ufl.TestFunction(problem.function_space)
@@ -188,6 +191,7 @@ def create_slow_mode(name):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", ["closed vessel", "natural walls", "natural inflow"])
+@pytest.mark.sweep(1)
 def test_a_slow_mode_is_seen(name):
     problem = create_slow_mode(name)
     reference, space = problem.solve_fine(1), slod.create_space(problem)

@@ -82,6 +82,7 @@ def test_convergence(run, folder, capsys):
 
 
 @pytest.mark.parametrize("problem", ["constant_2d", "constant_3d"])
+@pytest.mark.slow
 def test_convergence_of_the_constant_problems(run, problem):
     rows = run("convergence", "--problem", problem, table=f"convergence_{problem}")
     key = {"coarse_cells": 4}
@@ -116,6 +117,7 @@ def test_basis_1d(run):
     assert [row[f"cell_{i}"] for i in range(11)] == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_basis_2d(run):
     rows = run("basis_2d")
     assert (
@@ -128,6 +130,7 @@ def test_weights(run):
     assert column(rows, "square", dx=1) == pytest.approx([7.3087, 0.1722, 0.0160], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_solutions(run):
     rows = run("solutions")
     assert (
@@ -135,6 +138,7 @@ def test_solutions(run):
     ).all()
 
 
+@pytest.mark.slow
 def test_vanishing_diffusion(run):
     rows = run("vanishing_diffusion")
     errors = {row["method"]: row["h1_error"] for row in rows if row["diffusion"] == 1e-10}
@@ -142,6 +146,7 @@ def test_vanishing_diffusion(run):
     assert errors["SLOD degree 2, 1 layer"] < 1e-2
 
 
+@pytest.mark.slow
 def test_smith_hutton(run):
     rows = run("smith_hutton")
     assert len(rows) == 18
@@ -156,6 +161,7 @@ def test_eriksson_johnson(run):
     assert column(rows, "l2_error", method="fine FEM") < 0.01
 
 
+@pytest.mark.slow
 def test_double_glazing(run):
     assert column(run("double_glazing"), "centre") == pytest.approx(0.25, abs=1e-3)
 
@@ -173,6 +179,7 @@ def test_pollutant(run, gmsh):
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_spill(run, folder, gmsh):
     rows = run("spill")
     peaks = column(rows, "fine_peak")
@@ -184,6 +191,7 @@ def test_spill(run, folder, gmsh):
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_rotating_hill(run):
     coarse, matched, ours, exact = run("rotating_hill")
     assert ours["l2_error"] < 0.03 < 0.1 < matched["l2_error"] < coarse["l2_error"]
@@ -192,6 +200,7 @@ def test_rotating_hill(run):
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_degrees(run):
     rows = run("degrees")
     for flow, layers in ("rotating", 1), ("closed", 2):
@@ -221,6 +230,7 @@ def test_tide(run, folder):
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_exceedance(run):
     fixed, moving = run("exceedance")
     assert max(fixed["slod_h1_error"], moving["slod_h1_error"]) < 5e-3

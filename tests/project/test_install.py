@@ -37,6 +37,7 @@ def test_conda_has_the_same_floors(script):
 
 
 @pytest.mark.parametrize(("version", "is_tested"), [("0.11.2", True), ("0.12.0.dev0", False)])
+@pytest.mark.sweep(1)
 def test_an_untested_dolfinx_is_named(version, is_tested):
     output = run_python(
         "-c",

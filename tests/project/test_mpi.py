@@ -1,38 +1,48 @@
 """Run the tests that are marked parallel under mpirun."""
 
-import itertools
-
 import pytest
 
-from helpers import run_python
+from helpers import ROOT, run_python
 
-PYTEST = ["-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "parallel"]
 # MPICH spins while it waits, which is slow on more ranks than cores.
 POLITE = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
+FOLDERS = sorted({path.parent.name for path in ROOT.glob("tests/*/test_*.py")})
 
-# In parts, so that each stays well within the time limit on a slow machine.
-PARTS = {
-    "time": "test_time or test_state",
-    "sources": "test_demos or test_degrees or test_sources",
-    "3D": "hedron or gmsh",
-    "problems": "test_conditions or test_conservative or test_curved or test_values",
-    "files": "test_fingerprint or test_full_disk or test_output or test_storage",
-    "rest": "test_",
+# A path through each part of the package, for make test.
+QUICK = {
+    "support/test_ranks.py": "test_",
+    "online/test_iteration.py": "any_tolerance",
+    "time/test_checkpoints.py": "other_ranks",
+    "training/test_trained.py": "saves_and_loads or no_work",
 }
 
-
-@pytest.mark.parametrize("part", PARTS)
-def test_two_ranks(part):
-    earlier = itertools.takewhile(lambda name: name != part, PARTS)
-    selection = " and not ".join(f"({PARTS[name]})" for name in [part, *earlier])
-    assert " passed" in run_python(*PYTEST, "-k", selection, ranks=2, **POLITE)
+pytestmark = pytest.mark.timeout(1000)
 
 
+def run_tests(*arguments, ranks, marks="parallel"):
+    command = "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", marks, *arguments
+    assert " passed" in run_python(*command, ranks=ranks, timeout=900, **POLITE)
+
+
+def test_a_sample_on_two_ranks():
+    selection = " or ".join(f"({file.split('/')[1]} and ({k}))" for file, k in QUICK.items())
+    files = [f"tests/{file}" for file in QUICK]
+    run_tests(*files, "-k", selection, ranks=2, marks="parallel and not slow")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_two_ranks(folder):
+    run_tests(f"tests/{folder}", ranks=2)
+
+
+@pytest.mark.slow
 def test_three_ranks():
-    files = ["tests/test_ranks.py", "tests/test_meshes.py", "tests/test_output.py"]
-    assert " passed" in run_python(*PYTEST, *files, ranks=3, **POLITE)
+    files = "support/test_ranks.py", "meshes/test_meshes.py", "files/test_output.py"
+    run_tests(*(f"tests/{file}" for file in files), ranks=3)
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("communicator", ["COMM_WORLD", "COMM_SELF"])
 def test_a_cold_cache_and_a_warning_that_prints_once(communicator, tmp_path):
     script = f"""import slod_fenicsx as slod

@@ -55,6 +55,7 @@ class Run:
     ("kind", "scheme"),
     [*(("coarse", each) for each in SCHEMES), ("fine", "crank_nicolson"), ("iterated", "bdf2")],
 )
+@pytest.mark.sweep(2)
 def test_a_resumed_run_is_the_unbroken_one(kind, scheme, folder):
     run = Run(kind=kind)
     stepper = run.start(scheme)

@@ -49,6 +49,7 @@ def heated_channel():
 @pytest.mark.parametrize(
     "slivers", [[1e-17], [1e-17] * 5, 1e-17 * 4.0 ** np.arange(20)], ids=["one", "five", "growing"]
 )
+@pytest.mark.sweep(2)
 def test_slivers_change_nothing_even_if_the_data_jump_in_them(scheme, slivers):
     inlet, space = heated_channel()
     for owner in space, space.problem:
@@ -215,6 +216,7 @@ def test_a_numpy_coefficient_that_reads_the_time():
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.sweep(1)
 def test_the_fine_stepper_follows_coefficients_at_its_full_order(scheme):
     meshes = create_pair("interval", 4, 1)
     x, t = ufl.SpatialCoordinate(meshes.fine)[0], fem.Constant(meshes.fine, 0.0)
@@ -250,6 +252,7 @@ def test_advance_to_takes_equal_steps_and_sets_the_clock():
 @may_warn
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("drive", ["wave", "late pulse", "jump"])
+@pytest.mark.sweep(2)
 def test_adaptive_steps_meet_their_tolerance_with_few_factorizations(scheme, drive, monkeypatch):
     inlet, space = heated_channel()
     t, inlet.value = fem.Constant(space.problem.meshes.fine, 0.0), 300 + (drive == "jump")

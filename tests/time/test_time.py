@@ -53,6 +53,7 @@ def test_the_fine_stepper_is_plain_dolfinx(scheme):
 
 @pytest.mark.parametrize("pattern", [(1, 1), (0.6, 1.4)])
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.sweep(2)
 def test_orders_in_time(scheme, pattern):
     """The fine space holds u = (1 + x) sin(3t + 1)."""
     meshes = create_pair("interval", 8)
@@ -103,6 +104,7 @@ def table_spaces(flow, diffusion):
         ("closed", 1e-3, "smooth", (1e-2, 1e-3)),
     ],
 )
+@pytest.mark.sweep(1)
 def test_accuracy_and_its_estimate(flow, diffusion, drive, bounds):
     switch, problem, spaces = table_spaces(flow, diffusion)
     (x, y), switch.value = ufl.SpatialCoordinate(problem.meshes.fine), 0
@@ -123,6 +125,7 @@ def test_accuracy_and_its_estimate(flow, diffusion, drive, bounds):
 
 
 @pytest.mark.parametrize("dt", [0.1, 0.01, 0.001])
+@pytest.mark.sweep(1)
 def test_the_peak_holds_as_the_step_falls(dt):
     problem = create_problem(create_pair(n=16), diffusion=1e-2, velocity=(1, 0))
     peaks = []
@@ -138,6 +141,7 @@ def test_the_peak_holds_as_the_step_falls(dt):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
+@pytest.mark.sweep(2)
 def test_cell_types(cell_type):
     sizes = {"tetrahedron": (2, 3), "hexahedron": (2, 2)}
     meshes = create_pair(cell_type, *sizes.get(cell_type, (4, 3)), move=distort)
@@ -149,6 +153,7 @@ def test_cell_types(cell_type):
 @pytest.mark.parallel
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("degree", [0, 2])
+@pytest.mark.sweep(1)
 def test_a_loaded_space_on_curved_cells(backend, degree, folder):
     meshes = slod.create_mesh_pair(create_curved("quadrilateral", 5, 2, distort), 2)
     problem = create_problem(meshes, diffusion=0.1, boundary=mixed_boundary(), conservative=True)
@@ -187,6 +192,7 @@ def test_a_long_run_ends_at_the_steady_solution(scheme):
 
 @pytest.mark.filterwarnings("ignore::slod_fenicsx.AccuracyWarning")
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.sweep(1)
 def test_nothing_grows_in_an_ill_conditioned_basis(scheme):
     problem = create_problem(create_pair(n=6), diffusion=1e-5, velocity=(1, 0))
     space = slod.create_space(problem, 2, degree=2)

@@ -123,6 +123,7 @@ def test_sources(kind, monkeypatch):
 
 @pytest.mark.parametrize("conservative", [False, True])
 @pytest.mark.parametrize("kind", ["separable", "by tag", "wave", "numpy"])
+@pytest.mark.sweep(3)
 def test_boundary_values(kind, conservative, monkeypatch):
     meshes = tagged_meshes()
     (x, y), t = ufl.SpatialCoordinate(meshes.fine), fem.Constant(meshes.fine, 0.0)
