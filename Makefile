@@ -27,8 +27,8 @@ test-all:
 	@$(call with,test) && "$$python" -m pytest -n $(JOBS) $(ARGS)
 
 docs:
-	@mkdir -p build/manual && ln -sf $(addprefix ../../,$(MANUAL)) build/manual
-	@$(call with,docs) && "$$python" -m mkdocs build --strict
+	@rm -rf build/manual && mkdir -p build/manual && cp -R $(MANUAL) build/manual
+	@$(call with,docs) && "$$python" -m zensical build --clean --strict
 
 lint:
 	@$(call with,lint) && "$$python" -m ruff check && "$$python" -m ruff format --check && \

@@ -1,15 +1,11 @@
-# "make docs" links the manual, the README and the demos into build/manual, and renders them.
+# "make docs" copies the manual, the README and the demos into build/manual for Zensical.
 site_name: slod_fenicsx
 docs_dir: build/manual
 site_dir: build/site
 use_directory_urls: false
-exclude_docs: __pycache__/
 theme:
   name: material
   font: false
-validation:
-  anchors: warn
-  unrecognized_links: warn
 markdown_extensions: [pymdownx.superfences, tables]
 plugins:
   - search

@@ -127,10 +127,10 @@ def measure_slod(case: Case, folder: Path) -> Result:
     points = np.random.default_rng(0).uniform(0.2, 0.8, (POINTS, dim))
     result["means"] = median_seconds(lambda: space.solve_means(values)) / BATCH
     result["general"] = median_seconds(lambda: space.solve(f), 3)
-    # Some plumes take many patches, so one point would not be typical. The first call prepares.
-    seconds = [timed(lambda at=at: space.solve(slod.PointSource([at])))[1] for at in points]
-    result["point"] = statistics.mean(seconds[1:])
     if dim == 2:
+        # Some plumes take many patches, so one point would not be typical. The first call prepares.
+        seconds = [timed(lambda at=at: space.solve(slod.PointSource([at])))[1] for at in points]
+        result["point"] = statistics.mean(seconds[1:])
         result["exact"] = median_seconds(lambda: space.solve(source, tolerance=1e-8), 3)
         stepper = space.create_stepper(0.005)
         seconds = [timed(lambda: stepper.step(source))[1] for _ in range(STEPS)]

@@ -103,7 +103,7 @@ def compare(options: argparse.Namespace) -> Data:
                 "to 1e-8": ours.get("exact", math.nan) / mumps["each"],
                 "its means": ours["means"] / mumps["each"],
                 "UFL source": ours["general"] / (mumps["assembly"] + mumps["each"]),
-                "point source": ours["point"] / mumps["each"],
+                "point source": ours.get("point", math.nan) / mumps["each"],
                 "a time step": ours.get("step", math.nan) / mumps["each"],
             }
             for case, (ours, mumps, _) in data.items()

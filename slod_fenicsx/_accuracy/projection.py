@@ -37,7 +37,9 @@ class Projection(NamedTuple):
 
     def combine(self, weights: Floats) -> "Projection":
         """Return the projection of Σ wᵢTᵢ, without that first axis."""
-        return Projection(*(np.tensordot(weights, each, 1) for each in self))
+        used = np.flatnonzero(weights)
+        span = slice(used[0], used[-1] + 1) if len(used) else slice(0)
+        return Projection(*(np.tensordot(weights[span], each[span], 1) for each in self))
 
 
 def create_probes(interiors: Interiors, gains: Floats | None = None) -> Probes:

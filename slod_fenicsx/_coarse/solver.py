@@ -9,9 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from .._support.linear import Options, Solver, SolverError, create_matrix, direct_options
-from .._support.parallel import concatenate, exchange, shared_errors
+from .._support.parallel import concatenate, exchange, shared_errors, total
 from .._support.progress import warn
 from .._support.typing import Floats
+from . import dense
 
 # Up to this many unknowns, a better ordering than that by minimum degree does not repay its time.
 SMALL_SYSTEM = 20_000
@@ -39,6 +40,13 @@ class CoarseSolver:
 
     def __init__(self, comm: MPI.Comm, share: sparse.csr_array, options: Options | None) -> None:
         self._comm, self._options, self._is_spread = comm, options, options is not None
+        self._solver: Solver | dense.DenseSolver
+        self._spare_rows: sparse.csr_array | None = None
+        if options is None and dense.suits(comm, share, "slod_coarse_"):
+            whole = share.toarray() if comm.size == 1 else total(comm, share.toarray())
+            with shared_errors(comm):
+                self._solver = dense.DenseSolver(whole)
+            return
         self._rows, rows = add_over_ranks(comm, share)
         defaults = direct_options(minimum_degree=share.shape[0] <= SMALL_SYSTEM)
         may_break_down = "pc_factor_mat_solver_type" not in defaults

@@ -139,7 +139,9 @@ class CoarseEngine:
         state = moment.state
         change = self.change(forcing, state, weight, rest)
         new = (state + change, weight * change + rest, self.background)
-        return change, self.estimator.advance(moment.errors, forcing, *new, dt, moment.steps)
+        return change, self.estimator.advance(
+            moment.errors, forcing, *new, dt, weight, moment.steps
+        )
 
     def change(self, forcing: Forcing, state: Floats, weight: float, rest: Floats) -> Floats:
         """Return the change of the state in a step, with no error estimate."""
@@ -200,7 +202,7 @@ class CoarseEngine:
         if (solver := self._solvers.pop(key, None)) is None:
             kept = [each for each in self._solvers.items() if each[0][0] is reduction.version]
             self._solvers = dict(kept[1 - KEPT_FACTORS :])
-            matrix = reduction.mass.galerkin + reduction.stiffness.galerkin / weight
+            matrix = reduction.step_matrix(weight)
             if (is_given := reduction.is_given).any():
                 # Each rank holds a share of the matrix, so one alone sets the given rows.
                 given_rows = sparse.diags_array(1.0 * is_given * (self._comm.rank == 0))

@@ -99,9 +99,10 @@ class Estimator:
         rate: Floats,
         background: float,
         dt: float,
+        weight: float,
         steps: int,
     ) -> Errors:
-        """Return the errors after a step, given its new state and its ∂ₜu."""
+        """Return the errors after a step, given its new state, its ∂ₜu and the scheme's weight."""
         reduction, tau = self._reduction, self._reduction.response_time
         mass, stiffness, distance = reduction.mass, reduction.stiffness, forcing.steady - state
         residual = forcing.sketch + stiffness.sketch @ distance - mass.sketch @ rate
@@ -126,7 +127,11 @@ class Estimator:
         )
         may_wait = is_small and dt < self._lifetime and not reduction.model.expansion.has_parameters
         if not may_wait or steps % STRIDE == 0:
-            far, pending, elapsed = self._advance_far(far, pending, elapsed), 0 * pending, 0.0
+            far, pending, elapsed = (
+                self._advance_far(far, pending, elapsed, weight),
+                0 * pending,
+                0.0,
+            )
         relative = math.sqrt(near @ near + carried + np.square(reduction.sizes @ far).sum()) / scale
         fluxes = self._fluxes @ state[: len(reduction.scales)]
         causes = np.linalg.norm(
@@ -134,11 +139,13 @@ class Estimator:
         )
         return Errors(near, far, pending, elapsed, carried, peak, float(relative), causes)
 
-    def _advance_far(self, far: Floats, pending: Floats, elapsed: float) -> Floats:
-        """Take one step of the θ-scheme, with θ from 0.6 to 1.2 so that few weights occur."""
-        reduction, weight = self._reduction, 2.0 ** math.floor(math.log2(1.6 / elapsed))
+    def _advance_far(self, far: Floats, pending: Floats, elapsed: float, weight: float) -> Floats:
+        """Take a step of the θ-scheme, with θ = 1/(weight · elapsed) so that factors are shared."""
+        reduction = self._reduction
         if elapsed > self._lifetime:  # Only θ = 1 damps enough for so long a step.
             weight = 1 / elapsed
+        elif not 0.8 <= weight * elapsed <= 1.6:
+            weight = 2.0 ** math.floor(math.log2(1.6 / elapsed))
         (given, distance, rate), model = pending, reduction.model
         shares = reduction.stiffness.moments @ distance - reduction.mass.moments @ rate
         moments = (given[: len(shares)] + total(model.operator.comm, shares))[

@@ -123,7 +123,10 @@ class Reduction:
             self._weights[2] @ self._projection.entries
         ).diagonal()
         self.scales = 1 / np.sqrt(np.abs(total(self._comm, diagonal)))
-        self._entry_scales = model.system.pattern.outer(self.scales)
+        entries, sketches, moments = self._projection
+        entries *= model.system.pattern.outer(self.scales)
+        sketches *= self.scales
+        moments *= self.scales[model.moments.as_matrix(moments[0]).indices]
         masses = interiors.lumped_masses
         self._size_probes = Probes(
             operator.meshes,
@@ -163,12 +166,21 @@ class Reduction:
     stiffness = property(lambda self: self._matrix(1))
     unit_mass = property(lambda self: self._matrix(2))
 
+    def step_matrix(self, weight: float) -> sparse.csr_array:
+        """Return this rank's share of Ψᵀ(M + A / weight)Ψ."""
+        mass, stiffness = self.mass.galerkin, self.stiffness.galerkin
+        if self.extras:
+            return sparse.csr_array(mass + stiffness / weight)
+        return self.model.system.pattern.as_matrix(mass.data + stiffness.data / weight)
+
     def refresh(self) -> None:
         """Follow the parameters."""
         if self.model.expansion.has_parameters and not np.array_equal(
             weights := self._present_weights(), self._weights
         ):
-            self._weights, self._matrices, self.version = weights, {}, object()
+            is_same = (weights == self._weights).all(axis=1)
+            self._matrices = {row: each for row, each in self._matrices.items() if is_same[row]}
+            self._weights, self.version = weights, object()
 
     def add(
         self, blocks: Floats, *, is_given: bool = False, is_constant: bool = False
@@ -273,9 +285,8 @@ class Reduction:
     def _combine(self, weights: Floats) -> Matrix:
         count = len(self.scales)
         entries, sketch, moments = self._projection.combine(weights)
-        galerkin = self.model.system.pattern.as_matrix(entries * self._entry_scales)
-        sketch, by_cell = sketch * self.scales, self.model.moments.as_matrix(moments)
-        by_cell.data *= self.scales[by_cell.indices]
+        galerkin = self.model.system.pattern.as_matrix(entries)
+        by_cell = self.model.moments.as_matrix(moments)
         if not self.extras:
             return Matrix(galerkin, sketch, by_cell)
         right, below = np.zeros((self.size, len(self.extras))), np.zeros((len(self.extras), count))
