@@ -138,8 +138,12 @@ def test_blas_takes_one_thread(monkeypatch):
 
 
 @pytest.mark.skipif(WORLD.size != 2, reason="slow on more ranks than cores")
+@pytest.mark.slow
 def test_communicators_last():
-    problem = create_problem(create_pair(n=4, refinements=1), boundary=mixed_boundary())
+    # The reaction makes it coercive, so that not every solve iterates.
+    problem = create_problem(
+        create_pair(n=4, refinements=1), reaction=99, boundary=mixed_boundary()
+    )
     spaces = [slod.create_space(problem, backend=BACKENDS[i % 2]) for i in range(50)]
     solutions = [spaces[i % 50].solve(i) for i in range(3000)]
     assert np.array_equal(solutions[-1].x.array, spaces[-1].solve(2999).x.array)
