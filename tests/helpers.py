@@ -124,10 +124,8 @@ def create_variable(comm=WORLD, cell_type="triangle", n=5, refinements=2, move=d
 
 
 def relative_error(problem, u, reference, norm="h1"):
-    errors, norms = (
-        slod.compute_errors(problem, u, reference),
-        slod.compute_norms(problem, reference),
-    )
+    errors = slod.compute_errors(problem, u, reference)
+    norms = slod.compute_norms(problem, reference)
     return getattr(errors, norm) / getattr(norms, norm)
 
 

@@ -55,10 +55,8 @@ class Moments:
             places.astype(np.int32), np.cumsum([len(each) for each in codes])[:-1]
         )
         starts = np.searchsorted(pattern, self._size * np.arange(self._size + 1))
-        self._pattern, self.count = (
-            ((pattern % self._size).astype(np.int32), starts.astype(np.int32)),
-            len(pattern),
-        )
+        self._pattern = ((pattern % self._size).astype(np.int32), starts.astype(np.int32))
+        self.count = len(pattern)
 
     def of_load(self, load: Floats) -> Floats:
         """Return this rank's share of ΠF, for the blocks of a load. Collective."""

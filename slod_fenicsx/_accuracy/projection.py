@@ -45,11 +45,9 @@ class Projection(NamedTuple):
 def create_probes(interiors: Interiors, gains: Floats | None = None) -> Probes:
     """Return probes for the L² norm of a residual, times a gain on each coarse cell. Collective."""
     operator, masses = interiors.operator, interiors.lumped_masses
-    topology, blocks, width = (
-        operator.topology,
-        operator.meshes.blocks,
-        operator.template.num_skeleton,
-    )
+    topology = operator.topology
+    blocks = operator.meshes.blocks
+    width = operator.template.num_skeleton
     gains = np.ones(topology.num_cells) if gains is None else gains
     weights = 1 / np.sqrt(blocks.add_up(masses))
     weights[:, width:] *= gains[topology.own, None]

@@ -65,11 +65,7 @@ class ResidualNorm:
         return self._interiors.moments(self._fractions * self.mobility * flux)
 
     def plumes(self, reduced: Floats) -> Floats:
-        """Return the flux J that leaves the cells, from the reduction of a load with no moments.
-
-        It is what does not cancel along the streamlines, as the reversed flow would carry it to
-        the skeleton.
-        """
+        """Return the load F − BΠF, statically condensed onto the skeleton, from its reduction."""
         flux = self.meshes.blocks.add_up(reduced[:, : self.weights.shape[1]])
         return flux * ~self._operator.own_fixed
 

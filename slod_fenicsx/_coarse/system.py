@@ -83,7 +83,7 @@ class CoarseSystem:
         return start + self.solve_galerkin(self._defect @ start + shares)
 
     def solve_adjoint(self, shares: Floats) -> tuple[Floats, Floats]:
-        """Return what acts on the arguments of `solve` as these functionals do on its result."""
+        """The transpose of `solve`: return (g, z) with ℓᵀsolve(μ, r) = gᵀμ + zᵀr."""
         adjoint = self.solve_galerkin(shares, transpose=True)
         if self._balances == 0:
             return self.loads @ adjoint, adjoint
@@ -98,15 +98,15 @@ class CoarseSystem:
         return self._solve(self._galerkin, total(self._comm, shares), transpose)
 
     def balance(self, moments: Floats) -> Floats:
-        """Return the coefficients whose function's residual has no moments."""
+        """Solve Cc = μ, so that the residual Bμ − AΦc has no moments."""
         return self._solve(self._balance, self._gather(moments), False)
 
     def balance_adjoint(self, shares: Floats) -> Floats:
-        """Return what acts on the moments in `balance` as these functionals do on its result."""
+        """The transpose of `balance`: return g with ℓᵀbalance(μ) = gᵀμ, for shares of ℓ."""
         return self._solve(self._balance, total(self._comm, shares), True)[self._own_rows]
 
     def collocate(self, moments: Floats) -> Floats:
-        """Return the coefficients whose source has these moments."""
+        """Solve Gc = μ."""
         return self._solve(self._collocation, self._gather(moments), False)
 
     def factor_balance(self, matrix: sparse.csr_array) -> Callable[[Floats], Floats]:

@@ -183,11 +183,9 @@ class Elements:
         constants: Floats,
     ) -> Floats:
         """Run a form's kernels on the fine cells with these corners, in each coarse cell."""
-        form, topology, template = (
-            compiled.ufcx_form,
-            self.operator.topology,
-            self.operator.template,
-        )
+        form = compiled.ufcx_form
+        topology = self.operator.topology
+        template = self.operator.template
         points = np.zeros((len(cells), template.num_nodes, 3))
         points[..., : template.dim] = topology.node_coordinates(topology.own[cells])
         dofs, data = self._cells.shape[1], (points, samples, samples.shape[2], constants)

@@ -48,10 +48,8 @@ def minimize_residual(
         length, overlap = total(comm, [image @ image, image @ residual])
         if not 0 < (length := np.sqrt(length)) < np.inf:
             return
-        directions[count], images[count] = (
-            (direction - products @ directions[:count]) / length,
-            image / length,
-        )
+        directions[count] = (direction - products @ directions[:count]) / length
+        images[count] = image / length
         solution = solution + overlap / length * directions[count]
         residual = residual - overlap / length * images[count]
         last, norm = norm, np.sqrt(total(comm, residual @ residual))

@@ -1,7 +1,7 @@
 """The two-level iteration on the skeleton, which stops on the error.
 
 With the cells' interiors eliminated, the fine system is Sx = g on the skeleton. GMRES solves it,
-preconditioned by `Schwarz` and then by the coarse system for the residual that is left.
+preconditioned by `Schwarz`, the coarse system and `Schwarz` again, each for the residual left.
 
 The error of an iterate is taken as γ‖r‖. Here r is its residual, with each row scaled by its
 norm, and γ stands for ‖S⁻¹‖ into H¹. It is measured: once for a positive random load, which excites
@@ -165,12 +165,10 @@ class TwoLevel:
             (solution, norm), count = found, count + 1
             # The anchor is the latest iterate that is known to have ten times the residual.
             if norm < candidate_norm / 10:
-                anchor, anchor_norm, candidate, candidate_norm = (
-                    candidate,
-                    candidate_norm,
-                    solution,
-                    norm,
-                )
+                anchor = candidate
+                anchor_norm = candidate_norm
+                candidate = solution
+                candidate_norm = norm
         change, recent = (each.reshape(residual.shape) for each in (solution, solution - anchor))
         return change, recent, anchor_norm, count
 
@@ -180,6 +178,7 @@ class TwoLevel:
         local = self._schwarz.apply(residual)
         left = residual - self._multiply(local)
         direction = local + self._is_free * self._average(self._correct(left))
+        direction += self._schwarz.apply(residual - self._multiply(direction))
         return direction.ravel(), (self._scales * self._multiply(direction)).ravel()
 
     @functools.cached_property
@@ -195,10 +194,8 @@ class TwoLevel:
             by_entity[self._skeleton.entities] + by_place[topology.node_positions(topology.own)]
         ) % 1
         load = self._is_free * self._units * (0.5 + noise)
-        count, norm = (
-            total(comm, (self._is_free * self._skeleton.fractions).sum()),
-            self._norm(load),
-        )
+        count = total(comm, (self._is_free * self._skeleton.fractions).sum())
+        norm = self._norm(load)
         values, residual, steps = 0 * load, load, 0
         # Every single node's residual must be small, as a slow mode may hang on a few.
         goal = 0.01 * norm / math.sqrt(count or 1)
@@ -223,11 +220,9 @@ class TwoLevel:
     def _largest_bubble(self) -> float:
         """Return the largest response inside a cell to a load of the size of the matrix' rows."""
         operator, interiors = self._operator, self._interiors
-        topology, template, coefficients = (
-            operator.topology,
-            operator.template,
-            operator.coefficients,
-        )
+        topology = operator.topology
+        template = operator.template
+        coefficients = operator.coefficients
         h = topology.sides[topology.own] / template.resolution
         rows = coefficients.cell_means("diffusion", coefficients.smallest_diffusion) / h**2
         traces = np.zeros((len(h), self._width + interiors.count))

@@ -127,10 +127,8 @@ class Blocks:
         vector, template, children = self._broken_load.x.array, self._template, self._fine.children
         vector[:] = 0
         fem.assemble_vector(vector, form)
-        blocks, extremes = (
-            np.zeros((len(children), template.num_nodes)),
-            np.empty((len(children), 2)),
-        )
+        blocks = np.zeros((len(children), template.num_nodes))
+        extremes = np.empty((len(children), 2))
         sizes = (*children.shape, template.num_nodes, template.cells.shape[1])
         places = (
             template.cells.astype(np.int32, order="C"),

@@ -56,10 +56,8 @@ def check_element_degree(topology: CoarseTopology, degree: Any) -> None:
             raise ValueError(message)
     check_same(topology.comm, element_degree=int(degree))
     if degree != 1:
-        cells, dofs = (
-            len(topology.own) * len(template.cells),
-            template.element("P", int(degree)).dim,
-        )
+        cells = len(topology.own) * len(template.cells)
+        dofs = template.element("P", int(degree)).dim
         check_fine_cells(
             topology.comm,
             f"element_degree={degree} has {dofs} dofs a cell, and the mesh",

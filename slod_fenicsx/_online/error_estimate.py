@@ -183,7 +183,7 @@ def _report(model: Model, localization: float, source: float) -> None:
 
 
 def _localization_remedy(model: Model) -> str:
-    """A higher degree helps on any flow and mesh, where layers alone often do not."""
+    """Name a better space. A higher degree helps on any flow, where layers often do not."""
     settings = model.settings
     layers = f"more than layers={settings.layers}"
     higher = higher_degree(settings, model.operator.template)

@@ -29,7 +29,7 @@ from .._sources.sources import Load, Source
 from .._support.typing import Floats
 from .plumes import follow_plumes
 
-# A lift is made as accurate as the basis is, but plumes that cause less than this are let go.
+# A lift's plume is followed until its relative error is below the basis' own, or below this.
 NEGLIGIBLE_ERROR = 1e-4
 
 # The lifts' Tikhonov weight λ, as a multiple of the localization error for a random unit source.
@@ -143,7 +143,7 @@ class Model:
             self._update_lift()
 
     def solve(self, moments: Floats, lifted: Lifted | None, method: str = "slod") -> Floats:
-        """Return the coefficients that complete a lift, for columns of moments."""
+        """Return c such that u = ψ + Φc solves for the source Bμ, for a lift ψ and columns μ."""
         if lifted:
             moments = moments - lifted.lift.source.reshape(-1, 1)
         if method == "collocation":
@@ -151,14 +151,14 @@ class Model:
         return self.system.solve(moments, -lifted.load if lifted else 0)
 
     def blocks(self, coefficients: Floats, lifted: Lifted | None = None) -> Floats:
-        """Return the blocks of a combination of the basis, plus a lift."""
+        """Return the blocks of ψ + Φc."""
         blocks = self.interiors.expand_all(self.basis.combine(coefficients))
         if lifted:
             blocks += lifted.lift.values
         return blocks
 
     def test(self, load: Floats) -> Floats:
-        """Apply the blocks of a load to every basis function; this rank's share."""
+        """Return this rank's share of ΦᵀF, for the blocks of a load F."""
         cells = np.flatnonzero(load.any(axis=1))
         reduced = np.zeros((len(load), self.basis.traces.shape[1]))
         reduced[cells] = self.interiors.reduce(load[cells], cells)
@@ -197,7 +197,7 @@ class Model:
         return self.basis.combine(self.system.balance(moments)[:, 0])
 
     def reduce(self, lift: Lift) -> Lifted:
-        """Return a lift with its coarse quantities."""
+        """Return a lift with Φᵀ times its flux, its cell means and its sketch."""
         means = self.interiors.means(lift.values)[:, None]
         return Lifted(
             lift, self.basis.test(lift.flux)[:, None], means, self.monitor.sketch(lift, means[:, 0])
@@ -250,7 +250,7 @@ class Model:
         )
 
     def _judge(self, moments: Floats, lifted: Lifted | None) -> Floats:
-        """Return a solution's seminorm and its localization error, as the monitor sees them."""
+        """Return the monitor's estimates of ‖∇u‖ and of the localization error."""
         column = moments.reshape(-1, 1)
         coefficients = self.solve(column, lifted)
         return self.monitor.judge(column, coefficients, lifted.sketch if lifted else 0)[:, 0]

@@ -124,10 +124,8 @@ class ParametricModel(Model):
 
     def correct(self, residual: Floats) -> Floats:
         """See `Model.correct`."""
-        weights, fractions = (
-            self.expansion.weights(),
-            self.operator.meshes.blocks.skeleton.fractions,
-        )
+        weights = self.expansion.weights()
+        fractions = self.operator.meshes.blocks.skeleton.fractions
 
         def factor() -> Any:
             return self.system.factor_balance(
@@ -142,7 +140,7 @@ class ParametricModel(Model):
     def solve_load(
         self, load: Load, lifted: Lifted | None, with_data: bool
     ) -> tuple[Floats, float]:
-        """Return the coefficients that complete a lift, and the estimated relative error."""
+        """Return c for u = ψ + Φc, with a lift ψ; and the estimated relative error."""
         tested = self._test_moments(load.moments.reshape(-1, 1))
         if load.blocks is not None:
             tested = _add(tested, self._test_blocks(load.blocks))

@@ -146,10 +146,8 @@ class Features:
         meshes, template, all_facets = self._meshes, self._meshes.template, Facets(self._meshes)
         facets = facets[np.unique(all_facets.pairs[facets, 0], return_index=True)[1]]
         (cells, sides), coarse = all_facets.pairs[facets].T, all_facets.cells[facets]
-        slopes, vertices = (
-            template.slopes_at(template.midpoint)[0],
-            template.points[: template.num_vertices],
-        )
+        slopes = template.slopes_at(template.midpoint)[0]
+        vertices = template.points[: template.num_vertices]
         corners = meshes.coordinates(cells, vertices)[..., : template.dim]
         across = slopes[:, template.facet_vertices].sum(axis=2).T[sides, :, None]
         normals = np.linalg.solve(slopes @ corners, across)[..., 0]

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
-from scipy.stats import qmc
 
 from .._equation.equation import Equation
 from .._support.checks import as_real_array, check_finite, check_type, describe
@@ -65,6 +64,8 @@ class Parameters:
 
     def halton(self, count: int, skip: int = 0) -> Floats:
         """Return evenly spread points in unit coordinates."""
+        from scipy.stats import qmc  # It takes half a second to import.
+
         return qmc.Halton(self.box.shape[1], rng=0).random(skip + count)[skip:]
 
     def check_inside(self) -> None:

@@ -90,11 +90,9 @@ class FluxWeights:
 
         A large one, with the diagonal d, all but fixes a node: a flux J moves it by J/d.
         """
-        operator, topology, template = (
-            self._operator,
-            self._operator.topology,
-            self._operator.template,
-        )
+        operator = self._operator
+        topology = self._operator.topology
+        template = self._operator.template
         if not operator.comm.allreduce(operator.own_robin.nnz):
             return 0.0
         shares = operator.own_robin[:, :: template.num_skeleton + 1].toarray()

@@ -157,7 +157,7 @@ class Interiors:
         return blocks
 
     def reduce(self, loads: Floats, cells: Ints | slice = slice(None)) -> Floats:
-        """Apply the transpose of `expand`: return what acts on traces as these do on blocks."""
+        """The transpose of `expand`: return g with Fᵀexpand(t) = gᵀt, for loads F."""
         values = np.zeros((len(loads), self._plan.num_variables, *loads.shape[2:]))
         values[:, : self._nodes] = loads
         rows = self.rows[cells].copy()

@@ -48,7 +48,7 @@ class GlobalRule:
             comm, self._midpoints, patches, [c.vectors for c in candidates], self._width
         )
         fluxes = np.concatenate([np.empty(0), *map(relative_norms, candidates)])
-        # The flux at which a patch has given its share of the basis foretells the worst one.
+        # Predict the largest selected flux from each patch's (ma)-th smallest singular value.
         shares = [
             relative_norms(c)[: self._width * p.absorbed][-1]
             for c, p in zip(candidates, patches, strict=True)

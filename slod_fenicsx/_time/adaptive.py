@@ -63,14 +63,13 @@ def adapt_steps(
             level, at_level = level + 1, 0
             continue
         trial, local = _try_step(scheme, attempt, moment, length, time)
-        weight, before = (
-            moment.history.derivative(scheme, length, engine.size)[0],
-            pad(error, engine.size),
-        )
+        weight = moment.history.derivative(scheme, length, engine.size)[0]
+        before = pad(error, engine.size)
         carried = before + local
         carried -= weight * length * engine.relax(carried, weight)
         size = max(size, FADED * engine.norm(trial.state, engine.background))
-        # The second shares add up to less than 1/2, and let the first steps after a jump pass.
+        # Half the tolerance is spread evenly in time. The other half, Σ (n + 20)^−1.5 < 1/2, lets
+        # the first steps after a jump pass.
         allowed = tolerance * size * (2.0**-level / 2 + (count + 20) ** -1.5)
         local_norm, total_norm = engine.norm(local), engine.norm(carried)
         is_good = local_norm <= allowed or total_norm <= tolerance * size / 2

@@ -38,10 +38,8 @@ from .spans import Direction
 FORMAT, VERSION, KIND = "slod_fenicsx.stepper", 1, "checkpoint"
 
 ENGINES = {CoarseEngine: "coarse", IteratedEngine: "iterated", FineEngine: "fine"}
-ERROR_NUMBERS, ERROR_VECTORS = (
-    ("elapsed", "carried", "peak", "relative"),
-    ("near", "far", "pending", "causes"),
-)
+ERROR_NUMBERS = ("elapsed", "carried", "peak", "relative")
+ERROR_VECTORS = ("near", "far", "pending", "causes")
 
 
 def write_checkpoint(path: Any, engine: Engine, dt: float, scheme: str, moment: Moment) -> None:

@@ -27,8 +27,8 @@ from .engine import Moment, State
 from .enrichment import MOST_EXTRAS, add_evolution, has_room
 from .estimate import Errors, Estimator
 from .forcing import Forcing, Reducer
+from .profiles import split_source
 from .reduction import Extra, Reduction
-from .shapes import split_source
 
 # Factorizations that are kept, for runs that switch between a few steps.
 KEPT_FACTORS = 12
@@ -68,14 +68,14 @@ class CoarseEngine:
         return self.reduction.size
 
     def add_constants(self) -> None:
-        """Let 1 join on each part with no Dirichlet node, so that its mass balances exactly."""
+        """Append 1 to the basis on each part with no Dirichlet node, so that mass balances."""
         topology = self.operator.topology
         for part in self.operator.floating_parts:
             inside = (topology.parts[topology.own] == part)[:, None]
             self.reduction.add(inside * np.ones(topology.template.num_nodes), is_constant=True)
 
     def start(self, initial: Floats) -> tuple[Floats, Errors]:
-        """Project an initial value, and let what is left of it join the basis."""
+        """Project an initial value, and append what is left of it to the basis."""
         reduction, reducer, fixed = self.reduction, self.reducer, self.operator.own_fixed
         self.add_constants()
         largest = self.operator.gather(np.abs(initial).max(axis=1, initial=0)).max()
@@ -120,10 +120,8 @@ class CoarseEngine:
                 ]
                 forcing = reducer.combine("f", known, data)
                 for state in states:
-                    unit, state = (
-                        self.reduction.unit_mass,
-                        np.pad(state, (0, self.size - len(state))),
-                    )
+                    unit = self.reduction.unit_mass
+                    state = np.pad(state, (0, self.size - len(state)))
                     forcing.load[:] += unit.galerkin @ state
                     forcing.sketch[:] += unit.sketch @ state
                     forcing.moments[:] += unit.moments @ state
@@ -259,10 +257,8 @@ class CoarseEngine:
 
     def _find_or_add(self, extra: Extra) -> int:
         """Return the place of a function of another stepper. It joins if it is new."""
-        reduction, mark = (
-            self.reduction,
-            digest(extra.values.data, extra.values.indices.astype(int)),
-        )
+        reduction = self.reduction
+        mark = digest(extra.values.data, extra.values.indices.astype(int))
         same = [
             digest(each.values.data, each.values.indices.astype(int)) == mark
             for each in reduction.extras

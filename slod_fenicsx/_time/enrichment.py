@@ -46,7 +46,7 @@ def narrow_part(reduction: Reduction, load: Floats, least: float = NARROW) -> Fl
 
 
 def add_load(reduction: Reduction, load: Floats, lift: Lift | None = None) -> None:
-    """Let the responses to a load join, unless it lies on Dirichlet nodes. Collective."""
+    """Append a load's lift ψ to the basis, the lift of Mψ, and Jacobi's iterates. Collective."""
     model = reduction.model
     free = load.copy()
     free[:, : model.operator.template.num_skeleton] *= ~model.operator.own_fixed
@@ -59,7 +59,7 @@ def add_load(reduction: Reduction, load: Floats, lift: Lift | None = None) -> No
 
 
 def add_values(reduction: Reduction, values: Floats, lift: Lift) -> tuple[int, float]:
-    """Let the lift of Dirichlet values join; return its place and its coefficient. Collective."""
+    """Do the same for Dirichlet values; return the index and coefficient of ψ. Collective."""
     is_roomy, response = has_room(reduction), reduction.model.follow(lift).lift.values
     place, norm = reduction.add(response, is_given=True)
     if is_roomy:
@@ -70,7 +70,7 @@ def add_values(reduction: Reduction, values: Floats, lift: Lift) -> tuple[int, f
 
 
 def add_evolution(reduction: Reduction, initial: Floats) -> None:
-    """Let the shapes join that an initial value takes at first, if it is narrow. Collective."""
+    """Do the same for the load Mu₀ of a narrow initial value. Collective."""
     if (load := narrow_part(reduction, reduction.apply_mass(initial))) is not None:
         add_load(reduction, load)
 

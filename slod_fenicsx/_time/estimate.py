@@ -127,11 +127,9 @@ class Estimator:
         )
         may_wait = is_small and dt < self._lifetime and not reduction.model.expansion.has_parameters
         if not may_wait or steps % STRIDE == 0:
-            far, pending, elapsed = (
-                self._advance_far(far, pending, elapsed, weight),
-                0 * pending,
-                0.0,
-            )
+            far = self._advance_far(far, pending, elapsed, weight)
+            pending = 0 * pending
+            elapsed = 0.0
         relative = math.sqrt(near @ near + carried + np.square(reduction.sizes @ far).sum()) / scale
         fluxes = self._fluxes @ state[: len(reduction.scales)]
         causes = np.linalg.norm(

@@ -124,10 +124,8 @@ class FineEngine:
         self._watches = Watch(fields, calls_numpy=True), Watch(fields)
         operator = self.operator.with_reaction(reaction.values)
         elements = Elements(operator, Polynomials(operator.meshes, 0))
-        self._stiffness, self._unit_mass = (
-            CellMatrices.of_operator(elements),
-            CellMatrices.of_mass(elements),
-        )
+        self._stiffness = CellMatrices.of_operator(elements)
+        self._unit_mass = CellMatrices.of_mass(elements)
         if isinstance(capacity.values, float):
             self._mass = self._unit_mass.times(capacity.values)
         else:

@@ -21,9 +21,9 @@ from .._support.typing import Floats
 from .._values.user_value import Field
 from .enrichment import add_load, has_room, narrow_part
 from .memory import Memory
+from .profiles import Split, split_field
 from .reduction import Reduction
 from .schemes import pad
-from .shapes import Split, split_field
 from .spans import Span
 
 # This many narrow profiles join the basis at first sight. Later ones must come twice in a row, so
@@ -198,11 +198,9 @@ class Reducer:
         is_certain = load.spread is None or _is_among(mark, earlier)
         if is_certain or self.hasty < HASTY_JOINS:
             add_load(reduction, narrow)
-            self.joined, self.hasty, known.has_joined = (
-                (*self.joined, mark),
-                self.hasty + (not is_certain),
-                True,
-            )
+            self.joined = (*self.joined, mark)
+            self.hasty = self.hasty + (not is_certain)
+            known.has_joined = True
         else:
             self.waiting, known.is_waiting = (*self.waiting, mark), True
 

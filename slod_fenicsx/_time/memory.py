@@ -1,4 +1,4 @@
-"""What a stepper remembers of the shapes that it has met."""
+"""What a stepper remembers of the profiles that it has met."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -11,9 +11,9 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ufl.classes import Expr
 
 from .._support.watch import Watch
-from .shapes import Profile
+from .profiles import Profile
 
-# Beside the shapes in use, this many earlier ones are remembered, so that a source that brings a
+# Beside the profiles in use, this many earlier ones are remembered, so that a source that brings a
 # new one at each step cannot fill memory. Those with a Function keep it alive, and so are fewer.
 IDLE_SHAPES, IDLE_FUNCTIONS = 128, 8
 
@@ -31,16 +31,16 @@ class _Entry[T](NamedTuple):
 
 
 class Memory[T]:
-    """Keeps what was made of each shape, while the values in the shape stay. Collective."""
+    """Keeps what was made of each profile, while the values in the profile stay. Collective."""
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm
         self._in_use: dict[Hashable, _Entry[T]] = {}
         self._idle: dict[Hashable, _Entry[T]] = {}
 
-    def get(self, shape: Profile, make: Callable[[Any], T]) -> T:
-        """Return ``make(shape.value)``, from memory if it can."""
-        key, value = shape
+    def get(self, profile: Profile, make: Callable[[Any], T]) -> T:
+        """Return ``make(profile.value)``, from memory if it can."""
+        key, value = profile
         if key is None:
             return make(value)
         entry = self._in_use.get(key) or self._idle.pop(key, None)
@@ -54,7 +54,7 @@ class Memory[T]:
         return entry.made
 
     def forget_idle(self) -> None:
-        """Drop the oldest of the shapes that were not asked for since the last call."""
+        """Drop the oldest of the profiles that were not asked for since the last call."""
         heavy = [key for key, entry in self._idle.items() if entry.has_functions]
         for key in {*heavy[:-IDLE_FUNCTIONS], *list(self._idle)[:-IDLE_SHAPES]}:
             del self._idle[key]

@@ -22,7 +22,8 @@ from .._support.parallel import total
 from .._support.typing import Bools, Floats
 from .coefficient import Coefficient
 
-# One filter in time serves the estimate on all cells. Those this much slower count as no slower.
+# The estimate takes the median response time τ for all cells, and weighs each by its own τ over
+# that, up to this ratio.
 SLOWEST_CELL = 10
 
 
@@ -84,11 +85,9 @@ class Reduction:
     """
 
     def __init__(self, model: Model, capacity: Coefficient, reaction: Coefficient) -> None:
-        self.model, self._comm, self._coefficients = (
-            model,
-            model.operator.comm,
-            (capacity, reaction),
-        )
+        self.model = model
+        self._comm = model.operator.comm
+        self._coefficients = (capacity, reaction)
         operator, interiors, expansion = model.operator, model.interiors, model.expansion
         capacities = capacity.cell_means(operator)
         times = capacities / (
@@ -185,7 +184,7 @@ class Reduction:
     def add(
         self, blocks: Floats, *, is_given: bool = False, is_constant: bool = False
     ) -> tuple[int, float]:
-        """Let a function join, and return its place in a state and its coefficient there."""
+        """Append a function to Ψ; return its index in a state, and its coefficient there."""
         interiors, comm = self.model.interiors, self._comm
         summary = f"the boundary values have taken {len(self.extras)} different shapes"
         check_memory(comm, 24 * self._values.nnz, summary, "give them as Constants times shapes")
@@ -229,11 +228,11 @@ class Reduction:
         return blocks + (extra @ self._values).reshape(blocks.shape)
 
     def apply_mass(self, blocks: Floats) -> Floats:
-        """Return the blocks of the fine M times a function."""
+        """Return the blocks of Mu."""
         return self._sum_fine(self._weights[0], lambda matrix: matrix.apply(blocks))
 
     def apply_stiffness(self, blocks: Floats) -> Floats:
-        """Do the same for A."""
+        """Return the blocks of Au."""
         return self._sum_fine(self._weights[1], lambda matrix: matrix.apply(blocks))
 
     def row_norms(self) -> Floats:

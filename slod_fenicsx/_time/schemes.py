@@ -13,7 +13,7 @@ from .._support.typing import Floats
 
 ORDERS = {"euler": 1, "bdf2": 2, "crank_nicolson": 2}
 
-# A step looks back at least 1 over this of its own length. A difference quotient over a much
+# A step dt takes past differences only over at least dt / LARGEST_RATIO. A quotient over a much
 # shorter time is mostly rounding, or a jump in the data.
 LARGEST_RATIO = 4
 

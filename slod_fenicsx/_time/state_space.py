@@ -16,8 +16,8 @@ from .._support.typing import Value
 from .coarse_engine import CoarseEngine
 from .coefficient import freeze_both
 from .forcing import HASTY_JOINS
+from .profiles import split_source
 from .reduction import Reduction
-from .shapes import split_source
 from .trust import find_flaw
 
 
@@ -35,10 +35,8 @@ def create_state_space(
             kind = ValueError if isinstance(inputs, list | tuple) else TypeError
             raise kind(f"inputs must be a list of one source or more, got {describe(inputs)}")
     check_same(comm, **{"the number of inputs": len(inputs)})
-    readings, coefficients = (
-        Readings(meshes, points, functionals),
-        freeze_both(model.operator, capacity, 0),
-    )
+    readings = Readings(meshes, points, functionals)
+    coefficients = freeze_both(model.operator, capacity, 0)
     engine = CoarseEngine(Reduction(model, *coefficients), coefficients)
     if flaw := find_flaw(engine):
         remedy = "Give each inflow a Dirichlet or Robin condition, or take create_stepper"

@@ -19,8 +19,8 @@ from .adaptive import adapt_steps
 from .checkpoint import write_checkpoint
 from .coefficient import find_background, interpolate_initial
 from .engine import Engine, Moment, State
+from .profiles import split_field, split_source
 from .schemes import ORDERS, History, pad
-from .shapes import split_field, split_source
 
 # A step looks at a sample of large coefficients for changes, and this often at all of them.
 STEPS_BETWEEN_CHECKS = 100

@@ -39,10 +39,8 @@ class Modes:
         self._is_free = np.ones(masses.shape, bool)
         self._is_free[:, : operator.template.num_skeleton] = ~operator.own_fixed
         self._width = operator.template.num_skeleton
-        self._table, self._filled = (
-            np.zeros((len(masses), KEPT_SHARE * most + BATCH, masses.shape[1])),
-            0,
-        )
+        self._table = np.zeros((len(masses), KEPT_SHARE * most + BATCH, masses.shape[1]))
+        self._filled = 0
 
     def add(self, load: Floats) -> None:
         """Take the blocks of a load. Cells that share a node split its entry by their masses."""
@@ -63,10 +61,8 @@ class Modes:
             trained, self._table, self._roots, self._rows, strict=True
         ):
             size = FILLER * (np.abs(vectors[0]).max() or 1)
-            loads, polynomial = (
-                roots[:, None] * (vectors[:count] + size * noise).T,
-                self._loads[row],
-            )
+            loads = roots[:, None] * (vectors[:count] + size * noise).T
+            polynomial = self._loads[row]
             loads -= polynomial @ np.linalg.solve(
                 self._at_nodes.T @ polynomial, self._at_nodes.T @ loads
             )

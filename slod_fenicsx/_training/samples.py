@@ -19,8 +19,8 @@ from .._support.typing import Floats
 from .._time.coarse_engine import CoarseEngine
 from .._time.coefficient import Coefficient
 from .._time.forcing import Forcing
+from .._time.profiles import split_source
 from .._time.schemes import History
-from .._time.shapes import split_source
 
 # A random source is a sum of this many Gaussians. Their widths are log-uniform, from half a coarse
 # cell to this fraction of the domain.

@@ -158,20 +158,16 @@ class _ForParameters:
         self, equation: Equation, settings: Settings, request: Request, timed: Stopwatch
     ) -> None:
         assert request.parameters is not None
-        self._equation, self._settings, self._request, self._timed = (
-            equation,
-            settings,
-            request,
-            timed,
-        )
+        self._equation = equation
+        self._settings = settings
+        self._request = request
+        self._timed = timed
         self._parameters = request.parameters
         with timed("interpolation"):
             self._expansion = Interpolation(equation, request.parameters)
         reference = self._expansion.reference
-        self._coefficients, self._coercive = (
-            freeze_both(reference, request.capacity, 0),
-            list[bool](),
-        )
+        self._coefficients = freeze_both(reference, request.capacity, 0)
+        self._coercive = list[bool]()
         with timed("training solves"):
             self._modes = self._collect()
 
@@ -198,10 +194,8 @@ class _ForParameters:
         operator, random = self._expansion.reference.invertible, np.random.default_rng(0)
         interiors = Interiors(operator, Polynomials(operator.meshes, self._settings.degree))
         interiors.condense(np.empty(0, np.int64))
-        modes, reference = (
-            Modes(interiors, request.modes[-1]),
-            CellMatrices.of_operator(interiors.elements),
-        )
+        modes = Modes(interiors, request.modes[-1])
+        reference = CellMatrices.of_operator(interiors.elements)
         del interiors
         count = min(
             MOST_SAMPLES,

@@ -35,11 +35,9 @@ def check_steady(model: ParametricModel, sources: list[Source]) -> float:
     count = parameters.box.shape[1]
     # Errors are largest near the corners. One that is hit exactly may be a special case.
     near = 0.02 + 0.08 * (np.arange(count) * 0.618 % 1)
-    units, ratios, worst = (
-        np.vstack([near, 1 - near[::-1], parameters.halton(1, skip=100)]),
-        [],
-        0.0,
-    )
+    units = np.vstack([near, 1 - near[::-1], parameters.halton(1, skip=100)])
+    ratios = []
+    worst = 0.0
     for unit in units:
         with parameters.at(parameters.from_unit(unit)):
             model.refresh()
@@ -69,10 +67,8 @@ def _steady_errors(model: Model, load: Load, with_data: bool) -> tuple[float, fl
 def check_in_time(model: Model, coefficients: tuple[Coefficient, Coefficient], dt: float) -> float:
     """Return the relative L² error of a run for a random source. Collective."""
     reduction = Reduction(model, *coefficients)
-    coarse, iterated = (
-        CoarseEngine(reduction, coefficients),
-        IteratedEngine(reduction, coefficients),
-    )
+    coarse = CoarseEngine(reduction, coefficients)
+    iterated = IteratedEngine(reduction, coefficients)
     coarse.add_constants()
     load = reduction.apply_mass(draw_source(model.operator, np.random.default_rng(1)))
     (step, count), forcing = plan_run(coarse, dt), coarse.reducer.reduce(model.no_moments(), load)

@@ -36,10 +36,8 @@ def meshes():
         FLOOR: side(1, 0),
         FIN: lambda x: np.isclose(x[0], 0.5) & (x[1] < 0.51),
     }
-    cell_tags, facet_tags = (
-        tag_cells(coarse, lambda x: 1 + (x[0] > 0.5)),
-        tag_facets(coarse, places),
-    )
+    cell_tags = tag_cells(coarse, lambda x: 1 + (x[0] > 0.5))
+    facet_tags = tag_facets(coarse, places)
     return slod.create_mesh_pair(coarse, 3, cell_tags=cell_tags, facet_tags=facet_tags)
 
 

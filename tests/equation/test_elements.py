@@ -132,10 +132,8 @@ def test_everything_works_on_curved_cubic_elements(backend, folder):
     meshes = slod.create_mesh_pair(create_curved("quadrilateral", 4, 2, distort), 1)
     arguments = {"diffusion": 0.1, "boundary": mixed_boundary(), "conservative": True}
     problem = create_problem(meshes, element_degree=3, **arguments)
-    space, f = (
-        slod.create_space(problem, 1, degree=2, backend=backend),
-        [1, slod.PointSource([(0.3, 0.4)])],
-    )
+    space = slod.create_space(problem, 1, degree=2, backend=backend)
+    f = [1, slod.PointSource([(0.3, 0.4)])]
     assert error_of(space, f) < 1e-3
     assert error_of(slod.create_space(problem, 2, selection="weighted", backend=backend)) < 0.05
     assert follow(space) < 1e-3
@@ -179,10 +177,8 @@ def test_the_rotating_flow_against_the_pde(element_degree, degree, bound):
         create_flow(meshes, "rotating", 2**-7, element_degree=element_degree), 1, degree=degree
     )
     problem = create_flow(finer, "rotating", 2**-7, element_degree=6)
-    u, cells = (
-        fem.Function(problem.function_space),
-        np.arange(len(finer.parent_cells), dtype=np.int32),
-    )
+    u = fem.Function(problem.function_space)
+    cells = np.arange(len(finer.parent_cells), dtype=np.int32)
     ours = space.solve(smooth_source(meshes))
     u.interpolate_nonmatching(
         ours,

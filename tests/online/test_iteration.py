@@ -36,8 +36,8 @@ slow = pytest.mark.slow
         pytest.param("rotating", 1e-6, (36, 48), marks=slow),
         pytest.param("oblique", 1e-8, (30, 45), marks=slow),
         ("along the mesh", 1e-5, (40, 46)),
-        pytest.param("closed", 1e-3, (15, 15), marks=slow),
-        pytest.param("closed", 1e-5, (250, 250), marks=slow),
+        pytest.param("closed", 1e-3, (12, 13), marks=slow),
+        pytest.param("closed", 1e-5, (150, 150), marks=slow),
     ],
 )
 def test_eight_digits_in_few_steps(flow, diffusion, most_steps, caplog):

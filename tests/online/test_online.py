@@ -118,10 +118,8 @@ def test_new_values_of_a_source_compile_and_factor_nothing(space, monkeypatch):
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_new_boundary_values_reuse_the_space(backend):
     meshes = create_pair()
-    inflow, flux = (
-        fem.Function(fem.functionspace(meshes.fine, ("P", 1))),
-        fem.Constant(meshes.fine, 0.0),
-    )
+    inflow = fem.Function(fem.functionspace(meshes.fine, ("P", 1)))
+    flux = fem.Constant(meshes.fine, 0.0)
     boundary = [slod.Dirichlet(side(0, 0), inflow), slod.Neumann(side(1, 0), flux)]
     problem = create_problem(meshes, boundary=boundary)
     space = slod.create_space(problem, 3, backend=backend)

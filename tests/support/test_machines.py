@@ -163,11 +163,9 @@ def test_a_coordinate_element_with_another_order_of_nodes(degree):
 def test_derivatives_in_variables_and_tensor_algebra():
     space = small_space()
     problem, clock = space.problem, fem.Constant(space.problem.meshes.fine, 0.3)
-    x, t, v = (
-        ufl.SpatialCoordinate(problem.meshes.fine),
-        ufl.variable(clock),
-        ufl.TestFunction(problem.function_space),
-    )
+    x = ufl.SpatialCoordinate(problem.meshes.fine)
+    t = ufl.variable(clock)
+    v = ufl.TestFunction(problem.function_space)
     plain = np.cos(0.3) * x[0]
     sources = [ufl.diff(ufl.sin(t) * x[0], t), ufl.det(ufl.as_matrix([[ufl.cos(t), 1], [0, x[0]]]))]
     for f in *sources, sources[0] * v * ufl.dx:
@@ -181,10 +179,8 @@ def test_derivatives_in_variables_and_tensor_algebra():
 
 @pytest.mark.parametrize(("cell_type", "degree"), [("pyramid", 2), ("prism", 2)])
 def test_vtk_reads_every_cell_that_is_written(cell_type, degree, tmp_path):
-    points, element = (
-        basix.geometry(basix.CellType[cell_type]),
-        basix.ufl.element("Lagrange", cell_type, 1, shape=(3,)),
-    )
+    points = basix.geometry(basix.CellType[cell_type])
+    element = basix.ufl.element("Lagrange", cell_type, 1, shape=(3,))
     domain = mesh.create_mesh(
         MPI.COMM_SELF, np.arange(len(points))[None], ufl.Mesh(element), points
     )

@@ -11,6 +11,7 @@ import ufl
 from scipy import linalg, sparse
 
 import slod_fenicsx as slod
+from slod_fenicsx._coarse.dense import DenseSolver
 from slod_fenicsx._coarse.solver import CoarseSolver
 from slod_fenicsx._equation.fine_solve import FineSystem, assemble_matrix
 from slod_fenicsx._sources.sources import Source
@@ -199,3 +200,20 @@ def test_spread_solvers_are_freed_once_no_rank_holds_them():
     held = max((len(each.entries) for each in ownership._LEDGERS.values()), default=0)
     assert held <= ownership.USUAL_OWNERS + 1
     assert kept.solve(loads) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+def test_a_full_matrix_goes_to_lapack_in_any_units(transpose):
+    random, loads = np.random.default_rng(1), create_loads(3)
+    matrix, units = random.standard_normal((N * N, N * N)), 10 ** random.uniform(-12, 12, N * N)
+    solver = create_coarse(None, sparse.csr_array(matrix * units))
+    assert isinstance(solver._solver, DenseSolver)
+    if transpose:
+        assert matrix.T @ solver.solve(units[:, None] * loads, transpose=True) == pytest.approx(
+            loads
+        )
+    else:
+        assert matrix * units @ solver.solve(loads) == pytest.approx(loads)
+    matrix[:, 3] = 0
+    with pytest.raises(SolverError, match="zero pivot"):
+        create_coarse(None, sparse.csr_array(matrix))

@@ -77,10 +77,8 @@ def test_a_background_does_not_hide_the_error():
     problem = create_problem(
         meshes, diffusion=1e-3, velocity=0, boundary=[slod.Dirichlet(lambda x: True, base)]
     )
-    space, spot = (
-        slod.create_space(problem, 1, degree=2),
-        ufl.exp(-((x - 0.2 - t) ** 2 + (y - 0.45) ** 2) / 0.001),
-    )
+    space = slod.create_space(problem, 1, degree=2)
+    spot = ufl.exp(-((x - 0.2 - t) ** 2 + (y - 0.45) ** 2) / 0.001)
     for base.value in 0, 300:
         stepper = space.create_stepper(0.03, base)
         with pytest.warns(slod.AccuracyWarning, match="keeps changing its shape"):
@@ -110,10 +108,8 @@ def test_a_closed_vessel_keeps_its_mass(steps):
     b = swirl(meshes) / 5
     walls = [slod.Robin(lambda x: True, -ufl.dot(b, ufl.FacetNormal(meshes.fine)), 0)]
     problem = create_problem(meshes, diffusion=0.05, velocity=b, boundary=walls, conservative=True)
-    space, mass = (
-        slod.create_space(problem, 1, degree=2),
-        [ufl.TestFunction(problem.function_space) * ufl.dx],
-    )
+    space = slod.create_space(problem, 1, degree=2)
+    mass = [ufl.TestFunction(problem.function_space) * ufl.dx]
     assert follow(space, 0, hill, dt=0.05) < 1e-2
     stepper = space.create_stepper(0.05, hill)
     assert isinstance(stepper._engine, coarse_engine.CoarseEngine)
@@ -173,10 +169,8 @@ def test_a_stepper_starts_at_a_solution_with_a_well():
 
 def test_factors_are_evaluated_as_compiled_code_does():
     space = small_space()
-    x, t = (
-        ufl.SpatialCoordinate(space.problem.meshes.fine),
-        fem.Constant(space.problem.meshes.fine, 0.01),
-    )
+    x = ufl.SpatialCoordinate(space.problem.meshes.fine)
+    t = fem.Constant(space.problem.meshes.fine, 0.01)
     wind = ufl.conditional(t < 1, ufl.as_vector([t, 0]), ufl.as_vector([0, t]))
     ramp = 1 + x[0] / (1 + ufl.exp(-(t - 10) / 0.01))
     f = [ramp, ufl.sqrt(ufl.dot(wind, wind)) * ufl.erf(t) * x[0], 90 * wind[0] * x[1]]
@@ -198,11 +192,9 @@ def test_a_numpy_coefficient_that_reads_the_time():
         slod.create_space(problem, 1, degree=2),
         lambda x: np.exp(-((x[0] - 0.35) ** 2) / 0.01),
     )
-    stepper, fine, steady = (
-        space.create_stepper(0.04, start),
-        problem.create_stepper(0.04, start),
-        space.solve(1),
-    )
+    stepper = space.create_stepper(0.04, start)
+    fine = problem.create_stepper(0.04, start)
+    steady = space.solve(1)
     for step in range(1, 26):
         now[0] = 0.04 * step
         fine.step()
@@ -265,10 +257,8 @@ def test_adaptive_steps_meet_their_tolerance_with_few_factorizations(scheme, dri
     monkeypatch.setattr(
         coarse_engine, "CoarseSolver", lambda *each: factored.append(1) or solver(*each)
     )
-    tolerance, stepper = (
-        1e-2 if scheme == "euler" else 1e-3,
-        space.create_stepper(0.01, 300, scheme=scheme),
-    )
+    tolerance = 1e-2 if scheme == "euler" else 1e-3
+    stepper = space.create_stepper(0.01, 300, scheme=scheme)
     stepper.advance_to(0.6, f, clock=t, tolerance=tolerance)
     sizes = [
         slod.compute_errors(space.problem, reference.solution(), each).l2
@@ -284,10 +274,8 @@ def test_a_chain_is_that_of_the_fine_steppers_with_no_fine_work(monkeypatch):
     space, chains = small_space(), []
     k, well = fem.Constant(space.problem.meshes.fine, 3.0), slod.PointSource([(0.3, 0.4)], 0.1)
     for owner in space, space.problem:
-        parent, daughter = (
-            owner.create_stepper(0.02, hill, reaction=k),
-            owner.create_stepper(0.02, capacity=2),
-        )
+        parent = owner.create_stepper(0.02, hill, reaction=k)
+        daughter = owner.create_stepper(0.02, capacity=2)
         decay = [k * parent.state, 0.1]
         for step in range(6):
             with monkeypatch.context() as patch:

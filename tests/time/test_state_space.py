@@ -21,10 +21,8 @@ def model():
     """The space, its matrices, and the outputs of a run of backward Euler."""
     problem = create_problem(create_pair(n=6), diffusion=0.05)
     space, x = slod.create_space(problem, 1, degree=2), ufl.SpatialCoordinate(problem.meshes.fine)
-    inputs, mass = (
-        [ufl.sin(3 * x[0]), slod.PointSource([(0.3, 0.4)])],
-        ufl.TestFunction(problem.function_space) * ufl.dx,
-    )
+    inputs = [ufl.sin(3 * x[0]), slod.PointSource([(0.3, 0.4)])]
+    mass = ufl.TestFunction(problem.function_space) * ufl.dx
     outputs = {"points": [(0.6, 0.6), (0.35, 0.45)], "functionals": [mass]}
     stepper = space.create_stepper(DT, capacity=1 + x[1], scheme="euler")
     read, readings = stepper.prepare_outputs(**outputs), []

@@ -178,11 +178,9 @@ def test_a_long_run_ends_at_the_steady_solution(scheme):
     problem = create_problem(create_pair(n=6), boundary=mixed_boundary())
     space = slod.create_space(problem, 1, degree=2)
     f = [ufl.SpatialCoordinate(problem.meshes.fine)[0] ** 3, slod.PointSource([(0.3, 0.4)])]
-    stepper, steady, fine = (
-        space.create_stepper(2, scheme=scheme),
-        space.solve(f),
-        problem.solve_fine(f),
-    )
+    stepper = space.create_stepper(2, scheme=scheme)
+    steady = space.solve(f)
+    fine = problem.solve_fine(f)
     for _ in range(50):
         stepper.step(f)
     assert relative_error(problem, stepper.solution(), steady) < 2 * relative_error(

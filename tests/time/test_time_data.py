@@ -85,11 +85,9 @@ FREE = [
 def test_sources(kind, monkeypatch):
     space = create_space()
     V, meshes = space.problem.function_space, space.problem.meshes
-    (x, y), v, t = (
-        ufl.SpatialCoordinate(meshes.fine),
-        ufl.TestFunction(V),
-        fem.Constant(meshes.fine, 0.0),
-    )
+    (x, y) = ufl.SpatialCoordinate(meshes.fine)
+    v = ufl.TestFunction(V)
+    t = fem.Constant(meshes.fine, 0.0)
     polynomial, function = fem.Function(space.source_space), fem.Function(V)
     point, row = slod.PointSource([(0.3, 0.4)]), np.linspace((0.2, 0.3), (0.3, 0.2), 12)
 

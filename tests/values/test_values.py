@@ -218,9 +218,7 @@ def test_the_advice_for_a_function_of_another_mesh_works(meshes):
     cells = np.arange(len(meshes.parent_cells), dtype=np.int32)
     data = fem.create_interpolation_data(b.function_space, flow.function_space, cells, 1e-8)
     b.interpolate_nonmatching(flow, cells, data)
-    problem, (x, y) = (
-        create_problem(meshes, diffusion=0.1, velocity=b),
-        ufl.SpatialCoordinate(meshes.fine),
-    )
+    problem = create_problem(meshes, diffusion=0.1, velocity=b)
+    (x, y) = ufl.SpatialCoordinate(meshes.fine)
     plain = solve_with_dolfinx(problem, 0.1, ufl.as_vector([y * (1 - y), x]), 4)
     assert relative_error(problem, problem.solve_fine(1), plain) < 1e-10

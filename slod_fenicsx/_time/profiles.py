@@ -1,4 +1,4 @@
-"""A step's source and boundary values, as factors times shapes that were seen before."""
+"""A step's source and boundary values, as factors times profiles that were seen before."""
 
 import numbers
 from collections.abc import Hashable, Iterator
@@ -18,7 +18,7 @@ from .._values.expressions import without_variables
 from .._values.user_value import Field
 from .separation import separate
 
-# Up to this many points of a source are shapes of their own, so that each may vary freely.
+# Up to this many points of a source are profiles of their own, so that each may vary freely.
 SEPARATE_POINTS = 8
 
 
@@ -38,7 +38,7 @@ Split = list[tuple[float, Profile]]
 
 
 def split_source(name: str, f: Value, meshes: NestedMeshes) -> Split:
-    """Return factors and shapes whose sum is a source. Collective."""
+    """Return factors and profiles whose sum is a source. Collective."""
     terms: Split = []
     parts = list_parts(f)
     check_same(
@@ -63,7 +63,7 @@ def split_source(name: str, f: Value, meshes: NestedMeshes) -> Split:
 
 
 def split_field(field: Field, meshes: NestedMeshes) -> Split:
-    """Do the same for a boundary value. A shape's value is a Field or UFL. Collective."""
+    """Do the same for a boundary value. A profile's value is a Field or UFL. Collective."""
     if (symbolic := field.symbolic) is None or symbolic.ufl_shape:
         is_fixed = field.uniform is not None and not field.inputs
         return [(1.0, Profile(field.name if is_fixed else None, field))]
