@@ -3,6 +3,7 @@
 import contextlib
 import io
 import logging
+import sys
 import time
 import warnings
 from collections.abc import Iterable, Iterator
@@ -15,7 +16,7 @@ from tqdm import tqdm
 
 logger = logging.getLogger("slod_fenicsx")
 
-# Seconds.
+# A bar in a pipe shows after this many seconds, so that quick runs leave a log clean.
 BAR_DELAY = 2
 
 
@@ -28,7 +29,7 @@ def progress_bar[T](
     is redrawn seldom, as the pipe may end in a log.
     """
     options: dict[str, Any] = {"disable": None if comm.rank == 0 else True}
-    if comm.rank == 0 and comm.size > 1:
+    if comm.rank == 0 and comm.size > 1 and not sys.stderr.isatty():
         options = {"delay": BAR_DELAY, "mininterval": BAR_DELAY}
     return tqdm(items, desc=title, total=count, unit=unit, leave=False, **options)
 

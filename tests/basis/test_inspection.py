@@ -63,10 +63,18 @@ def test_weights_are_those_of_the_papers_figure():
 
 @pytest.mark.parametrize("is_terminal", [False, True])
 def test_progress_shows_once_and_on_a_terminal_only(is_terminal, monkeypatch):
+    monkeypatch.setattr("slod_fenicsx._support.progress.BAR_DELAY", 999)
     monkeypatch.setattr(sys, "stderr", io.StringIO())
     sys.stderr.isatty = lambda: is_terminal
     slod.create_space(create_problem(), 2)
     assert ("Solving on patches" in sys.stderr.getvalue()) == (is_terminal and WORLD.rank == 0)
+
+
+def test_a_long_phase_shows_progress_under_mpirun(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", io.StringIO())
+    monkeypatch.setattr("slod_fenicsx._support.progress.BAR_DELAY", 0)
+    slod.create_space(create_problem(), 2)
+    assert ("Solving on patches" in sys.stderr.getvalue()) == (WORLD.size > 1 and WORLD.rank == 0)
 
 
 def test_phases_are_logged_once(caplog):
