@@ -18,7 +18,6 @@ dependencies:
   - matplotlib-base>=3.8.4
   - pyvista>=0.44.2
   - python-gmsh>=4.12
-  - pymor>=2024.1
   - pytest>=8
   - pytest-timeout>=2.3
   - pytest-xdist>=3.5
