@@ -132,8 +132,8 @@ def measure_slod(case: Case, folder: Path) -> Result:
         seconds = [timed(lambda at=at: space.solve(slod.PointSource([at])))[1] for at in points]
         result["point"] = statistics.mean(seconds[1:])
         result["exact"] = median_seconds(lambda: space.solve(source, tolerance=1e-8), 3)
-        stepper = space.create_stepper(0.005)
-        seconds = [timed(lambda: stepper.step(source))[1] for _ in range(STEPS)]
+        stepper, pulsed = space.create_stepper(0.005), fem.Constant(meshes.fine, 1.0) * f
+        seconds = [timed(lambda: stepper.step(pulsed))[1] for _ in range(STEPS)]
         result["step"] = statistics.mean(seconds[STEPS // 5 :])
     path = folder / "space.h5"
     space.save(path)

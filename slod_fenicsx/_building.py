@@ -53,9 +53,7 @@ def build_model(
 
     with timed("patches"):
         shapes = create_patches(weights.scales, settings, count)
-        patches = (
-            shapes.maximal(thinned=count > 1) if rule.maximal_only else shapes.around(topology.own)
-        )
+        patches = shapes.maximal() if rule.maximal_only else shapes.around(topology.own)
         congruent = find_congruent(operator, patches)
         distinct = [patches[members[0]] for members in congruent]
         check_basis_size(operator, distinct, settings, count)

@@ -6,7 +6,7 @@ With α the Robin coefficient, integration by parts gives
 
 The conservative form has −½ b·∇φ, and α + b·n in place of α. So w is negative at an inflow with no
 value, for a negative reaction, and where the flow converges (or, in the plain form, diverges).
-The test is whether ½ ∫ κ|∇u|² + w(u²) is positive for the coarse hat functions, both terms lumped.
+The test is whether ¾ ∫ κ|∇u|² + w(u²) is positive for the coarse hat functions, both terms lumped.
 """
 
 import basix
@@ -54,7 +54,7 @@ def is_coercive(
     squares = np.square(np.diff(topology.corners[:, edges], axis=2)).sum(axis=(2, 3))
     conductances = (diffusion * topology.volumes)[:, None] * template.dim / len(edges) / squares
     first, second = topology.vertices[:, edges].reshape(-1, 2).T
-    links = sparse.csr_array((conductances.ravel() / 2, (first, second)), shape=(count, count))
+    links = sparse.csr_array((0.75 * conductances.ravel(), (first, second)), shape=(count, count))
     links = links + links.T
     scales, free = links.sum(axis=1), held == 0
     matrix = sparse.csc_array((sparse.diags_array(scales + w) - links)[free][:, free])

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .._support.parallel import concatenate, total
-from .._support.typing import Floats, Ints
+from .._support.parallel import concatenate
+from .._support.typing import Ints
 from .topology import CoarseTopology
 
 # Patches that cover this fraction of the mesh are compared sooner by a dense product.
@@ -59,12 +59,8 @@ class Patches:
         members = self._grow(stars @ self._same_line)
         return [_patch(members, i, stars.indices[stars.indptr[i]]) for i in range(len(vertices))]
 
-    def maximal(self, *, thinned: bool = False) -> list[Patch]:
-        """Return the patches of this rank's cells that no other patch contains. Collective.
-
-        If ``thinned``, about a third of the simplices also use a neighbour's patch, which hardly
-        differs from their own.
-        """
+    def maximal(self) -> list[Patch]:
+        """Return the patches of this rank's cells that no other patch contains. Collective."""
         topology, own = self._topology, np.sort(self._topology.own)
         members = self._grow(self._same_line[own])
         # A patch that contains a cell's patch contains the cell, so its centre is a member.
@@ -78,10 +74,6 @@ class Patches:
         order = np.lexsort((holders, -np.diff(rival_members.indptr)[holders], rows))
         absorbers = rivals[holders[order][np.unique(rows[order], return_index=True)[1]]]
         absorbed = np.bincount(concatenate(topology.comm, absorbers), minlength=topology.num_cells)
-        if thinned and topology.template.cell_name in ("triangle", "tetrahedron"):
-            sizes = np.zeros(topology.num_cells)
-            sizes[own] = np.diff(members.indptr)
-            _thin_out(topology, absorbed, total(topology.comm, sizes))
         return [
             _patch(members, row, centre, absorbed[centre])
             for row, centre in enumerate(own)
@@ -107,25 +99,6 @@ class Patches:
 def cells_of(patches: list[Patch]) -> Ints:
     """Return the cells that any of the patches holds, in rising order."""
     return np.unique(np.concatenate([np.empty(0, np.int64), *(patch.cells for patch in patches)]))
-
-
-def _thin_out(topology: CoarseTopology, absorbed: Ints, sizes: Floats) -> None:
-    """Drop each patch, from the smallest on, whose cell's facets all lie in a cell that keeps one.
-
-    The best sources live around the facets, so the error stays. If a facet kept no patch the basis
-    could be singular in 2D. A dropped patch's count goes to a neighbour.
-    """
-    holders, is_free = np.bincount(topology.facets.ravel()), absorbed == 1
-    cells = np.arange(topology.num_cells).repeat(topology.facets.shape[1])
-    facets = sparse.csr_array((np.ones(len(cells)), (cells, topology.facets.ravel())))
-    graph = sparse.csr_array(facets @ facets.T)
-    for cell in np.argsort(sizes, kind="stable"):
-        heirs = graph.indices[graph.indptr[cell] : graph.indptr[cell + 1]]
-        heirs = heirs[(absorbed[heirs] > 0) & (heirs != cell)]
-        if is_free[cell] and len(heirs) and (holders[topology.facets[cell]] > 1).all():
-            holders[topology.facets[cell]] -= 1
-            absorbed[heirs[absorbed[heirs].argmin()]] += absorbed[cell]
-            absorbed[cell] = 0
 
 
 def _count_shared(members: sparse.csr_array, others: sparse.csr_array) -> sparse.coo_array:

@@ -123,7 +123,7 @@ class Estimator:
         pending += dt * np.array([moments, distance, rate])
         far, elapsed = pad(old.far, reduction.size), old.elapsed + dt
         is_small = (
-            max(old.relative, math.sqrt(near @ near + carried) / scale) < WARNING_LEVEL / DOUBT**2
+            max(old.relative, math.sqrt(near @ near + carried) / scale) < WARNING_LEVEL / DOUBT
         )
         may_wait = is_small and dt < self._lifetime and not reduction.model.expansion.has_parameters
         if not may_wait or steps % STRIDE == 0:

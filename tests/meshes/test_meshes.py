@@ -4,7 +4,6 @@ import ufl
 from dolfinx import geometry, mesh
 
 import slod_fenicsx as slod
-from slod_fenicsx._meshes.patches import Patches
 
 from helpers import (
     CELL_TYPES,
@@ -64,20 +63,3 @@ def test_tags_carry_over(cell_type):
     for tag, where in places.items():
         assert set(meshes.facet_tags.find(tag)) == set(facets_where(meshes.fine, where))
         assert WORLD.allreduce(len(meshes.facet_tags.find(tag))) >= 16 ** (dim - 1)
-
-
-@pytest.mark.parallel
-@pytest.mark.parametrize("cell_type", ["triangle", "tetrahedron"])
-def test_fewer_patches_still_hold_the_patch_of_a_cell_on_each_facet(cell_type):
-    topology = create_pair(cell_type, 8 if cell_type == "triangle" else 4, 0)._nested.topology
-    patches = Patches(topology, 1)
-    kept, maximal = (
-        [each for part in WORLD.allgather(patches.maximal(thinned=flag)) for each in part]
-        for flag in (True, False)
-    )
-    assert len(kept) < 0.85 * len(maximal)
-    assert sum(each.absorbed for each in kept) == topology.num_cells
-    sets = [set(each.cells) for each in kept]
-    everyone = patches.around(np.arange(topology.num_cells))
-    is_held = np.array([any(set(each.cells) <= other for other in sets) for each in everyone])
-    assert set(topology.facets[is_held].ravel()) == set(topology.facets.ravel())
