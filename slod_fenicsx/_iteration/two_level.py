@@ -185,7 +185,8 @@ class TwoLevel:
     def _gains(self) -> tuple[float, float]:
         """γ for a positive random load, and for the part of its solution that one step misses.
 
-        Only that part can hide behind a small residual. Both are infinite if S is singular.
+        For a coercive operator only that part can hide behind a small residual; for another the
+        first stands for both. They are infinite if S is singular.
         """
         operator, comm = self._operator, self._operator.comm
         topology, random = operator.topology, np.random.default_rng(0)
@@ -215,7 +216,7 @@ class TwoLevel:
         worst, hidden = (
             self._sizes(each)[1] / (norm or 1) for each in self._expand_two(nothing, values, missed)
         )
-        return max(1.0, worst), max(1.0, min(worst, hidden))
+        return max(1.0, worst), max(1.0, min(worst, hidden) if operator.is_coercive else worst)
 
     def _largest_bubble(self) -> float:
         """Return the largest response inside a cell to a load of the size of the matrix' rows."""
