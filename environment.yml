@@ -22,3 +22,5 @@ dependencies:
   - pytest-timeout>=2.3
   - pytest-xdist>=3.5
   - pip
+  - pip:
+    - pymor>=2024.1

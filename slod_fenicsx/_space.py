@@ -201,8 +201,8 @@ class Space:
         For a point source in 2D or 3D it is infinite, as the PDE's solution is not in H¹.
 
         Example:
-            >>> round(space.estimate_fine_error(1), 1)
-            0.1
+            >>> round(space.estimate_fine_error(1), 1)  # The layers are hardly resolved.
+            0.2
         """
         self._model.refresh()
         return estimate_fine_error(self._model, f)

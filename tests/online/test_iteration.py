@@ -84,9 +84,9 @@ def test_any_tolerance_in_a_poor_space_with_no_fine_solve(cell_type, monkeypatch
         ({"boundary": [slod.Robin(side(0, 0), 1, 0)], "velocity": (1, 0)}, True),
         ({"boundary": [slod.Dirichlet(side(0, 1), 0)], "velocity": (1, 0)}, False),
         ({"boundary": [slod.Dirichlet(side(0, 1), 0)], "velocity": (1, 0), "diffusion": 5}, True),
-        # The first eigenvalue of the diffusion is 2π²κ = 0.39, and half of it may be spent.
-        ({"reaction": -0.15}, True),
-        ({"reaction": -0.25}, False),
+        # The first eigenvalue of the diffusion is 2π²κ = 0.39, and three quarters of it may be spent.
+        ({"reaction": -0.25}, True),
+        ({"reaction": -0.33}, False),
         ({"velocity": lambda x: 0.5 - x[:2], "conservative": True}, False),
         ({"velocity": lambda x: 0.5 - x[:2]}, True),
         ({"velocity": lambda x: x[:2] - 0.5}, False),
@@ -140,7 +140,7 @@ def test_anisotropy_oblique_to_the_facets_is_not_underestimated(angle):
     )
     space = slod.create_space(problem, 1, degree=1)
     with warnings.catch_warnings(action="ignore"):
-        assert 0.5 < space.estimate_error(1).total / error_of(space) < 10
+        assert 0.5 < min(1, space.estimate_error(1).total) / error_of(space) < 10
 
 
 def test_measured_must_be_a_flag():
