@@ -84,7 +84,7 @@ def test_any_tolerance_in_a_poor_space_with_no_fine_solve(cell_type, monkeypatch
         ({"boundary": [slod.Robin(side(0, 0), 1, 0)], "velocity": (1, 0)}, True),
         ({"boundary": [slod.Dirichlet(side(0, 1), 0)], "velocity": (1, 0)}, False),
         ({"boundary": [slod.Dirichlet(side(0, 1), 0)], "velocity": (1, 0), "diffusion": 5}, True),
-        # The first eigenvalue of the diffusion is 2π²κ = 0.39, and three quarters of it may be spent.
+        # The first eigenvalue of the diffusion is 2π²κ = 0.39, of which 3/4 may be spent.
         ({"reaction": -0.25}, True),
         ({"reaction": -0.33}, False),
         ({"velocity": lambda x: 0.5 - x[:2], "conservative": True}, False),
