@@ -5,6 +5,7 @@ against MUMPS and multigrid, see the case "aquifer" of run.py. Each part takes a
 """
 
 import argparse
+import contextlib
 import functools
 import itertools
 import statistics
@@ -88,6 +89,8 @@ class PlainStepper:
             self._matrices[0].mult(past, load)
             load.axpy(pulse(step), self._load)
             solver.solve(load, u)
+            if solver.getConvergedReason() < 0:
+                return
             now, before, last = u.array.copy(), now, weights
             yield now
 
@@ -135,14 +138,17 @@ def in_time(has_tide: bool, coarse_cells: int) -> None:
     plain, assembling = timed(lambda: PlainStepper(space.problem.function_space, diffusion, flows))
     norm = create_norm(space.problem.function_space, gradient=False)
 
-    # The fine steppers race over a few steps, at the loosest tolerance that keeps SLOD's error.
+    # The fine steppers race over a few steps, at a tolerance that gives about SLOD's error.
     solvers = {
-        f"bcgs, {name}": options | {"ksp_type": "bcgs", "ksp_rtol": 1e-3}
+        f"bcgs, {name}": options | {"ksp_type": "bcgs", "ksp_rtol": 1e-3, "ksp_max_it": 20}
         for name, options in PRECONDITIONERS.items()
     }
-    seconds = {name: time_steps(plain.run(each, turn), 6)[2] for name, each in solvers.items()}
+    seconds = {}
+    for name, options in solvers.items():
+        with contextlib.suppress(StopIteration):  # It did not converge.
+            seconds[name] = time_steps(plain.run(options, turn), 6)[2]
     best = min(seconds, key=seconds.get)
-    exact = solvers[best] | {"ksp_rtol": 1e-6} if has_tide else MUMPS
+    exact = solvers[best] | {"ksp_rtol": 1e-6, "ksp_max_it": 999} if has_tide else MUMPS
     for name, options in {best: solvers[best], "reference" if has_tide else "MUMPS": exact}.items():
         reference, first, each = time_steps(plain.run(options, turn), STEPS)
         found[name] = reference, assembling + first, each

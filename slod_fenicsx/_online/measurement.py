@@ -78,9 +78,11 @@ def measure_error(model: Model, load: Load, blocks: Floats, *, with_data: bool =
         return np.full(len(blocks), math.inf)
     errors = norm.squared_sizes(best - blocks, model.interiors.means(best - blocks))
     sizes = norm.squared_sizes(best, model.interiors.means(best) - offset)
-    # What rounding leaves of the iterate's own error counts too.
-    left = iterate.error**2 / model.operator.topology.num_cells if iterate.error > 2 * wanted else 0
-    return errors / (max(float(total(comm, sizes.sum())), least**2) or 1) + left
+    errors /= max(float(total(comm, sizes.sum())), least**2) or 1
+    # No error can be measured below what rounding leaves of the iterate's own.
+    least_square = iterate.error**2 if iterate.error > 2 * wanted else 0
+    lacking = max(0.0, least_square - float(total(comm, errors.sum())))
+    return errors + lacking / model.operator.topology.num_cells
 
 
 def _explain(model: Model, iterate: Iterate) -> str:
