@@ -26,7 +26,7 @@ from threadpoolctl import threadpool_limits
 
 import slod_fenicsx as slod
 
-from _cases import AQUIFER_DIFFUSION, CASES, create_flows, create_norm, spill
+from _cases import AQUIFER_DIFFUSION, CASES, Case, aquifer_flows, create_norm, spill
 from _grids import OnGrid, create_grid, relative_error, solve_plainly
 from _measure import MUMPS, PRECONDITIONERS, define, median_seconds, peak_megabytes, timed
 from run import measure, print_table
@@ -105,7 +105,7 @@ def time_steps(steps: Iterator[Any], count: int) -> tuple[Any, float, float]:
 def in_time(has_tide: bool, coarse_cells: int) -> None:
     """Follow a pulsed spill, in a plain space, in a trained one, and by fine steppers."""
     meshes = create_meshes(coarse_cells)
-    flows, diffusion = create_flows(meshes.fine, FINE_CELLS // 2), 5e-3 if has_tide else 8e-4
+    flows, diffusion = aquifer_flows(meshes.fine, FINE_CELLS // 2), 5e-3 if has_tide else 8e-4
     angle, rate = fem.Constant(meshes.fine, 0.0), fem.Constant(meshes.fine, 0.0)
     velocity = ufl.cos(angle) * flows[0] + ufl.sin(angle) * flows[1] if has_tide else flows[0]
     turn, f = tide if has_tide else lambda _: 0.0, rate * spill(meshes.fine)
@@ -165,7 +165,7 @@ def parameters(coarse_cells: int) -> None:
     with tempfile.TemporaryDirectory() as folder:  # First, as a child inherits the peak memory.
         mumps = measure("mumps", "aquifer", folder)
     meshes = create_meshes(coarse_cells)
-    along, across = create_flows(meshes.fine, FINE_CELLS // 2)
+    along, across = aquifer_flows(meshes.fine, FINE_CELLS // 2)
     angle, eps = fem.Constant(meshes.fine, 0.0), fem.Constant(meshes.fine, 0.006)
     velocity, f = ufl.cos(angle) * along + ufl.sin(angle) * across, spill(meshes.fine)
     problem = slod.ConvectionDiffusion(meshes, diffusion=eps, velocity=velocity, stabilization=None)
@@ -216,10 +216,15 @@ def sample_flow(domain: mesh.Mesh, rule: int) -> fem.Function:
     return velocity
 
 
+def solve_by_slod(case: Case, meshes: slod.MeshPair) -> fem.Function:
+    """Define the problem, build the space and solve."""
+    return slod.create_space(define(case, meshes), 1, degree=2).solve(spill(meshes.fine))
+
+
 def elements() -> None:
     """Compare with Q3 elements on the medium's cells, which stand for the PDE's solution."""
     reference, rows = None, []
-    for degree, n in (3, 512), (1, 1024), (2, 512), (2, 256), (4, 128), (4, 64), (2, 128):
+    for degree, n in (3, 512), (1, 1024), (2, 512), (2, 256), (4, 128), (4, 64):
         # The rule has at least one point along a side of each cell of the medium.
         domain, rule = create_grid(np.arange(n + 1) / n), max(2 * degree, FINE_CELLS // n) + 1
         data = AQUIFER_DIFFUSION, sample_flow(domain, rule), spill(domain)
@@ -231,17 +236,13 @@ def elements() -> None:
             continue
         rows.append({"method": f"Q{degree} on {n}² cells", "seconds": seconds})
         rows[-1]["H¹ error"] = relative_error(u, reference)
-    for case in CASES["aquifer"], CASES["aquifer"]._replace(refinements=4, element_degree=2):
-        for each in case._replace(n=2), case:
-            meshes = each.create_meshes()
-            each, f = each._replace(refinements=CASES["aquifer"].refinements), spill(meshes.fine)
-            solve_streams(each.n << each.refinements - 1)
-            u, seconds = timed(
-                lambda each=each, meshes=meshes, f=f: slod.create_space(
-                    define(each, meshes), 1, degree=2
-                ).solve(f)
-            )
-        rows.append({"method": f"SLOD on Q{case.element_degree}", "seconds": seconds})
+    for element_degree in 1, 2:
+        case = CASES["aquifer"]._replace(element_degree=element_degree)
+        for n in 2, 32:  # The small mesh compiles the forms.
+            meshes = case._replace(n=n, refinements=6 - element_degree).create_meshes()
+            aquifer_flows(meshes.fine, 16 * n)
+            u, seconds = timed(functools.partial(solve_by_slod, case._replace(n=n), meshes))
+        rows.append({"method": f"SLOD on Q{element_degree}", "seconds": seconds})
         rows[-1]["H¹ error"] = relative_error(u, reference)
     print_table("The steady spill, against the PDE's solution", rows)
 
