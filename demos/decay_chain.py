@@ -5,6 +5,8 @@
 Whatever the flow does, the three masses follow Bateman's closed form, and their sum stays.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import mesh
@@ -12,8 +14,9 @@ from matplotlib.figure import Figure
 
 import slod_fenicsx as slod
 
-from _common import comm, create_parser, report, say
+from _common import create_parser, report, say
 
+comm = MPI.COMM_WORLD
 options = create_parser(__doc__).parse_args()
 n, refinements, steps = {"full": (16, 4, 1000), "small": (12, 3, 400), "tiny": (6, 3, 100)}[
     options.size

@@ -7,6 +7,8 @@ draw with no work on the fine mesh. A global reduced basis from as many solves s
 that serves one fixed source well, and a source that moves badly.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -15,8 +17,9 @@ from scipy import linalg
 
 import slod_fenicsx as slod
 
-from _common import comm, create_parser, report, say, timed
+from _common import create_parser, report, say, timed
 
+comm = MPI.COMM_WORLD
 options = create_parser(__doc__).parse_args()
 n, refinements, draws, checks = {
     "full": (8, 5, 10_000, 20),

@@ -5,6 +5,8 @@ trained for the angle follows it with no work on the fine mesh. The demo writes 
 ParaView, and compares with the same steps on the fine mesh.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -12,8 +14,9 @@ from dolfinx import fem, mesh
 import slod_fenicsx as slod
 
 from _aquifer import create_flows, spill
-from _common import comm, create_parser, report, say, timed
+from _common import create_parser, report, say, timed
 
+comm = MPI.COMM_WORLD
 options = create_parser(__doc__).parse_args()
 n, refinements, frames = {"full": (8, 5, 40), "small": (8, 4, 20), "tiny": (4, 3, 2)}[options.size]
 DT, PERIOD = (0.02 if options.size == "tiny" else 0.005), 0.4

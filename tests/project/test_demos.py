@@ -48,6 +48,9 @@ def column(rows, name, **wanted):
 @pytest.mark.parametrize("name", DEMOS)
 def test_every_demo_has_help_and_a_test(name, run, capsys, request):
     assert f"test_{name}" in globals()
+    # The wheels' DOLFINx loads only after MPI, which this process has already.
+    imports = (ROOT / "demos" / f"{name}.py").read_text().partition("\nfrom dolfinx")
+    assert not imports[1] or "\nfrom mpi4py" in imports[0]
     if name in ("hemker", "pollutant", "spill"):
         request.getfixturevalue("gmsh")
     with pytest.raises(SystemExit, match="0"):
