@@ -3,8 +3,8 @@
     −ε Δu + (cos α, sin α)·∇u = f,   u = 0 on the boundary,
 
 where α is normal and f is a Gaussian at a uniform place. One space, trained for α, answers every
-draw with no work on the fine mesh. A global reduced basis from as many solves stands beside it:
-that serves one fixed source well, and a source that moves badly.
+draw with no work on the fine mesh. A global reduced basis from as many solves stands beside it,
+for one fixed source and for these.
 """
 
 from mpi4py import MPI
