@@ -263,7 +263,7 @@ def test_training_in_time_beats_the_polynomials(backend):
 @slow
 @pytest.mark.parametrize(
     ("cell_type", "n", "refinements", "element_degree"),
-    [("triangle", 4, 1, 4), ("hexahedron", 3, 2, 1), ("tetrahedron", 1, 2, 2)],
+    [("triangle", 4, 1, 4), ("hexahedron", 3, 2, 1), ("tetrahedron", 2, 2, 2)],
 )
 def test_other_cells_and_elements(cell_type, n, refinements, element_degree):
     meshes = create_pair(cell_type, n, refinements)
