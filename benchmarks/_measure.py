@@ -212,12 +212,6 @@ def compile_forms(case: Case) -> None:
     meshes = small.create_meshes()
     define_plainly(small, meshes, MUMPS).solve()
     slod.create_space(define(small, meshes), 1, degree=case.degree).solve(small.source(meshes))
-    # A load takes a quicker rule on a mesh of some size.
-    if case.element_degree == 1:
-        n, refinements = {"hexahedra": (2, 4), "tetrahedra": (1, 4)}.get(case.cells, (4, 6))
-        small = case._replace(n=n, refinements=refinements)
-        meshes = small.create_meshes()
-        slod.solve_fem(define(small, meshes), small.source(meshes))
 
 
 if __name__ == "__main__":

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from ._accuracy.monitor import Sketch
 from ._accuracy.sensitivity import Sensitivity
 from ._basis.candidates import Candidates, check_basis_size
-from ._basis.rules import create_patches, create_rule
+from ._basis.rules import choose_patches, create_rule
 from ._basis.settings import Settings
-from ._coarse.system import CoarseSystem
+from ._coarse.system import CoarseSystem, integrate_basis
 from ._equation.equation import Equation
 from ._equation.operator import Operator
 from ._files.storage import Contents, read_family, read_space
@@ -16,7 +17,7 @@ from ._meshes.polynomials import Polynomials, count_polynomials
 from ._online.model import Model
 from ._online.parametric import Calibration, ParametricModel
 from ._parameters.expansion import Expansion
-from ._parameters.interpolation import Interpolation, Rule
+from ._parameters.interpolation import Interpolant, Interpolation
 from ._parameters.parameters import Parameters, count_components
 from ._responses.cell_scales import CellScales
 from ._responses.flux_norm import FluxNorm
@@ -52,8 +53,7 @@ def build_model(
     rule, weights = create_rule(operator, settings, count), FluxWeights(CellScales(operator))
 
     with timed("patches"):
-        shapes = create_patches(weights.scales, settings, count)
-        patches = shapes.maximal() if rule.maximal_only else shapes.around(topology.own)
+        patches = choose_patches(weights.scales, settings, count)
         congruent = find_congruent(operator, patches)
         distinct = [patches[members[0]] for members in congruent]
         check_basis_size(operator, distinct, settings, count)
@@ -96,9 +96,7 @@ def load_model(
         )
     degree, trained = contents.settings.degree, contents.trained
     operator = _operator_of(expansion, trained)
-    with timed("cells"):
-        interiors = Interiors(operator, Polynomials(operator.meshes, degree), trained)
-        interiors.condense(np.empty(0, np.int64))
+    interiors = Interiors(operator, Polynomials(operator.meshes, degree), trained)
     weights = FluxWeights(CellScales(operator))
     model = _complete(equation, expansion, contents, interiors, weights, timed)
     if family and isinstance(model, ParametricModel):
@@ -115,14 +113,16 @@ def _operator_of(expansion: Expansion, trained: Floats | None) -> Operator:
 
 def _restore_interpolation(path: Any, equation: Equation, family: dict[str, Any]) -> Interpolation:
     places, box, sizes = family["places"], family["box"], np.array(count_components(equation))
-    rule = Rule(*(family[name] for name in Rule._fields))
+    interpolant = Interpolant(*(family[name] for name in Interpolant._fields))
     meshes = equation.meshes
     fits = places.max() < len(sizes) and sizes[places].sum() == box.shape[1]
     if (
         fits
-        and (rule.sites[:, 1:3] < (meshes.topology.num_cells, len(meshes.template.cells))).all()
+        and (
+            interpolant.sites[:, 1:3] < (meshes.topology.num_cells, len(meshes.template.cells))
+        ).all()
     ):
-        expansion = Interpolation(equation, Parameters(equation, places, box), rule)
+        expansion = Interpolation(equation, Parameters(equation, places, box), interpolant)
         if expansion.matches_problem():
             return expansion
     raise ValueError(
@@ -139,9 +139,17 @@ def _complete(
     weights: FluxWeights,
     timed: Stopwatch,
 ) -> Model:
-    settings, sigma, basis, trained, _ = contents
+    settings, sigma, basis, trained, _, saved = contents
     sensitivity = Sensitivity(weights, settings.degree, 0 if trained is None else trained.shape[2])
-    system = CoarseSystem(interiors, basis, weights.mobility, settings.coarse_options, timed)
+    with timed("coarse matrix"):
+        integrals = (
+            saved.integrals if saved else integrate_basis(interiors, basis, weights.mobility)
+        )
+    balances = saved.balances if saved else None
+    system = CoarseSystem(interiors, basis, integrals, settings.coarse_options, timed, balances)
+    sketch = Sketch(saved.basis_sketch, saved.source_sketch) if saved else None
     kind = ParametricModel if expansion.has_parameters else Model
     with timed("monitor and lift"):
-        return kind(equation, expansion, settings, interiors, sensitivity, basis, system, sigma)
+        return kind(
+            equation, expansion, settings, interiors, sensitivity, basis, system, sigma, sketch
+        )

@@ -10,8 +10,6 @@ import numpy.typing as npt
 from dolfinx import fem
 from scipy import sparse
 
-from ._basis import inspection
-from ._basis.inspection import Where
 from ._files.hdf5 import write_tables
 from ._online.error_estimate import (
     ErrorEstimate,
@@ -20,19 +18,18 @@ from ._online.error_estimate import (
     solve_checked,
 )
 from ._online.fine_error import estimate_fine_error
+from ._online.inspection import Inspector, Where
 from ._online.measurement import meet_tolerance
 from ._online.model import Model
 from ._online.outputs import Outputs, as_moments
 from ._online.solution import solve_load
 from ._problem import ConvectionDiffusion
-from ._responses.flux_norm import FluxNorm
-from ._responses.solver import check_patch_size
 from ._sources.sources import Source
-from ._support.checks import check_flag, check_integer, check_number, check_option
+from ._support.checks import check_flag, check_number, check_option
 from ._support.exceptions import ToleranceError
 from ._support.parallel import check_same, shared_errors, single_threaded
 from ._support.progress import Stopwatch
-from ._support.typing import Floats, Ints, Value
+from ._support.typing import Floats, Value
 from ._time.checkpoint import read_checkpoint
 from ._time.coefficient import freeze_both
 from ._time.state_space import create_state_space
@@ -75,6 +72,7 @@ class Space:
         self.degree, self.backend = settings.degree, settings.backend
         self.modes = model.interiors.count - model.interiors.polynomials.count
         self._model, self._meshes = model, model.operator.meshes
+        self._inspector = Inspector(model)
 
     def __repr__(self) -> str:
         return (
@@ -327,27 +325,18 @@ class Space:
 
         A cell has one for each of its polynomials, and ``index`` counts them.
         """
-        blocks = self._model.blocks(self._unit(cell, index))
-        return self._meshes.blocks.join(blocks, "basis_function")
+        return self._inspector.function(cell, index)
 
     def basis_source(self, cell: Where, index: int = 0) -> fem.Function:
         """Return that function's source, of unit L² norm, in ``source_space``.
 
         In a trained space this is the source's polynomial part.
         """
-        polynomials = self._model.interiors.polynomials
-        moments = self._model.system.sources @ self._unit(cell, index)
-        return polynomials.as_function(
-            moments.reshape(-1, self._model.interiors.count)[:, : polynomials.count], "basis_source"
-        )
+        return self._inspector.source(cell, index)
 
     def basis_patch(self, cell: Where, index: int = 0) -> fem.Function:
         """Return the indicator of that function's patch, on the coarse mesh."""
-        basis = self._model.basis
-        values = basis.as_matrix(np.ones((len(basis.functions), 1))) @ (
-            self._unit(cell, index) != 0
-        )
-        return self._meshes.cellwise_function(values, "basis_patch")
+        return self._inspector.support(cell, index)
 
     @single_threaded()
     def patch_eigenvalues(self, cell: Where, layers: int | None = None) -> Floats:
@@ -356,53 +345,16 @@ class Space:
         Here λ_i is the normal derivative of the response to an L²-normalized polynomial on a cell.
         The patch has the space's number of ``layers`` unless you give another.
         """
-        model, topology = self._model, self._meshes.topology
-        layers = self.layers if layers is None else layers
-        with shared_errors(topology.comm):
-            check_integer("layers", layers)
-        check_same(topology.comm, layers=layers)
-        check_patch_size(topology, layers, self.degree, 0)
-        patch = inspection.find_patch(topology, cell, layers)
-        norm = FluxNorm(model.operator, model.sensitivity.fluxes)
-        return inspection.patch_eigenvalues(model.interiors, norm, patch, model.settings)
+        return self._inspector.eigenvalues(cell, self.layers if layers is None else layers)
 
     def patch_weights(self, cell: Where) -> fem.Function:
         """Return the weighted selection's weights on the patch around a cell, and zero outside."""
-        model = self._model
-        patch = inspection.find_patch(model.operator.topology, cell, self.layers)
-        weights = inspection.patch_weights(model.operator, patch, model.settings)
-        return self._meshes.cellwise_function(weights, "weights")
+        return self._inspector.weights(cell)
 
     @functools.cached_property
     def riesz_constant(self) -> float:
         """The least C with ‖c‖²/C ≤ ‖Σ c_j g_j‖² ≤ C ‖c‖², for the basis' sources g_j."""
-        return inspection.riesz_constant(self._normalized()[0])
-
-    def _normalized(self) -> tuple[sparse.csr_array, Floats]:
-        sources = self._model.system.gather_sources()
-        return inspection.normalize_sources(self._model.interiors, sources)
-
-    @functools.cached_property
-    def _matching(self) -> tuple[Ints, Floats]:
-        sources, norms = self._normalized()
-        functions, signs = inspection.match_functions(sources, self.selection)
-        return functions, signs / norms[functions]
-
-    def _unit(self, cell: Where, index: int) -> Floats:
-        """Return the coefficients of a cell's function, with its polynomial positive."""
-        count, comm = self._model.interiors.count, self._meshes.comm
-        with shared_errors(comm):
-            check_integer("index", index, 0)
-            if index >= count:
-                raise ValueError(
-                    f"index must be below {count} at degree={self.degree}, got {index}"
-                )
-        check_same(comm, index=index)
-        row = count * inspection.find_cell(self._meshes.topology, cell) + index
-        functions, factors = self._matching
-        coefficients = np.zeros(self.dimension)
-        coefficients[functions[row]] = factors[row]
-        return coefficients
+        return self._inspector.riesz_constant()
 
 
 def model_of(space: Space) -> Model:

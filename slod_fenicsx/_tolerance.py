@@ -6,11 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ._basis.rules import MOST_SOURCES
 from ._basis.settings import Settings
 from ._meshes.patches import Patches
 from ._meshes.polynomials import count_polynomials, highest_degree
 from ._meshes.topology import CoarseTopology
-from ._online.measurement import measure_error
+from ._online.measurement import POWER_STEPS, measure_error
 from ._online.model import Model
 from ._online.solution import Solution, solve_load
 from ._responses.solver import check_patch_size
@@ -19,6 +20,7 @@ from ._space import Space, model_of
 from ._support.exceptions import SingularBasisError, ToleranceError
 from ._support.parallel import total
 from ._support.progress import log
+from ._support.rounding import NEGLIGIBLE
 from ._support.typing import Floats
 
 Build = Callable[[Settings], Space]
@@ -29,14 +31,8 @@ SAFETY_FACTOR = 3
 # The search ends at these layers, by dimension; patches grow too costly beyond them.
 MOST_LAYERS = {1: 3, 2: 6, 3: 4}
 
-# With a free degree it ends at this one, and at patches with this many sources.
-HIGHEST_DEGREE, MOST_SOURCES = 4, 1300
-
-# Below this error, a step that does not halve it shows that only rounding is left.
-ROUNDING_LEVEL = 1e-8
-
-# Steps of the power method that seeks the worst source.
-POWER_STEPS = 3
+# With a free degree it ends at this one, as a patch's cost grows faster than its error falls.
+HIGHEST_DEGREE = 4
 
 
 class _Search:
@@ -60,7 +56,8 @@ class _Search:
         """Note a space's estimated error, and tell whether it meets the tolerance."""
         error, comm = SAFETY_FACTOR * estimate, model_of(space).operator.comm
         log(comm, "%r: the error is at most about %.1e", space, error)
-        self.is_stalled = self.reached / 2 < error < ROUNDING_LEVEL
+        # Only rounding is left if so small an error has not halved.
+        self.is_stalled = self.reached / 2 < error < NEGLIGIBLE
         if self.best is None or error < self.reached:
             self.best, self.reached = space, error
         return error <= self._tolerance
@@ -190,7 +187,7 @@ def _worst_error(model: Model, tolerance: float) -> float:
 
 
 def _steepest_source(model: Model, flux: Floats) -> Floats:
-    """Apply the adjoint of the map from sources to weighted fluxes, and normalize."""
+    """Return TᵀWJ with unit L² norm, for the map T from sources to fluxes J and weights W."""
     topology = model.operator.topology
     shares = model.basis.test(model.norm.weights * flux, model.basis.fluxes)
     gains = model.system.solve_adjoint(shares[:, None])[0].reshape(model.no_moments().shape)

@@ -15,9 +15,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from ._basis.inspection import Where
 from ._files.drafts import drafting, writing
 from ._files.drawing import Drawing, gather_views, import_libraries
+from ._online.inspection import Where
 from ._space import Space
 from ._support.checks import as_path, check_type
 from ._support.parallel import shared_errors

@@ -19,7 +19,7 @@ class Moments:
     """Π, with a row for each source of every coarse cell. Creating one is collective.
 
     Attributes:
-        count: The number of *entries* of a matrix ΠTΦ.
+        count: The number of non-zeros of ΠTΦ, for any fine matrix T and the basis Φ.
         own_rows: The rows of the own cells.
     """
 
@@ -29,9 +29,7 @@ class Moments:
         self._skeleton, self._size = operator.meshes.blocks.skeleton, basis.size
         self._weights = self._skeleton.fractions * ~operator.own_fixed
         neighbours = topology.neighbours[topology.own].sorted_indices()
-        self._neighbours = np.split(neighbours.indices, neighbours.indptr[1:-1])[
-            : len(topology.own)
-        ]
+        self._neighbours = np.split(neighbours.indices, neighbours.indptr[1:])[:-1]
         self._cells = np.unique(neighbours.indices)
         duals = np.reshape(
             [interiors.dual(cell, width) for cell in range(len(topology.own))],
@@ -66,10 +64,11 @@ class Moments:
         return moments
 
     def tester(self, cell: int) -> Callable[[Floats], Floats]:
-        """Return the map from columns of an own cell's shares to its neighbours' moments."""
+        """Return F ↦ ΠF for loads F on one own cell, as columns. Rows are its neighbours'."""
         own, width = self._interiors.operator.topology.own[cell], self._weights.shape[1]
         places = np.asarray(np.searchsorted(self._cells, self._neighbours[cell]))
         middle = int(np.searchsorted(self._neighbours[cell], own))
+        # Find the nodes that each neighbour shares with this cell.
         order = np.argsort(ours := self._labels[places[middle]])
         matches = order[np.searchsorted(ours[order], self._labels[places]) % width]
         others, nodes = np.nonzero(ours[matches] == self._labels[places])
@@ -87,7 +86,7 @@ class Moments:
         return test
 
     def add(self, entries: Floats, cell: int, block: Floats) -> None:
-        """Add what `tester` gave for the functions on an own cell to a matrix."""
+        """Add an own cell's block of ΠTΦ, as `tester` gives it, to the non-zeros."""
         entries[self._places[cell]] += block.ravel()
 
     def as_matrix(self, entries: Floats) -> sparse.csr_array:

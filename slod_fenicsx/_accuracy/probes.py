@@ -7,6 +7,9 @@ import numpy as np
 from .._meshes.nested import NestedMeshes
 from .._support.typing import Floats
 
+# n, the number of projections. They give a norm to about 15%. Saved files hold this many.
+PROBES = 24
+
 
 class Probes:
     """Test vectors with the entries ±w/√n at the nodes, the same on any partition.
@@ -16,15 +19,14 @@ class Probes:
     Args:
         meshes: The meshes.
         weights: w, as blocks. They may cover just the skeleton.
-        count: n.
     """
 
-    def __init__(self, meshes: NestedMeshes, weights: Floats, count: int) -> None:
+    def __init__(self, meshes: NestedMeshes, weights: Floats) -> None:
         topology, random = meshes.topology, np.random.default_rng(0)
-        self.count, self._width = count, meshes.template.num_skeleton
-        self._weights = weights / math.sqrt(count)
+        self.count, self._width = PROBES, meshes.template.num_skeleton
+        self._weights = weights / math.sqrt(PROBES)
         self._by_place, by_entity = (
-            random_signs(random, size, count) for size in (weights.shape[1], len(topology.valence))
+            random_signs(random, size, PROBES) for size in (weights.shape[1], len(topology.valence))
         )
         # A node's sign is that of its place in an entity, times that of the entity.
         self._by_entity, self._entities = by_entity, meshes.blocks.skeleton.entities

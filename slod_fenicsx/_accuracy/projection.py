@@ -1,4 +1,4 @@
-"""Fine matrices in the basis: what Galerkin's method needs of them, and what shows its error."""
+"""For fine matrices T: the Galerkin matrix ΦᵀTΦ, and the projections of TΦ that give residuals."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,16 +10,10 @@ from .._coarse.pattern import Pattern
 from .._equation.cell_matrices import CellMatrices
 from .._responses.interiors import Interiors
 from .._support.parallel import total
+from .._support.rounding import ROUNDING
 from .._support.typing import Floats
 from .moments import Moments
 from .probes import Probes
-
-# Basis functions may be dependent to rounding. So a Galerkin matrix gets this fraction of the size
-# of its terms on the diagonal, which keeps it definite.
-REGULARIZATION = 1e-14
-
-# This many random projections give a norm to about 15%.
-RESIDUAL_PROBES = 24
 
 
 class Projection(NamedTuple):
@@ -54,7 +48,7 @@ def create_probes(interiors: Interiors, gains: Floats | None = None) -> Probes:
     weights[:, :width] *= (
         ~operator.own_fixed * (topology.average_to_entities @ gains)[blocks.skeleton.entities]
     )
-    return Probes(operator.meshes, weights, RESIDUAL_PROBES)
+    return Probes(operator.meshes, weights)
 
 
 def project(
@@ -75,7 +69,8 @@ def project(
         for number, each in enumerate(matrices):
             products = each.on(cell) @ values
             block = values.T @ products
-            block.flat[:: len(block) + 1] += REGULARIZATION * each.row_norms([cell])[0] @ squares
+            # Functions may be dependent to rounding; this keeps the matrix definite.
+            block.flat[:: len(block) + 1] += ROUNDING * each.row_norms([cell])[0] @ squares
             pattern.add(entries[number], functions, block)
             sketches[number][:, functions] += tests.T @ products
             moments.add(tested[number], cell, take_moments(products))

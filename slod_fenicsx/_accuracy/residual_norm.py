@@ -17,12 +17,13 @@ from .sensitivity import Sensitivity
 # fraction of its mean over the domain's diameter counts as a gradient too.
 LEAST_SLOPE = 0.1
 
-# The plumes of a missed source show most of its squared error; its local response adds this share.
+# The flux of F − BΠF on the facets gives most of its squared error. Its response within the cells
+# counts with this factor, which is fitted to true errors.
 LOCAL_SHARE = 0.2
 
 # Rounding causes about this relative error, times the squared number of fine cells along a side;
 # and the second, times the diffusion's contrast. The fine solve suffers from both as well.
-ROUNDING, CONTRAST_ROUNDING = 3e-17, 4e-14
+MESH_ROUNDING, CONTRAST_ROUNDING = 3e-17, 4e-14
 
 
 class ResidualNorm:
@@ -48,36 +49,30 @@ class ResidualNorm:
         self._local = sensitivity.local[topology.own]
         slope = LEAST_SLOPE / sensitivity.diameter
         self.slopes: Floats = slope * np.sqrt(topology.volumes[topology.own])
-        condition = (topology.num_cells * len(template.cells)) ** (
-            2 / template.dim
-        ) * template.degree**3
-        self.rounding = (
-            min(1, ROUNDING * condition + CONTRAST_ROUNDING * sensitivity.contrast) ** 2
-            / topology.num_cells
-        )
+        fine_cells = topology.num_cells * len(template.cells)
+        condition = fine_cells ** (2 / template.dim) * template.degree**3
+        rounding = MESH_ROUNDING * condition + CONTRAST_ROUNDING * sensitivity.contrast
+        self.rounding = min(1, rounding) ** 2 / topology.num_cells
 
     def near_errors(self, flux: Floats) -> Floats:
-        """Return the near error, given J on the skeleton."""
+        """Return the near error Σ wJ², for the summed flux J on the skeleton."""
         return (self._fractions * self.weights * flux**2).sum(axis=1)
 
     def moments(self, flux: Floats) -> Floats:
-        """Return J as a polynomial source."""
+        """Return ΠJ, for the summed flux J."""
         return self._interiors.moments(self._fractions * self.mobility * flux)
 
-    def plumes(self, reduced: Floats) -> Floats:
-        """Return the load F − BΠF, statically condensed onto the skeleton, from its reduction."""
+    def condensed_flux(self, reduced: Floats) -> Floats:
+        """Return the summed flux on the free skeleton nodes, from `Interiors.reduce` of a load."""
         flux = self.meshes.blocks.add_up(reduced[:, : self.weights.shape[1]])
         return flux * ~self._operator.own_fixed
 
-    def source_errors(self, missed: Floats, plumes: Floats) -> Floats:
-        """Return the near error from the blocks of a load with no moments, given its plumes.
-
-        Its response within the cell follows from its L² norm.
-        """
+    def source_errors(self, missed: Floats, flux: Floats) -> Floats:
+        """Return the near error of the load F − BΠF, from its L² norm and its `condensed_flux`."""
         interiors = self._interiors
         within = np.einsum("ij,ij->i", missed, missed / interiors.lumped_masses)
-        return LOCAL_SHARE * self._local * within + self.near_errors(plumes)
+        return LOCAL_SHARE * self._local * within + self.near_errors(flux)
 
     def squared_sizes(self, blocks: Floats, means: Floats) -> Floats:
-        """Return a fine function's squared H¹ seminorm, with the share of these cell means."""
+        """Return ‖∇u‖² + ‖ū‖² (LEAST_SLOPE / diameter)², for the cell means ū."""
         return self.meshes.blocks.squared_seminorms(blocks) + (self.slopes * means) ** 2

@@ -7,7 +7,7 @@ from .._responses.cell_scales import TINY
 from .._responses.flux_weights import FluxWeights
 from .._support.typing import Floats
 
-# What polynomials of degree p miss of a source varies by p + 2 times this many radians a cell. It
+# For sources of degree p, f − Πf is taken as a wave of the number (p + 2)/H times this. It
 # is fitted to true errors; benchmarks/estimator.py checks it.
 SOURCE_WAVE_NUMBER = 2.2
 
@@ -19,7 +19,7 @@ class Sensitivity:
         diameter: That of the domain.
         contrast: The largest mean diffusion of a cell, over the least harmonic mean.
         fluxes: The factors for fluxes on the skeleton.
-        local: For the L² norm, on each cell, of a source that is orthogonal to the polynomials.
+        local: ‖∇e‖²/‖g‖² on each cell, for the response e to a source g with no moments.
         response_time: How long such a source takes to build up its response, at unit capacity.
         lifetime: How long that response lasts once the source is gone.
     """

@@ -1,4 +1,4 @@
-"""Candidates' responses while the selection runs, and the basis that is cut from the winners."""
+"""The candidates for the basis: a few sources on each patch, with their responses."""
 
 from typing import NamedTuple
 
@@ -26,7 +26,11 @@ class _Solved(NamedTuple):
 
     Attributes:
         nodes: The patch's number for each skeleton node of each cell.
-        places: Where in the flattened skeletons the residual's entries are kept.
+        places: Where in the cells' flattened skeletons the residual's entries are kept.
+        sources: The sources' moments, shape (candidates, cells, polynomials).
+        values: The responses on the patch's skeleton.
+        residual: Their residual, on the rim first.
+        derivatives: The L² norm of each one's normal derivative on the rim.
     """
 
     nodes: Ints
@@ -38,7 +42,7 @@ class _Solved(NamedTuple):
 
 
 class _Parcel(NamedTuple):
-    """Entries of the basis on their way to a rank, and the pieces that they refer to."""
+    """Some entries of a `Basis` with their pieces, as one rank sends them to another."""
 
     cells: Ints
     functions: Ints
@@ -100,7 +104,9 @@ class Candidates:
             ):
                 derivatives = norm.derivative_weights(responses.layout, responses.cells)
                 weights = norm.error_weights(responses.layout, responses.cells)
-                spectrum = decompose(responses.weigh(derivatives if rule.is_papers else weights))
+                spectrum = decompose(
+                    responses.weigh(derivatives if rule.ranks_by_derivative else weights)
+                )
                 nominated[responses.number] = rule.nominate(leaders[responses.number], spectrum)
                 self._keep(responses, nominated[responses.number].vectors, derivatives)
         self.sources = [nominated[number] for number in self._set_of_patch.tolist()]
@@ -112,7 +118,7 @@ class Candidates:
         return float(self._operator.comm.allreduce(largest, MPI.MAX))
 
     def into_basis(self, choice: Choice, width: int) -> Basis:
-        """Cut the chosen responses into pieces, and bring each to its cell. Consumes them all."""
+        """Restrict the chosen responses to each cell, for its owner, and free the others."""
         topology, comm = self._operator.topology, self._operator.comm
         parcel = self._cut(choice, width)
         if comm.size > 1:

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy import sparse
 
@@ -45,6 +47,16 @@ class Basis:
         labels = (2 * (self.size * cells + self.functions) + 1).astype(np.uint64)
         own = int((labels * self.sources.view(np.uint64).sum(axis=1)).sum())
         return topology.comm.allreduce(own) % 2**63
+
+    def centres(self, topology: CoarseTopology) -> Floats:
+        """Return the midpoint of the box around each function's cells. Collective."""
+        midpoints = topology.midpoints[topology.own].repeat(np.diff(self.starts), axis=0)
+        extremes = np.full((2, topology.template.dim, self.size), -np.inf)
+        for sign, box in zip((1, -1), extremes, strict=True):
+            for bounds, coordinates in zip(box, midpoints.T, strict=True):
+                np.maximum.at(bounds, self.functions, sign * coordinates)
+        topology.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+        return (extremes[0] - extremes[1]).T / 2
 
     def by_cell(self) -> Iterator[tuple[int, slice]]:
         """Yield each own cell's position and its entries."""

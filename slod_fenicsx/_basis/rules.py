@@ -1,15 +1,19 @@
 """The patches and the selection rules, set up for a problem."""
 
 from .._equation.operator import Operator
-from .._meshes.patches import Patches
+from .._meshes.patches import Patch, Patches
 from .._responses.cell_scales import CellScales
 from .._selection.base import Rule
 from .._selection.global_rule import GlobalRule
 from .._selection.weighted_rule import WeightedRule
 from .settings import Settings
 
-# Lines of cells join patches whole only if these then have about this many sources or fewer.
+# We choose no patch with more sources than about this, as its eigenproblem takes a second then.
 MOST_SOURCES = 1600
+
+# Neighbouring tetrahedra have nearly the same patch. With one layer, a patch absorbs those that
+# have this share of their cells in it, which about halves their number.
+TETRAHEDRAL_OVERLAP = 0.85
 
 
 def create_patches(scales: CellScales, settings: Settings, count: int) -> Patches:
@@ -20,6 +24,15 @@ def create_patches(scales: CellScales, settings: Settings, count: int) -> Patche
     lines_in_patch = (2 * settings.layers + 1) ** (dim - 1)
     longest = MOST_SOURCES // (lines_in_patch * count)
     return Patches(topology, settings.layers, scales.find_lines(longest))
+
+
+def choose_patches(scales: CellScales, settings: Settings, count: int) -> list[Patch]:
+    """Return the patches that this rank solves on."""
+    topology, patches = scales.operator.topology, create_patches(scales, settings, count)
+    if settings.selection == "weighted":
+        return patches.around(topology.own)
+    is_redundant = topology.template.cell_name == "tetrahedron" and settings.layers == 1
+    return patches.maximal(TETRAHEDRAL_OVERLAP if is_redundant else 1)
 
 
 def create_rule(operator: Operator, settings: Settings, count: int) -> Rule:

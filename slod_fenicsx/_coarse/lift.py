@@ -21,8 +21,8 @@ from .._support.typing import Bools, Floats, Ints
 # The least Tikhonov weight of a piece's source, relative to the norm of its patch's fluxes.
 REGULARIZATION = 1e-10
 
-# That weight for a flux that an earlier lift has left. Such a flux is thinner than the
-# polynomials, and the large sources that cancel a little more of it would cost more than they gain.
+# The same when the load is an earlier lift's flux. That is too narrow for polynomials to cancel,
+# so large sources would only add to the error of the coarse solve.
 ONWARD_REGULARIZATION = 1e-3
 
 
@@ -33,8 +33,8 @@ class Lift:
     Attributes:
         values: The blocks of ψ.
         source: The moments of its polynomial source, shape (own cells, polynomials).
-        flux: The own cells' shares of what it leaves on the rims, on their skeleton nodes.
-        offset: The constant in ψ that lifts its own boundary values exactly.
+        flux: The own cells' shares of its residual on the patches' rims, on their skeleton nodes.
+        offset: The constant that was taken out of the data, and added to ψ.
     """
 
     values: Floats
@@ -60,10 +60,6 @@ class Lifter:
     ) -> None:
         self._interiors, self._operator = interiors, interiors.operator
         self._norm, self._patches, self._tikhonov = norm, patches, tikhonov
-
-    def scaled(self, factor: float) -> "Lifter":
-        """Return a lifter whose λ is this multiple of ours."""
-        return Lifter(self._interiors, self._norm, self._patches, factor * self._tikhonov)
 
     def lift_data(self, data: BoundaryData) -> Lift:
         """Return a lift of boundary data.
@@ -93,7 +89,7 @@ class Lifter:
         return lift
 
     def lift_flux(self, flux: Floats, marked: Bools) -> Lift:
-        """Return what moves a summed flux from the skeletons of the marked cells further out."""
+        """Return the lift of the load −J, for a summed flux J on the marked cells' skeletons."""
         is_taken = np.broadcast_to(marked[:, None], flux.shape).astype(float)
         shares = -is_taken * flux / np.maximum(self._operator.meshes.blocks.add_up(is_taken), 1)
         lift = self._lift_by_cell(shares, ONWARD_REGULARIZATION)
@@ -158,7 +154,7 @@ class Lifter:
                     [(responses.values @ mixture)[layout.nodes], source]
                 )
 
-        flux, traces = np.hsplit(operator.bring_home(solver.cells, sums), [width])
+        flux, traces = np.hsplit(operator.add_on_owners(solver.cells, sums), [width])
         traces[:, :width] += data.values
         reached = np.flatnonzero(traces.any(axis=1))
         blocks = np.zeros((len(traces), operator.template.num_nodes))

@@ -1,31 +1,25 @@
 """A solver for a matrix of which each rank holds a share."""
 
-from contextlib import AbstractContextManager
+import contextlib
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import linalg
 
-from .._support.linear import Options, Solver, SolverError, create_matrix, direct_options
-from .._support.parallel import concatenate, exchange, shared_errors, total
+from .._support.linear import Options, Solver, create_matrix, direct_options
+from .._support.parallel import concatenate, exchange, shared_errors
 from .._support.progress import warn
+from .._support.refinement import CheckedSolver, SolverError
 from .._support.typing import Floats
-from . import dense
+from .frontal import FrontalLU
 
-# Up to this many unknowns, a better ordering than that by minimum degree does not repay its time.
-SMALL_SYSTEM = 20_000
+PREFIX = "slod_coarse_"
 
 # The preconditioners of PETSc that factor with no pivoting.
 UNPIVOTED = ("lu", "ilu", "asm", "gasm", "bjacobi")
-
-
-def add_over_ranks(comm: MPI.Comm, share: sparse.csr_array) -> tuple[slice, sparse.csr_array]:
-    """Sum the ranks' matrices, and return this rank's range of rows with those rows. Collective."""
-    bounds = np.linspace(0, share.shape[0], comm.size + 1).astype(int)
-    parts = exchange(comm, [share[bounds[r] : bounds[r + 1]] for r in range(comm.size)])
-    return slice(bounds[comm.rank], bounds[comm.rank + 1]), sum(parts[1:], parts[0])
 
 
 class CoarseSolver:
@@ -33,48 +27,52 @@ class CoarseSolver:
 
     With no options each rank factors a copy. A parallel factorization adds in the order in which
     messages arrive, so its results would not repeat exactly. With options, one KSP spans the ranks.
+    PETSc's own LU and ILU do not pivot, and may fail on a sound basis; a copy then takes over.
 
-    PETSc's own LU and ILU do not pivot, and may fail on a sound basis of degree 1 or more. Each
-    rank then factors a copy with SciPy's SuperLU, which does.
+    The last two arguments are those of `FrontalLU`.
     """
 
-    def __init__(self, comm: MPI.Comm, share: sparse.csr_array, options: Options | None) -> None:
-        self._comm, self._options, self._is_spread = comm, options, options is not None
-        self._solver: Solver | dense.DenseSolver
-        self._spare_rows: sparse.csr_array | None = None
-        if options is None and dense.suits(comm, share, "slod_coarse_"):
-            whole = share.toarray() if comm.size == 1 else total(comm, share.toarray())
-            with shared_errors(comm):
-                self._solver = dense.DenseSolver(whole)
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        share: sparse.csr_array,
+        options: Options | None,
+        points: Floats,
+        *,
+        is_galerkin: bool = True,
+    ) -> None:
+        self._comm, self._options, self._places = comm, options, (points, is_galerkin)
+        self._own_rows: slice | None = None
+        self._spare: sparse.csr_array | None = None
+        self._solver: CheckedSolver
+        if options is None and not comm.allreduce(bool(PETSc.Options(PREFIX).getAll()), MPI.LOR):
+            self._factor_copy(share)
             return
-        self._rows, rows = add_over_ranks(comm, share)
-        defaults = direct_options(minimum_degree=share.shape[0] <= SMALL_SYSTEM)
+        defaults = direct_options(ranks=comm.size)
         may_break_down = "pc_factor_mat_solver_type" not in defaults
         if options:
             # One who limits the steps wants to hear that they were too few.
-            may_break_down = (
-                options.get("pc_type", "ilu") in UNPIVOTED and "ksp_max_it" not in options
-            )
-        self._spare_rows = rows if may_break_down else None
-        matrix = create_matrix(comm, rows) if self._is_spread else self._copy(rows)
+            may_break_down = options.get("pc_type", "ilu") in UNPIVOTED
+            may_break_down &= "ksp_max_it" not in options
+        self._spare = share if may_break_down else None
+        bounds = np.linspace(0, share.shape[0], comm.size + 1).astype(int)
+        self._own_rows = slice(bounds[comm.rank], bounds[comm.rank + 1])
+        parts = exchange(comm, [share[bounds[r] : bounds[r + 1]] for r in range(comm.size)])
         try:
-            with self._shared_errors():
-                self._solver = Solver(matrix, defaults, "slod_coarse_", options)
+            matrix = create_matrix(comm, sum(parts[1:], parts[0]))
+            self._solver = Solver(matrix, defaults, PREFIX, options)
         except SolverError as error:
             self._fall_back(error)
 
     def solve(self, loads: Floats, *, transpose: bool = False) -> Floats:
         """Solve for each column of the loads."""
-        try:
-            return self._solve(loads, transpose)
-        except SolverError as error:
-            self._fall_back(error)
-        return self._solve(loads, transpose)
-
-    def _solve(self, loads: Floats, transpose: bool) -> Floats:
         comm = self._comm
-        if self._is_spread:
-            return concatenate(comm, self._solver.solve(loads[self._rows], transpose=transpose))
+        if self._own_rows is not None:
+            try:
+                own = self._solver.solve(loads[self._own_rows], transpose=transpose)
+                return concatenate(comm, own)
+            except SolverError as error:
+                self._fall_back(error)
         if comm.size == 1 or loads.shape[1] < comm.size:
             return self._solver.solve(loads, transpose=transpose)
         with shared_errors(comm):
@@ -82,23 +80,65 @@ class CoarseSolver:
             solutions = self._solver.solve(own_columns, transpose=transpose)
         return concatenate(comm, solutions.T).T
 
+    def _factor_copy(self, share: sparse.csr_array) -> None:
+        shares = self._comm.allgather(share) if self._comm.size > 1 else [share]
+        with shared_errors(self._comm):  # A copy may run out of memory on one rank alone.
+            self._solver = _DirectSolver(sum(shares[1:], shares[0]), *self._places)
+        self._own_rows = self._spare = None
+
     def _fall_back(self, error: SolverError) -> None:
-        rows, self._spare_rows = self._spare_rows, None
-        if rows is None:
+        if self._spare is None:
             raise error
-        matrix, self._is_spread = self._copy(rows), False
-        with self._shared_errors():
-            self._solver = Solver(matrix, None, "slod_pivoting_")
+        self._factor_copy(self._spare)
         if self._options:
             message = f"coarse_options={dict(self._options)} failed, as {error}"
             warn(self._comm, RuntimeWarning(f"{message}; a direct solver takes over"))
 
-    def _copy(self, rows: sparse.csr_array) -> PETSc.Mat:
-        whole = (
-            sparse.vstack(self._comm.allgather(rows), format="csr") if self._comm.size > 1 else rows
-        )
-        return create_matrix(MPI.COMM_SELF, whole)
 
-    def _shared_errors(self) -> AbstractContextManager[None]:
-        """A copy may run out of memory on one rank alone. A spread solver shares its own errors."""
-        return shared_errors(MPI.COMM_SELF if self._is_spread else self._comm)
+class _DirectSolver(CheckedSolver):
+    """A `FrontalLU` on one rank. If its pivots prove too poor, SuperLU chooses among all rows."""
+
+    def __init__(self, matrix: sparse.csr_array, points: Floats, is_galerkin: bool) -> None:
+        super().__init__(MPI.COMM_SELF, "the LU factors")
+        self._matrix, self._fallbacks = matrix, dict[bool, linalg.SuperLU]()
+        data = matrix.data / self._row_norms(False).repeat(np.diff(matrix.indptr))
+        try:
+            scaled = sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+            self._fronts: FrontalLU | None = FrontalLU(scaled, points, is_galerkin=is_galerkin)
+        except SolverError:
+            self._fronts = None
+            self._fall_back(False)
+
+    def solve(self, loads: Floats, *, transpose: bool = False) -> Floats:
+        """See `CheckedSolver.solve`."""
+        if transpose not in self._fallbacks:
+            if self._fronts is not None:
+                with contextlib.suppress(SolverError):
+                    return super().solve(loads, transpose=transpose)
+            self._fall_back(transpose)
+        return super().solve(loads, transpose=transpose)
+
+    def _fall_back(self, transpose: bool) -> None:
+        """Factor the matrix or its transpose, as pivoting needs that one's rows scaled."""
+        matrix = self._matrix.T if transpose else self._matrix
+        try:
+            scaled = sparse.csc_array(matrix / self._row_norms(transpose)[:, None])
+            self._fallbacks[transpose] = linalg.splu(scaled)
+        except RuntimeError:
+            raise SolverError("the factorization met a zero pivot") from None
+
+    def _apply(self, loads: Floats, transpose: bool) -> Floats:
+        with np.errstate(all="ignore"):
+            if transpose in self._fallbacks:
+                return self._fallbacks[transpose].solve(loads / self._row_norms(transpose)[:, None])
+            assert self._fronts is not None
+            norms = self._row_norms(False)[:, None]
+            if transpose:
+                return self._fronts.solve(loads, transpose=True) / norms
+            return self._fronts.solve(loads / norms)
+
+    def _multiply(self, columns: Floats, transpose: bool) -> Floats:
+        return (self._matrix.T if transpose else self._matrix) @ columns
+
+    def _own_rows(self) -> tuple[slice, sparse.csr_array]:
+        return slice(None), self._matrix

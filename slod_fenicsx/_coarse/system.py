@@ -9,27 +9,37 @@ well conditioned needs no such start, and is spared its cost.
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
 from .._basis.functions import Basis
 from .._responses.interiors import Interiors
+from .._selection.global_rule import LEAST_INDEPENDENCE, USEFUL_RANGE
 from .._support.exceptions import SingularBasisError
-from .._support.linear import Options, SolverError
+from .._support.linear import Options
 from .._support.memory import release_memory
 from .._support.parallel import total
 from .._support.progress import Stopwatch
+from .._support.refinement import SolverError
 from .._support.typing import Floats, Ints
 from .pattern import Pattern
 from .solver import CoarseSolver
 
-# The sources count as dependent if a unit combination of them has less than this norm.
-LEAST_COMBINATION = 1e-13
 
-# The start is cut short if that changes a solution by under this fraction of K's correction, which
-# is about the localization error.
-ROUNDING_SHARE = 0.01
+class Integrals(NamedTuple):
+    """What the coarse system needs of the cells' interiors, with a row for each entry φ.
+
+    Attributes:
+        means: The mean of φ on its cell, as a column.
+        loads: Bᵀφ.
+        flux_moments: Π of its flux.
+    """
+
+    means: Floats
+    loads: Floats
+    flux_moments: Floats
 
 
 class CoarseSystem:
@@ -38,10 +48,12 @@ class CoarseSystem:
     Coefficients are whole on every rank, with shape (functions, k). Moments cover the own cells,
     with shape (own cells · polynomials, k).
 
-    Its ``mobility`` is that of `FluxWeights`.
+    A basis that was checked before it was saved comes with its ``balances``.
 
     Attributes:
+        balances: How many solves with C start a solution.
         pattern: That of K.
+        centres: Those of the functions' patches.
         sources: G, which takes coefficients to their source's moments.
         loads: BᵀΦ; its transpose takes moments to this rank's share of the coarse load.
         means: Takes coefficients to their function's mean on each own cell.
@@ -51,46 +63,49 @@ class CoarseSystem:
         self,
         interiors: Interiors,
         basis: Basis,
-        mobility: Floats,
+        integrals: Integrals,
         options: Options | None,
         timed: Stopwatch,
+        balances: int | None = None,
     ) -> None:
         self._operator, self._options = interiors.operator, options
         self._comm, self._count = self._operator.comm, interiors.count
-        self._basis = basis
+        self._basis, self.integrals = basis, integrals
         with timed("coarse matrix"):
-            tested, spread = _project(interiors, basis, mobility)
-            self.loads, self.means = basis.as_matrix(tested[:, 1:]), basis.as_matrix(tested[:, :1])
-            self.sources, self._spread = basis.as_matrix(basis.sources), basis.as_matrix(spread)
-            self.pattern = Pattern(basis)
-            matrix = _add_blocks(basis, self.pattern, tested[:, 1:], basis.sources)
+            self.means, self.loads, self._flux_moments = map(basis.as_matrix, integrals)
+            self.sources = basis.as_matrix(basis.sources)
+            self.pattern, self.centres = Pattern(basis), basis.centres(self._operator.topology)
+            matrix = _add_blocks(basis, self.pattern, integrals.loads, basis.sources)
         with timed("factorization"):
             release_memory()  # The candidates and the blocks are gone, and the peak is to come.
-            self._balance = self._factor(self._in_all_rows(self.sources + self._spread))
-            self._check_independence()
-            self._galerkin = self._factor(matrix)
-            self._balances = self._count_balances()
-            if self._balances:
-                self._defect = -_add_blocks(basis, self.pattern, tested[:, 1:], -spread)
+            if balances is None:
+                self._check_independence()
+            self._galerkin = self._factor(matrix, is_galerkin=True)
+            self.balances = self._count_balances() if balances is None else balances
+            if self.balances:
+                moments = -integrals.flux_moments
+                self._defect = -_add_blocks(basis, self.pattern, integrals.loads, moments)
 
     def solve(self, moments: Floats, shares: Floats | float = 0) -> Floats:
         """Return the Galerkin solution for a polynomial source, and the ranks' other loads."""
-        if self._balances == 0:
+        if self.balances == 0:
             return self.solve_galerkin(self.loads.T @ moments + shares)
         start = self.balance(moments)
-        if self._balances == 2:
+        if self.balances == 2:
             start += self.balance(self._imbalance(moments, start))
         return start + self.solve_galerkin(self._defect @ start + shares)
 
     def solve_adjoint(self, shares: Floats) -> tuple[Floats, Floats]:
         """The transpose of `solve`: return (g, z) with ℓᵀsolve(μ, r) = gᵀμ + zᵀr."""
         adjoint = self.solve_galerkin(shares, transpose=True)
-        if self._balances == 0:
+        if self.balances == 0:
             return self.loads @ adjoint, adjoint
         shares = shares + self._defect.T @ adjoint
         gains = self.balance_adjoint(shares)
-        if self._balances == 2:
-            gains += self.balance_adjoint(shares - self.sources.T @ gains - self._spread.T @ gains)
+        if self.balances == 2:
+            gains += self.balance_adjoint(
+                shares - self.sources.T @ gains - self._flux_moments.T @ gains
+            )
         return gains, adjoint
 
     def solve_galerkin(self, shares: Floats, *, transpose: bool = False) -> Floats:
@@ -110,7 +125,7 @@ class CoarseSystem:
         return self._solve(self._collocation, self._gather(moments), False)
 
     def factor_balance(self, matrix: sparse.csr_array) -> Callable[[Floats], Floats]:
-        """Return `balance` for another operator T, given this rank's share of ΠTΦ."""
+        """Return the solver for ΠTΦ c = μ, from this rank's share of ΠTΦ for a matrix T."""
         solver = self._factor(matrix)
         return lambda moments: self._solve(solver, self._gather(moments), False)
 
@@ -123,14 +138,21 @@ class CoarseSystem:
         return (self._count * self._operator.topology.own[:, None] + np.arange(self._count)).ravel()
 
     @functools.cached_property
+    def _balance(self) -> CoarseSolver:
+        return self._factor(self._in_all_rows(self.sources + self._flux_moments))
+
+    @functools.cached_property
     def _collocation(self) -> CoarseSolver:
         return self._factor(self._in_all_rows(self.sources))
 
     def _imbalance(self, moments: Floats, coefficients: Floats) -> Floats:
-        return moments - self.sources @ coefficients - self._spread @ coefficients
+        return moments - self.sources @ coefficients - self._flux_moments @ coefficients
 
     def _count_balances(self) -> int:
-        """Return how many solves with C, from 0 to 2, keep rounding small beside K's correction."""
+        """Return how many solves with C, from 0 to 2, keep rounding far below K's correction.
+
+        That correction is about the localization error. Two sources are tried: noise, and 1.
+        """
         basis, size = self._basis, self._basis.size
         noise = np.random.default_rng(0).standard_normal(size)[self._own_rows]
         moments = np.column_stack([noise, self._own_rows % self._count == 0])
@@ -138,13 +160,15 @@ class CoarseSystem:
         refinement = self.balance(self._imbalance(moments, start))
         start += refinement
         fluxes = np.dstack([basis.combine_fluxes(column) for column in start.T])
-        correction = self.solve_galerkin(self.loads.T @ (self._spread @ start) - basis.test(fluxes))
+        correction = self.solve_galerkin(
+            self.loads.T @ (self._flux_moments @ start) - basis.test(fluxes)
+        )
         plain = self.solve_galerkin(self.loads.T @ moments)
         changes = np.hstack([plain - start - correction, refinement, correction])
         norms = np.sqrt(total(self._comm, ((self.sources @ changes) ** 2).sum(axis=0))).reshape(
             3, 2
         )
-        is_enough = (norms[:2] < ROUNDING_SHARE * norms[2]).all(axis=1)
+        is_enough = (norms[:2] < USEFUL_RANGE * norms[2]).all(axis=1)
         return int(np.argmax([*is_enough, True]))
 
     def _gather(self, moments: Floats) -> Floats:
@@ -157,9 +181,11 @@ class CoarseSystem:
         places = (self._own_rows[entries.row], entries.col)
         return sparse.csr_array((entries.data, places), shape=(size, size))
 
-    def _factor(self, share: sparse.csr_array) -> CoarseSolver:
+    def _factor(self, share: sparse.csr_array, *, is_galerkin: bool = False) -> CoarseSolver:
+        midpoints = self._operator.topology.midpoints
+        points = self.centres if is_galerkin else midpoints.repeat(self._count, axis=0)
         try:
-            return CoarseSolver(self._comm, share, self._options)
+            return CoarseSolver(self._comm, share, self._options, points, is_galerkin=is_galerkin)
         except SolverError as error:
             raise _singular(str(error)) from None
 
@@ -178,14 +204,14 @@ class CoarseSystem:
         norm = np.sqrt(
             total(self._comm, topology.volumes[self._own_rows // self._count] @ source**2)
         )
-        if not norm > LEAST_COMBINATION:
+        if not norm > LEAST_INDEPENDENCE:
             raise _singular(f"coefficients of norm 1 give a source of norm {norm:.1e}")
 
 
-def _project(interiors: Interiors, basis: Basis, mobility: Floats) -> tuple[Floats, Floats]:
-    """Return each entry's mean and its products with the loads B; and the moments of its flux."""
+def integrate_basis(interiors: Interiors, basis: Basis, mobility: Floats) -> Integrals:
+    """Return the `Integrals`, for the ``mobility`` of `FluxWeights`."""
     width, count = basis.fluxes.shape[1], interiors.count
-    tested, spread = np.empty((len(basis.pieces), 1 + count)), np.empty((len(basis.pieces), count))
+    tested, moments = np.empty((len(basis.pieces), 1 + count)), np.empty((len(basis.pieces), count))
 
     def tests_of(cells: Ints) -> Floats:
         masses = interiors.masses[interiors.rows[cells], :, None]
@@ -197,8 +223,8 @@ def _project(interiors: Interiors, basis: Basis, mobility: Floats) -> tuple[Floa
             entries = slice(*basis.starts[cell : cell + 2])
             tests = mobility[cell, :, None] * interiors.dual(cell, width)
             tested[entries] = basis.traces[basis.pieces[entries]] @ reduced
-            spread[entries] = basis.fluxes[basis.pieces[entries]] @ tests
-    return tested, spread
+            moments[entries] = basis.fluxes[basis.pieces[entries]] @ tests
+    return Integrals(tested[:, :1], tested[:, 1:], moments)
 
 
 def _add_blocks(basis: Basis, pattern: Pattern, loads: Floats, moments: Floats) -> sparse.csr_array:

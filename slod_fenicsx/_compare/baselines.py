@@ -13,8 +13,8 @@ from .._problem import ConvectionDiffusion, unwrap
 from .._sources.sources import Source
 from .._support.checks import check_number
 from .._support.exceptions import SLODError
-from .._support.linear import SolverError
 from .._support.parallel import check_same, shared_errors, single_threaded, total
+from .._support.refinement import SolverError
 from .._support.typing import Value
 
 
@@ -90,9 +90,11 @@ def _solve_coarse(equation: Equation, f: Value, terms: Terms, name: str) -> fem.
     shares = (
         np.bincount(vertices.ravel(), (load @ template.hats).ravel(), count) - matrix @ solution
     )
+    points = np.zeros((count, template.dim))
+    points[topology.vertices] = topology.corners
     if is_free.any():
         try:
-            solver = CoarseSolver(comm, matrix[is_free][:, is_free], None)
+            solver = CoarseSolver(comm, matrix[is_free][:, is_free], None, points[is_free])
             solution[is_free] = solver.solve(total(comm, shares)[is_free, None])[:, 0]
         except SolverError as error:
             raise SLODError(f"the coarse {name.upper()} system is singular: {error}") from None

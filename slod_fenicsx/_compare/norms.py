@@ -12,11 +12,8 @@ from .._problem import ConvectionDiffusion, unwrap
 from .._support.parallel import total
 from .._support.typing import Value
 from .._values.expressions import estimate_degree
+from .._values.numpy_function import ASSUMED_DEGREE
 from .._values.user_value import Field
-
-# A NumPy function is interpolated with this much more than the elements' degree k, and no
-# quadrature rule goes beyond twice that degree by more than 2.
-EXTRA_DEGREE = 2
 
 
 class Norms(NamedTuple):
@@ -47,7 +44,7 @@ def compute_errors(problem: ConvectionDiffusion, u: Value, reference: Value) -> 
     """
     equation = unwrap(problem)
     meshes = equation.meshes
-    richer = meshes.template.degree + EXTRA_DEGREE
+    richer = meshes.template.degree + ASSUMED_DEGREE
     element = meshes.template.element("DG", richer)
     first, second = Field("u", u, meshes), Field("reference", reference, meshes)
     difference = first.expression(element) - second.expression(element)

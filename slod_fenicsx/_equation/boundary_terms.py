@@ -75,7 +75,7 @@ class Boundary:
         return data
 
     def watch_data(self) -> Watch:
-        """Return a watch on the data that looks at the cells along the facets alone."""
+        """Return a `Watch` for changes of the data, which reads only the cells along the facets."""
         meshes, facets = self._meshes, self._facets
         cells = {id(meshes.fine): facets.pairs[:, 0], id(meshes.coarse): facets.cells}
         return Watch([part.data for part in self.parts], cells)
@@ -138,7 +138,7 @@ class Boundary:
         return matrices
 
     def _traces(self, field: Field, facets: Ints) -> Iterator[tuple[float, Expr, Ints]]:
-        """Yield the weights, integrands and facets of a field's integral; a vector gives b·n."""
+        """Yield (weight, integrand, facets) for the boundary and the interior; b gives b·n."""
         meshes, template = self._meshes, self._meshes.template
         element = template.element("DG", self._degree, field.shape)
         hats = template.hats_at(element.basix_element.points)

@@ -16,11 +16,9 @@ from scipy.sparse import linalg
 
 from .._meshes.nested import NestedMeshes
 from .._support.parallel import total
+from .._support.rounding import NEGLIGIBLE
 from .._support.typing import Bools, Floats
 from .samples import Coefficients
-
-# Beyond this condition number of the lumped matrix, only rounding would decide.
-LARGEST_CONDITION = 1e9
 
 
 def is_coercive(
@@ -59,12 +57,12 @@ def is_coercive(
     scales, free = links.sum(axis=1), held == 0
     matrix = sparse.csc_array((sparse.diags_array(scales + w) - links)[free][:, free])
     # With no positive entry off its diagonal, a matrix is positive definite if and only if it
-    # answers a positive load with a positive solution.
+    # answers a positive load with a positive solution. If that is huge, rounding has decided.
     try:
         solution = linalg.splu(matrix).solve(scales[free]) if free.any() else np.ones(1)
     except RuntimeError:
         return False
-    return bool(((solution > 0) & (solution < LARGEST_CONDITION)).all())
+    return bool(((solution > 0) & (solution < 1 / NEGLIGIBLE)).all())
 
 
 def _convect_hats(meshes: NestedMeshes, coefficients: Coefficients) -> Floats:

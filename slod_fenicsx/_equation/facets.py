@@ -9,7 +9,7 @@ from .._meshes.nested import NestedMeshes
 from .._support.checks import describe
 from .._support.typing import Bools, Floats, Ints
 
-# A parabola misses an arc of up to 90° by less than this fraction of its bulge.
+# A parabola through three points of an arc of up to 90° misses it by this fraction of its height.
 MISS = 0.05
 
 
@@ -80,9 +80,10 @@ class Facets:
         return np.flatnonzero(is_marked)
 
     def _traced_by(self, name: str, where: Any, asked: Bools) -> Bools:
-        """Tell which curved coarse facets a function holds on, and not on both sides of.
+        """Tell which curved coarse facets lie on the curve that a function of x tests for.
 
-        A test for a circle holds at a facet's own nodes, but the fine ones between miss the circle.
+        A test such as |x| = 1 holds at a facet's own nodes, but not at the fine nodes between them.
+        It tests for a curve if it fails a little way off those nodes, too.
         """
         topology, template = self._meshes.topology, self._meshes.template
         curvature, (cells, sides) = topology.curvature, self._coarse

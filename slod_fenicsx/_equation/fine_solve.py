@@ -12,8 +12,9 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 
 from .._support.exceptions import SLODError
-from .._support.linear import Solver, SolverError, direct_options
+from .._support.linear import Solver, direct_options
 from .._support.ownership import Owned
+from .._support.refinement import SolverError
 from .._support.typing import Floats
 from .boundary_terms import BoundaryData
 from .forms import Terms, bilinear_form

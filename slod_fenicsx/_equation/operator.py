@@ -15,9 +15,9 @@ from .._support.watch import Watch
 from .._values.user_value import Field
 from .boundary_terms import Boundary
 from .coercivity import is_coercive
-from .constants import ActionOnConstants
 from .forms import Scheme
 from .samples import Coefficients, velocity_of
+from .singularity import ActionOnConstants
 
 
 class Operator:
@@ -116,7 +116,7 @@ class Operator:
         owner, position = self.topology.owner, self.topology.position
         return fetch(self.comm, cells, owner[cells], lambda asked: own_rows[position[asked]])
 
-    def bring_home(self, cells: Ints, rows: Floats) -> Floats:
+    def add_on_owners(self, cells: Ints, rows: Floats) -> Floats:
         """Add up the rows that the ranks have for any ``cells``, on the cells' owners."""
         topology = self.topology
         own = np.zeros((len(topology.own), rows.shape[1]))
@@ -129,7 +129,7 @@ class Operator:
     def classes(self) -> Ints:
         """A number for each cell, shared by translated copies with equal coefficients."""
         own, samples = self.topology.own, self.coefficients.sampled.values()
-        # Two fine cells tell most coarse ones apart; only the others need a closer look.
+        # Hash two fine cells of each coarse one first, and all of them only where those collide.
         data = [self.topology.shapes(own), *(values[:, :2] for values in samples)]
         digests = np.zeros((len(own), len(data) + 1), np.int64)
         for column, values in enumerate(data):
@@ -155,7 +155,7 @@ class Operator:
 
     @functools.cached_property
     def load_of_one(self) -> Floats | None:
-        """The skeleton blocks of A·1 at the free nodes, if Robin facets alone carry it, or None."""
+        """A·1 on the skeleton, if it is zero but for the Robin terms; otherwise None."""
         if self.conservative and "velocity" in self.coefficients.sampled:
             is_on_facets = self._constants.rows_vanish(self._outflow)
         else:

@@ -8,6 +8,7 @@ import numpy as np
 from .._equation.operator import Operator
 from .._meshes.topology import CoarseTopology
 from .._support.arrays import batches
+from .._support.rounding import ROUNDING
 from .._support.typing import Floats, Ints
 
 # Two problems are the same if their sums agree to this fraction; the rest is rounding.
@@ -16,9 +17,6 @@ AGREEMENT = 1e-11
 # The same for the logarithms, which are in units of the local diffusion. Rounding in a strong flow
 # is large in these units.
 LOG_AGREEMENT = 1e-6
-
-# The relative error of a computed coordinate.
-COORDINATE_ROUNDING = 16 * np.finfo(float).eps
 
 ROBIN = "another kind of boundary condition: its Robin facets or coefficients differ"
 
@@ -130,7 +128,7 @@ def _change(name: str, old: Floats, new: Floats, topology: CoarseTopology) -> Fl
     corners, differences = topology.corners, np.abs(old - new)
     if name in EXACT:
         return differences / AGREEMENT
-    blur = COORDINATE_ROUNDING * np.abs(corners).max()
+    blur = ROUNDING * np.abs(corners).max()
     if name in LENGTHS:
         return differences / (AGREEMENT * np.ptp(corners, axis=(0, 1)).max() + blur)
     # Far from the origin, as on a map, each partition rounds the points of the samples otherwise.

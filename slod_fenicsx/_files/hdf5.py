@@ -12,15 +12,13 @@ from mpi4py import MPI
 import h5py
 import numpy as np
 
+from .._support.arrays import BATCH_SIZE
 from .._support.checks import as_path
 from .._support.parallel import shared_errors
 from .._support.typing import Ints
 from .drafts import drafting, writing
 
 Tables = dict[str, np.ndarray]
-
-# Bytes in a chunk of a dataset. Each chunk has a checksum, and a rank reads only those it needs.
-CHUNK_BYTES = 2**20
 
 
 def write_tables(
@@ -97,6 +95,9 @@ def read_rows(table: h5py.Dataset, rows: Ints) -> np.ndarray:
     result = np.empty((len(rows), *table.shape[1:]), table.dtype)
     if result.size == 0:
         return result
+    if len(rows) == len(table):
+        table.read_direct(result)
+        return result
     step = table.chunks[0]
     for start in step * np.unique(rows // step):
         first, last = np.searchsorted(rows, [start, start + step])
@@ -106,8 +107,8 @@ def read_rows(table: h5py.Dataset, rows: Ints) -> np.ndarray:
     return result
 
 
-class _Shield(io.FileIO):
-    """A file that keeps a failed write from HDF5, which cannot close the file then, or crashes."""
+class _GuardedFile(io.FileIO):
+    """A file that notes a failed write and hides it, as HDF5 would crash or fail to close."""
 
     failure: BaseException | None = None
 
@@ -137,15 +138,15 @@ class _Shield(io.FileIO):
 @contextmanager
 def _open_draft(draft: Path, mode: str) -> Iterator[h5py.File]:
     """Open a file to write, and raise after the block unless all of it is on the disk."""
-    with _Shield(draft, "x+" if mode == "x" else mode) as shield:
+    with _GuardedFile(draft, "x+" if mode == "x" else mode) as stream:
         try:
             # From this version on, HDF5 checksums its own structures, and the strings in them.
-            with h5py.File(shield, mode, libver="v110", rdcc_nbytes=0) as file:
+            with h5py.File(stream, mode, libver="v110", rdcc_nbytes=0) as file:
                 yield file
         finally:
-            if shield.failure:
-                raise shield.failure
-        os.fsync(shield.fileno())
+            if stream.failure:
+                raise stream.failure
+        os.fsync(stream.fileno())
 
 
 def _write_header(draft: Path, header: dict[str, Any], common: Tables) -> None:
@@ -160,7 +161,8 @@ def _create_table(file: h5py.File, name: str, like: np.ndarray, length: int) -> 
     row_shape = like.shape[1:]
     if length == 0 or 0 in row_shape:
         return file.create_dataset(name, (length, *row_shape), like.dtype)
-    step = int(np.clip(CHUNK_BYTES // (like.itemsize * np.prod(row_shape, dtype=int)), 1, length))
+    # Each chunk has a checksum, and a rank reads only those that it needs.
+    step = int(np.clip(BATCH_SIZE // np.prod(row_shape, dtype=int), 1, length))
     return file.create_dataset(
         name, (length, *row_shape), like.dtype, chunks=(step, *row_shape), fletcher32=True
     )

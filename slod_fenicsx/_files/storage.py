@@ -9,6 +9,7 @@ import numpy as np
 
 from .._basis.functions import Basis
 from .._basis.settings import Settings
+from .._coarse.system import Integrals
 from .._equation.operator import Operator
 from .._support.checks import as_path
 from .._support.parallel import shared_errors
@@ -16,21 +17,34 @@ from .._support.typing import Floats
 from .fingerprint import check_fingerprint, compute_fingerprint
 from .hdf5 import Tables, check_format, open_tables, read_cells, read_header, read_rows
 
-FORMAT, VERSION = "slod_fenicsx.space", 3
+FORMAT, VERSION = "slod_fenicsx.space", 4
 
 # By version, the attributes that its files lack, and what they were then.
-ADDED_SINCE = {1: {"degree": 0, "element_degree": 1}, 2: {"element_degree": 1}, 3: {}}
+ADDED_SINCE = {1: {"degree": 0, "element_degree": 1}, 2: {"element_degree": 1}}
 
 SAVED_SETTINGS = {"layers": int, "degree": int, "selection": str, "backend": str}
 SAVED_SETTINGS |= {"p": float, "p_w": float}
 
 
+class Shortcuts(NamedTuple):
+    """What follows from the basis, but only with work on the fine mesh.
+
+    The first two are those of the `CoarseSystem`, and the others the monitor's `Sketch`.
+    """
+
+    integrals: Integrals
+    balances: int
+    basis_sketch: Floats
+    source_sketch: Floats
+
+
 class Contents(NamedTuple):
-    """What a file keeps of a space; the rest is quick to compute from it.
+    """What a file keeps of a space.
 
     Attributes:
         trained: The loads of the own cells' trained sources, shape (cells, nodes, modes); or None.
         family: The arrays that describe a space's parameters, by name; or None.
+        shortcuts: Files have these from version 4 on.
     """
 
     settings: Settings
@@ -38,6 +52,7 @@ class Contents(NamedTuple):
     basis: Basis
     trained: Floats | None = None
     family: Tables | None = None
+    shortcuts: Shortcuts | None = None
 
 
 def describe_problem(operator: Operator) -> tuple[dict[str, Any], Tables]:
@@ -62,6 +77,13 @@ def describe_space(operator: Operator, contents: Contents) -> tuple[dict[str, An
     tables = _own_tables(operator, contents.basis)
     if contents.trained is not None:
         tables |= {"trained/cells": operator.topology.own, "trained/loads": contents.trained}
+    if shortcuts := contents.shortcuts:
+        own, sketch = operator.topology.own, shortcuts.source_sketch
+        count = shortcuts.integrals.loads.shape[1]
+        header["balances"], common["sketch/basis"] = shortcuts.balances, shortcuts.basis_sketch
+        tables |= {f"entries/{name}": rows for name, rows in shortcuts.integrals._asdict().items()}
+        tables["sketch/cells"] = own
+        tables["sketch/sources"] = sketch.reshape(len(own), count, sketch.shape[1])
     common |= {f"family/{name}": rows for name, rows in (contents.family or {}).items()}
     return header, common, tables
 
@@ -90,7 +112,7 @@ def read_space(
             if embedded:
                 header |= {"format": FORMAT, "version": header["space_version"]}
             check_format(path, header, FORMAT, VERSION, kind)
-            header = ADDED_SINCE[header["version"]] | header
+            header = ADDED_SINCE.get(header["version"], {}) | header
             saved = {name: file["fingerprint"][name][()] for name in file["fingerprint"]}
             check_fingerprint(path, operator, header, saved, fingerprint)
             trained = (
@@ -98,13 +120,15 @@ def read_space(
                 if "trained" in file
                 else None
             )
-            basis = _read_basis(file, header, operator)
+            basis, shortcuts = _read_basis(file, header, operator)
             choices, sigma = {name: header[name] for name in SAVED_SETTINGS}, header["sigma"]
         settings = Settings(**choices, petsc_options=None, coarse_options=coarse_options)
-    return Contents(settings, sigma, basis, trained)
+    return Contents(settings, sigma, basis, trained, shortcuts=shortcuts)
 
 
-def _read_basis(file: h5py.File, header: dict[str, Any], operator: Operator) -> Basis:
+def _read_basis(
+    file: h5py.File, header: dict[str, Any], operator: Operator
+) -> tuple[Basis, Shortcuts | None]:
     topology, template = operator.topology, operator.template
     positions = np.full(topology.num_cells, -1)
     positions[topology.own] = np.arange(len(topology.own))
@@ -119,7 +143,7 @@ def _read_basis(file: h5py.File, header: dict[str, Any], operator: Operator) -> 
     else:
         traces = read_rows(file["pieces/traces"], used)
     order = np.lexsort((functions, positions[rows]))
-    return Basis(
+    basis = Basis(
         size=topology.num_cells * (traces.shape[1] - template.num_skeleton),
         starts=np.searchsorted(positions[rows][order], np.arange(len(topology.own) + 1)),
         functions=functions[order],
@@ -127,6 +151,14 @@ def _read_basis(file: h5py.File, header: dict[str, Any], operator: Operator) -> 
         traces=traces,
         fluxes=read_rows(file["pieces/fluxes"], used),
     )
+    if header["version"] < 4:
+        return basis, None
+    integrals = Integrals(
+        *(read_rows(file["entries"][name], rows)[order] for name in Integrals._fields)
+    )
+    by_cell = read_cells(file, "sketch/sources", topology.own)
+    sketches = file["sketch/basis"][()], by_cell.reshape(-1, by_cell.shape[2])
+    return basis, Shortcuts(integrals, header["balances"], *sketches)
 
 
 def _own_tables(operator: Operator, basis: Basis) -> dict[str, np.ndarray]:

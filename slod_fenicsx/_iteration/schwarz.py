@@ -82,7 +82,7 @@ class Schwarz:
         for inverses, rows, places, hats in self._stars:
             blended = hats * multiply_each(inverses, rows, at_hand.take(places))
             sums += np.bincount(places.ravel(), blended.ravel(), len(sums))
-        shares = operator.bring_home(self._cells, sums.reshape(at_hand.shape))
+        shares = operator.add_on_owners(self._cells, sums.reshape(at_hand.shape))
         return operator.meshes.blocks.add_up(shares)
 
     def _factor(

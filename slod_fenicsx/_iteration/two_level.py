@@ -16,27 +16,24 @@ from typing import NamedTuple
 import numpy as np
 
 from .._equation.boundary_terms import BoundaryData
+from .._equation.fine_solve import SINGULAR_SENSITIVITY
 from .._kernels.products import multiply_each
 from .._responses.failures import local_failures
 from .._responses.interiors import Interiors
 from .._support.parallel import shared_errors, total
 from .._support.progress import log
 from .._support.typing import Floats
-from .krylov import minimize_residual
+from .krylov import MOST_DIRECTIONS, minimize_residual
 from .schwarz import Schwarz
 
-# A solve gives up after this many steps.
-MOST_STEPS = 1000
+# A solve gives up if it has not converged after one restart.
+MOST_STEPS = 2 * MOST_DIRECTIONS
 
-# The sizes of functions come from random projections, and γ from a few loads; this covers both.
+# The safety factor of γ‖r‖, as norms come from random projections, and γ from a few loads.
 MARGIN = 2
 
 # A scaled residual below this fraction of the iterate is rounding.
-ROUNDING = np.finfo(float).eps
-
-# The system counts as singular if rounding can change a solution by this fraction. It is 1%
-# of the fine solver's limit, whose test is sharper.
-SINGULAR_SENSITIVITY = 2.5e-3
+EPSILON = np.finfo(float).eps
 
 
 class Iterate(NamedTuple):
@@ -128,9 +125,9 @@ class TwoLevel:
             return Iterate(self._expand(right, values), math.inf, 0, True)
         norms = [self._norm(residual)]
         while True:
-            first_norm, floor = self._norm(residual), ROUNDING * self._norm(self._units * values)
+            first_norm, floor = self._norm(residual), EPSILON * self._norm(self._units * values)
             size = first_norm if math.isnan(size) else size
-            goal = max(tolerance * size / (MARGIN * gain), floor, ROUNDING * first_norm)
+            goal = max(tolerance * size / (MARGIN * gain), floor, EPSILON * first_norm)
             if steps == 0:  # So that γ is measured for this residual too.
                 goal = min(goal, max(first_norm / 10, floor))
             change, recent, removed, count = self._reduce(residual, goal, MOST_STEPS - steps)
@@ -139,7 +136,7 @@ class TwoLevel:
             blocks, recent = self._expand_two(right, values, recent)
             size, whole = self._sizes(blocks)
             gain = max(gain, self._sizes(recent)[1] / removed if removed else 0)
-            norm, floor = self._norm(residual), ROUNDING * self._norm(self._units * values)
+            norm, floor = self._norm(residual), EPSILON * self._norm(self._units * values)
             error = MARGIN * max(gain * norm, max(gain, worst) * floor)
             norms.append(norm)
             is_stuck = not first_norm <= goal and not norm <= goal and _is_stuck(norms)
@@ -165,10 +162,8 @@ class TwoLevel:
             (solution, norm), count = found, count + 1
             # The anchor is the latest iterate that is known to have ten times the residual.
             if norm < candidate_norm / 10:
-                anchor = candidate
-                anchor_norm = candidate_norm
-                candidate = solution
-                candidate_norm = norm
+                anchor, anchor_norm = candidate, candidate_norm
+                candidate, candidate_norm = solution, norm
         change, recent = (each.reshape(residual.shape) for each in (solution, solution - anchor))
         return change, recent, anchor_norm, count
 
@@ -183,10 +178,11 @@ class TwoLevel:
 
     @functools.cached_property
     def _gains(self) -> tuple[float, float]:
-        """γ for a positive random load, and for the part of its solution that one step misses.
+        """Two values of γ, from the solution x of Sx = r for a positive random load r.
 
-        For a coercive operator only that part can hide behind a small residual; for another the
-        first stands for both. They are infinite if S is singular.
+        The first is ‖∇x‖/‖r‖, and scales rounding. The second starts the stopping rule. For a
+        coercive operator it is ‖∇(x − Pr)‖/‖r‖, as the preconditioner P removes the rest of an
+        error at once; otherwise it is the first. Both are infinite if S is singular.
         """
         operator, comm = self._operator, self._operator.comm
         topology, random = operator.topology, np.random.default_rng(0)
@@ -209,7 +205,8 @@ class TwoLevel:
             if _is_stuck(norms) or steps >= MOST_STEPS:
                 return math.inf, math.inf
         largest = operator.gather(np.abs(values).max(axis=1)).max() * operator.template.resolution
-        if not ROUNDING * max(largest, self._largest_bubble()) < SINGULAR_SENSITIVITY:
+        # One solve sees less of the slowest mode than the fine solver's inverse iteration does.
+        if not EPSILON * max(largest, self._largest_bubble()) < SINGULAR_SENSITIVITY / 100:
             return math.inf, math.inf
         nothing = RightSide(0 * load, 0 * load, np.zeros((len(load), self._interiors.count)), None)
         missed = values - self._step(load.ravel())[0].reshape(load.shape)
@@ -219,7 +216,7 @@ class TwoLevel:
         return max(1.0, worst), max(1.0, min(worst, hidden) if operator.is_coercive else worst)
 
     def _largest_bubble(self) -> float:
-        """Return the largest response inside a cell to a load of the size of the matrix' rows."""
+        """Return the largest value of A_II⁻¹ d in any cell, for d about the row norms of A."""
         operator, interiors = self._operator, self._interiors
         topology = operator.topology
         template = operator.template

@@ -25,7 +25,7 @@ from .._support.exceptions import SLODError
 from .._support.parallel import shared_errors
 
 HEADER = "kernels.h"
-SOURCES = ("dense.c", "planning.c", "dissection.c", "products.c", "elements.c")
+SOURCES = ("dense.c", "planning.c", "dissection.c", "frontal.c", "products.c", "elements.c")
 FLAGS = ["-O3", "-g0"]
 POINTERS = {np.dtype(np.float64): "double[]", np.dtype(np.int32): "int[]"}
 POINTERS |= {np.dtype(np.int64): "int64_t[]", np.dtype(bool): "_Bool[]"}

@@ -10,6 +10,9 @@ import numpy as np
 from .._support.typing import Bools, Floats, Ints
 from .compiler import call, load_kernels, pointer
 
+# A leaf of a dissection has up to this many rows; smaller fronts cost more in calls than in flops.
+LEAF_ROWS = 100
+
 
 class Workspace:
     """Scratch memory that is used again and again, as fresh pages are slow."""

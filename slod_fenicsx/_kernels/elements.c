@@ -29,21 +29,13 @@ VECTORIZED static void add_loads(int count, int num_cells, int num_nodes, int ve
               dot(tensors, restrictions + (cell * m + j) * m, m);
 }
 
-/* Add up a vector of the broken space to blocks, which must be zero. For each coarse cell, also
-   find the largest entry, and the largest difference between two entries of one fine cell. */
+/* Add up a vector of the broken space to blocks, which must be zero. */
 static void gather_shares(int count, int num_cells, int num_nodes, int vertices, const int *cells,
                           const int *children, const int *dofs, const double *vector,
-                          double *blocks, double *variations) {
-  for (int coarse = 0; coarse < count; coarse++, blocks += num_nodes, variations += 2) {
-    double largest = 0, widest = 0;
+                          double *blocks) {
+  for (int coarse = 0; coarse < count; coarse++, blocks += num_nodes)
     for (size_t cell = 0; cell < (size_t)num_cells; cell++) {
       const int *own = dofs + (size_t)*children++ * vertices;
-      for (int i = 0; i < vertices; i++) {
-        double share = vector[own[i]], size = fabs(share), step = fabs(share - vector[own[0]]);
-        blocks[cells[cell * vertices + i]] += share;
-        largest = size > largest ? size : largest, widest = step > widest ? step : widest;
-      }
+      for (int i = 0; i < vertices; i++) blocks[cells[cell * vertices + i]] += vector[own[i]];
     }
-    variations[0] = largest, variations[1] = widest;
-  }
 }

@@ -22,6 +22,13 @@ typedef struct {
   int64_t factor_size, inverse_size, stack_size, front_size, widest;
 } Plan;
 
+/* The factors of a front, as frontal.py describes them. The pivots alone are stored by columns. */
+typedef struct {
+  int size, below, beside;
+  const int64_t *rows, *columns, *lower_rows, *upper_columns;
+  const double *pivots, *lower, *upper;
+} Front;
+
 /* The functions. Only cffi reads on from here: in C they are static, so that the library exports
    no name that another one, such as MKL, may have too. */
 
@@ -42,6 +49,8 @@ void multiply(const Plan *plan, const int *nodes, const double *table, const int
               const int *wanted, int k, const double *values, double *products, double *work,
               int *live);
 
+void solve_fronts(int count, const Front *fronts, double *load, double *solution, double *work);
+
 void multiply_each(int count, int height, int width, int stride, const double *table,
                    const int64_t *rows, const double *vectors, double *products);
 void multiply_sparse(int count, int size, const int *starts, const int *columns,
@@ -49,6 +58,8 @@ void multiply_sparse(int count, int size, const int *starts, const int *columns,
                      const double *vectors, double *products);
 void add_block(int size, const int64_t *indices, const double *block, const int *starts,
                const int *columns, double *entries);
+void add_into(int height, int width, const double *block, const int64_t *rows,
+              const int64_t *columns, double *matrix, size_t stride);
 void test_pieces(int count, const int64_t *starts, const int64_t *functions, const int64_t *pieces,
                  int width, int stride, const double *table, const double *loads, double *products);
 
@@ -56,7 +67,6 @@ void tabulate(uintptr_t kernel, int count, int num_cells, int num_nodes, int ver
               const int *cells, const double *points, const double *samples, int sample_size,
               const double *constants, double *tensors, int tensor_size);
 void gather_shares(int count, int num_cells, int num_nodes, int vertices, const int *cells,
-                   const int *children, const int *dofs, const double *vector, double *blocks,
-                   double *variations);
+                   const int *children, const int *dofs, const double *vector, double *blocks);
 void add_loads(int count, int num_cells, int num_nodes, int vertices, const int *cells, int m,
                const double *tensors, const double *restrictions, double *loads);

@@ -1,4 +1,4 @@
-"""The translator between blocks and DOLFINx's functions and forms."""
+"""Conversion between the package's arrays by coarse cell and DOLFINx's functions and forms."""
 
 import functools
 
@@ -17,7 +17,7 @@ from .topology import CoarseTopology
 
 
 class Blocks:
-    """Translates for one fine mesh and one degree. All calls are collective.
+    """Converts for one fine mesh and one degree. All calls are collective.
 
     Inside the package a fine function is a set of *blocks*: an array of shape (own coarse cells,
     template nodes) with its values on each cell. A load is a set of blocks too, which hold each
@@ -45,7 +45,7 @@ class Blocks:
 
     @functools.cached_property
     def broken_space(self) -> fem.FunctionSpace:
-        """The discontinuous twin of the fine space, in which loads stay apart cell by cell."""
+        """The discontinuous space of the same degree, in which a load is not summed over cells."""
         return fem.functionspace(self._fine, self._template.element("DG", self._template.degree))
 
     @functools.cached_property
@@ -120,24 +120,18 @@ class Blocks:
 
     def assemble(self, form: ufl.Form, facets: Ints | None = None) -> Floats:
         """Assemble a linear form on the broken space to the blocks of a load."""
-        return self.assemble_bound(bind(self._compile(form), self._fine, facets=facets))[0]
+        return self.assemble_bound(bind(self._compile(form), self._fine, facets=facets))
 
-    def assemble_bound(self, form: fem.Form) -> tuple[Floats, float]:
-        """Return those blocks, and how much a fine cell's shares differ, over the largest share."""
+    def assemble_bound(self, form: fem.Form) -> Floats:
+        """Do the same for a compiled form."""
         vector, template, children = self._broken_load.x.array, self._template, self._fine.children
         vector[:] = 0
         fem.assemble_vector(vector, form)
         blocks = np.zeros((len(children), template.num_nodes))
-        extremes = np.empty((len(children), 2))
         sizes = (*children.shape, template.num_nodes, template.cells.shape[1])
-        places = (
-            template.cells.astype(np.int32, order="C"),
-            children,
-            self.broken_space.dofmap.list,
-        )
-        call("gather_shares", *sizes, *places, vector, blocks, extremes)
-        largest, widest = np.max(self._fine.comm.allgather(extremes.max(axis=0, initial=0)), axis=0)
-        return blocks, widest / largest if largest > 0 else np.inf
+        cells, dofs = template.cells.astype(np.int32, order="C"), self.broken_space.dofmap.list
+        call("gather_shares", *sizes, cells, children, dofs, vector, blocks)
+        return blocks
 
 
 def _cofactors(rows: list[Floats]) -> list[Floats]:

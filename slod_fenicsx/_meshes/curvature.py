@@ -1,16 +1,14 @@
-"""What curved coarse cells add to the straight ones through their vertices."""
+"""Curved coarse cells, as the difference of each cell's map from that of degree 1."""
 
 import basix
 import numpy as np
 from dolfinx import mesh
 
-from .._support.arrays import groups
+from .._support.arrays import SAME_DATA, groups
 from .._support.parallel import concatenate
+from .._support.rounding import ROUNDING
 from .._support.typing import Bools, Floats, Ints
 from .template import Template
-
-# A node this near its straight place, relative to the cell's size and to its coordinates, is there.
-STRAIGHT_BY_SIZE, STRAIGHT_BY_COORDINATES = 1e-12, 1e-14
 
 
 def vertex_nodes(domain: mesh.Mesh) -> list[int]:
@@ -21,7 +19,7 @@ def vertex_nodes(domain: mesh.Mesh) -> list[int]:
 
 
 class Curvature:
-    """The cells' maps, less their parts of degree 1. Collective.
+    """These differences, for all cells. Collective.
 
     Args:
         coarse: The mesh.
@@ -54,8 +52,8 @@ class Curvature:
             weights = given.tabulate(0, points)[0, :, :, 0]
             weights[:, vertex_nodes(coarse)] -= template.hats_at(points)
             moves = weights @ (nodes - nodes[:, :1])
-            noise = STRAIGHT_BY_SIZE * np.ptp(nodes, axis=1, keepdims=True)
-            noise += STRAIGHT_BY_COORDINATES * np.abs(nodes).max(axis=1, keepdims=True)
+            noise = SAME_DATA * np.ptp(nodes, axis=1, keepdims=True)
+            noise += ROUNDING * np.abs(nodes).max(axis=1, keepdims=True)
             bulges[cells] = np.where(np.abs(moves) > noise, moves, 0)
         self.bulges: Floats = concatenate(coarse.comm, bulges)[order]
         self.is_curved: Bools = self.bulges.any(axis=(1, 2))

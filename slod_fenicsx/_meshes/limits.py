@@ -5,6 +5,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 from dolfinx import mesh
 
 from .._support.checks import describe
@@ -19,10 +20,10 @@ HIGHEST_ELEMENT_DEGREE = {1: 6, 2: 6, 3: 4}
 BYTES_PER_CELL_VERTEX = 100
 
 # DOLFINx indexes a rank's connectivity with 32-bit integers.
-MAX_LOCAL_INDEX = 2**31 - 1
+MAX_LOCAL_INDEX = np.iinfo(np.int32).max
 
 # Counts stop at this power of two, far beyond any machine, so that they remain floats.
-MOST_DOUBLINGS = 900
+MOST_DOUBLINGS = np.finfo(float).maxexp // 2
 
 
 def check_size(coarse: mesh.Mesh, refinements: int) -> None:

@@ -6,12 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .._support.parallel import concatenate
 from .._support.typing import Ints
 from .topology import CoarseTopology
-
-# Patches that cover this fraction of the mesh are compared sooner by a dense product.
-DENSE_FILL = 0.05
 
 
 class Patch(NamedTuple):
@@ -20,7 +16,7 @@ class Patch(NamedTuple):
     Attributes:
         cells: Its cells, in rising order.
         centre: The position in ``cells`` of the one that it grew from.
-        absorbed: The number of cells' patches that it stands for, its own included.
+        absorbed: The number of cells whose patches it replaces, its own centre included.
     """
 
     cells: Ints
@@ -59,26 +55,30 @@ class Patches:
         members = self._grow(stars @ self._same_line)
         return [_patch(members, i, stars.indices[stars.indptr[i]]) for i in range(len(vertices))]
 
-    def maximal(self) -> list[Patch]:
-        """Return the patches of this rank's cells that no other patch contains. Collective."""
-        topology, own = self._topology, np.sort(self._topology.own)
-        members = self._grow(self._same_line[own])
-        # A patch that contains a cell's patch contains the cell, so its centre is a member.
-        rivals = np.unique(members.indices)
-        rival_members = self._grow(self._same_line[rivals])
-        shared = _count_shared(members, rival_members)
-        contains = shared.data == np.diff(members.indptr)[shared.row]
-        rows, holders = shared.row[contains], shared.col[contains]
+    def maximal(self, overlap: float = 1) -> list[Patch]:
+        """Return the patches of this rank's cells that no other one absorbs.
 
-        # The largest patch that contains a given one is maximal; of equal ones the first wins.
-        order = np.lexsort((holders, -np.diff(rival_members.indptr)[holders], rows))
-        absorbers = rivals[holders[order][np.unique(rows[order], return_index=True)[1]]]
-        absorbed = np.bincount(concatenate(topology.comm, absorbers), minlength=topology.num_cells)
-        return [
-            _patch(members, row, centre, absorbed[centre])
-            for row, centre in enumerate(own)
-            if absorbed[centre]
-        ]
+        From the largest on, a patch is kept unless a kept one holds this fraction of its cells.
+        That one then takes its other cells too.
+        """
+        topology, members = self._topology, self._grow(self._same_line)
+        sizes = np.diff(members.indptr)
+        ranks = np.argsort(np.argsort(-sizes, kind="stable"))
+        # Only a patch that holds a cell can absorb that cell's patch.
+        ones = members.astype(np.int32)
+        shared = sparse.coo_array(ones @ ones.T * members)
+        rows, hosts, counts = shared.row, shared.col, shared.data
+        order = np.lexsort((ranks[hosts], -counts, ranks[rows]))
+        order = order[((counts >= overlap * sizes[rows]) & (ranks[hosts] < ranks[rows]))[order]]
+        absorbers = list(range(topology.num_cells))
+        for cell, host in zip(rows[order].tolist(), hosts[order].tolist(), strict=True):
+            if absorbers[cell] == cell and absorbers[host] == host:
+                absorbers[cell] = host
+        absorbed = np.bincount(absorbers, minlength=topology.num_cells)
+        places = (absorbers, np.arange(topology.num_cells))
+        joins = sparse.csr_array((np.ones(len(absorbers), bool), places), shape=members.shape)
+        unions, own = (joins @ members).sorted_indices(), np.sort(topology.own)
+        return [_patch(unions, cell, cell, absorbed[cell]) for cell in own if absorbed[cell]]
 
     def typical_size(self) -> int:
         """Return the most cells that a few patches have, quickly even for very many layers."""
@@ -99,14 +99,6 @@ class Patches:
 def cells_of(patches: list[Patch]) -> Ints:
     """Return the cells that any of the patches holds, in rising order."""
     return np.unique(np.concatenate([np.empty(0, np.int64), *(patch.cells for patch in patches)]))
-
-
-def _count_shared(members: sparse.csr_array, others: sparse.csr_array) -> sparse.coo_array:
-    """Return how many cells each pair of patches shares."""
-    if others.nnz > DENSE_FILL * np.prod(others.shape):
-        rows, columns = (each.astype(np.float32).toarray() for each in (members, others))
-        return sparse.coo_array(rows @ columns.T)
-    return (members.astype(np.int32) @ others.T.astype(np.int32)).tocoo()
 
 
 def _patch(members: sparse.csr_array, row: int, centre: int, absorbed: int = 1) -> Patch:

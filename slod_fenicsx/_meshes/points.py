@@ -3,15 +3,13 @@
 import numpy as np
 
 from .._support.arrays import batches, groups
+from .._support.rounding import NEGLIGIBLE
 from .._support.typing import Floats, Ints
 from .template import Template
 from .topology import CoarseTopology
 
-# A point this far outside a cell, as a fraction of the cell, still counts as inside.
-MARGIN = 1e-9
-
 # Newton's method is exact in one step on straight cells, and takes a few on distorted ones.
-NEWTON_STEPS, NEWTON_TOLERANCE = 12, 1e-12
+NEWTON_STEPS = 12
 
 
 def locate(topology: CoarseTopology, name: str, points: Floats) -> tuple[Ints, Floats]:
@@ -23,17 +21,17 @@ def locate(topology: CoarseTopology, name: str, points: Floats) -> tuple[Ints, F
     dim = template.dim
     if points.ndim != 2 or points.shape[1] not in (dim, 3) or points[:, dim:].any():
         raise ValueError(f"{name} must have {dim} coordinates a point, got shape {points.shape}")
-    which, cells = _candidates(*topology.bounding_boxes, points[:, :dim], MARGIN)
+    which, cells = _candidates(*topology.bounding_boxes, points[:, :dim], NEGLIGIBLE)
     x, straight = points[which, :dim], ~is_curved[cells]
     reference = np.empty_like(x)
     reference[straight] = _pull_back(template, topology.corners[cells[straight]], x[straight])
     for rows in groups(cells[~straight]):
         rows = np.flatnonzero(~straight)[rows]
         nodes = topology.node_coordinates(cells[rows[:1]])[0]
-        fine, within = _search(template, nodes, x[rows], MARGIN * template.divisions)
+        fine, within = _search(template, nodes, x[rows], NEGLIGIBLE * template.divisions)
         places = template.hats_at(within)[:, None] @ template.points[template.corners[fine]]
         reference[rows] = np.where(fine[:, None] < 0, np.nan, places[:, 0])
-    cells, reference = _first_inside(template, len(points), which, cells, reference, 2 * MARGIN)
+    cells, reference = _first_inside(template, len(points), which, cells, reference, 2 * NEGLIGIBLE)
     if (cells < 0).any():
         raise ValueError(f"{name} must lie in the domain, got {points[cells < 0][0].tolist()}")
     return cells, reference
@@ -82,7 +80,7 @@ def _pull_back(template: Template, corners: Floats, points: Floats) -> Floats:
         jacobians = template.slopes_at(guess) @ local
         last = guess
         guess = np.clip(guess + (misses[:, None] @ np.linalg.pinv(jacobians))[:, 0], -0.5, 1.5)
-        if np.abs(guess - last).max() < NEWTON_TOLERANCE:
+        if np.abs(guess - last).max() < NEGLIGIBLE:
             break
     return guess
 

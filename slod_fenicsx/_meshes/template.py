@@ -119,7 +119,7 @@ class Template:
         return np.asarray(self._linear.tabulate(1, points))[1:, :, :, 0].transpose(1, 0, 2)
 
     def unturn(self, points: Floats, symmetry: int) -> Floats:
-        """Return the reference points that DOLFINx has for those of a turned cell."""
+        """Map reference points of a cell in our vertex order to those in DOLFINx's order."""
         return self.hats_at(points) @ self.points[self.symmetries[symmetry]]
 
     @property

@@ -10,7 +10,7 @@ from dolfinx import mesh
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .._support.arrays import batches, number_distinct
+from .._support.arrays import SAME_DATA, batches, number_distinct
 from .._support.parallel import concatenate, total
 from .._support.typing import Bools, Floats, Ints
 from .curvature import Curvature, vertex_nodes
@@ -18,9 +18,6 @@ from .template import Template, facet_areas
 
 # Coordinates closer than this fraction of the domain's size sort as equal.
 SORTING_TOLERANCE = 1e-10
-
-# A Jacobian that changes by less than this fraction across a cell is constant but for rounding.
-AFFINE_TOLERANCE = 1e-13
 
 
 class CoarseTopology:
@@ -141,7 +138,7 @@ class CoarseTopology:
         slopes = self.template.slopes_at(self.template.points[: self.template.num_vertices])
         jacobians = slopes @ (self.corners - self.corners[:, :1])[:, None]
         changes = np.linalg.pinv(jacobians[:, :1]) @ (jacobians - jacobians[:, :1])
-        return (np.abs(changes).max(axis=(1, 2, 3)) < AFFINE_TOLERANCE) & ~self.curvature.is_curved
+        return (np.abs(changes).max(axis=(1, 2, 3)) < SAME_DATA) & ~self.curvature.is_curved
 
     @property
     def facets(self) -> Ints:

@@ -89,12 +89,12 @@ def solve_checked(model: Model, moments: Floats) -> Floats:
     """Return the coefficients for columns of polynomial sources, and warn likewise. Collective.
 
     For a coercive operator this takes no work on the fine mesh. For another, it takes none as long
-    as the monitor, corrected by `_optimism`, shows small errors.
+    as the monitor, times its `_underestimate`, shows small errors.
     """
     coefficients, errors = model.solve_columns(moments)
     error = float(errors.max(initial=0))
     if len(errors) and not model.is_coercive and not model.expansion.has_parameters:
-        if max(error, np.finfo(float).eps) * _optimism(model) < WARNING_LEVEL / DOUBT:
+        if max(error, np.finfo(float).eps) * _underestimate(model) < WARNING_LEVEL / DOUBT:
             return coefficients
         worst = errors.argmax()
         load = Load(moments[:, worst].reshape(model.no_moments().shape), None, None)
@@ -104,11 +104,11 @@ def solve_checked(model: Model, moments: Floats) -> Floats:
     return coefficients
 
 
-def _optimism(model: Model) -> float:
+def _underestimate(model: Model) -> float:
     """Return the largest ratio of the measured error to the monitor's, for a few sources."""
-    known, lifted = model.optimism or (1.0, None)
+    known, lifted = model.underestimate or (1.0, None)
     zero, trials = model.no_moments(), []
-    if model.optimism is None:
+    if model.underestimate is None:
         trials += [
             (zero + np.eye(1, zero.shape[1]), False),
             *((each, False) for each in model.random_moments(2)),
@@ -120,7 +120,7 @@ def _optimism(model: Model) -> float:
         solution = solve_load(model, load, with_data=with_data)
         error = _try_to_measure(model, load, solution.blocks, with_data)
         known = max(known, error / max(solution.rough_error(), np.finfo(float).eps))
-    model.optimism = known, model.lifted
+    model.underestimate = known, model.lifted
     return known
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._iteration.two_level import MOST_STEPS, Iterate
+from .._iteration.two_level import MOST_STEPS, Iterate, RightSide
 from .._sources.sources import Load
 from .._support.exceptions import ToleranceError
 from .._support.parallel import total
@@ -17,6 +17,9 @@ PRECISION = 0.1
 # A solution that varies by less than this fraction of its boundary values' offset is a constant.
 LEAST_VARIATION = 1e-4
 
+# Steps of a power iteration for the worst source or the slowest mode; only its size is wanted.
+POWER_STEPS = 3
+
 SINGULAR = (
     "the fine system is singular to working precision, or too nearly so for the iteration. Give a "
     "closed domain a reaction or an outlet and an inflow a Dirichlet condition, and check a "
@@ -27,14 +30,12 @@ SINGULAR = (
 def meet_tolerance(model: Model, load: Load, tolerance: float) -> Floats:
     """Return the blocks of the solution for a load and the boundary data. Collective."""
     lifted, width = model.lifted, model.operator.template.num_skeleton
-    moments = (
-        load.moments if load.blocks is None else load.moments + model.interiors.moments(load.blocks)
-    )
+    moments = load.moments + (0 if load.blocks is None else model.interiors.moments(load.blocks))
     coefficients = model.solve_columns(moments.reshape(-1, 1))[0]
     start = model.basis.combine(coefficients[:, 0])[:, :width]
     start += lifted.lift.values[:, :width] if lifted else 0
     size = model.monitor.sizes(coefficients, lifted.sketch if lifted else 0)[0]
-    right = model.iteration.condense(load.moments, load.blocks, model.data)
+    right = _condense(model, load, with_data=True)
     iterate = model.iteration.solve(right, start, tolerance, size)
     if not iterate.error <= tolerance:
         failure = ToleranceError(f"tolerance={tolerance:g} was not met: {_explain(model, iterate)}")
@@ -43,13 +44,11 @@ def meet_tolerance(model: Model, load: Load, tolerance: float) -> Floats:
     return iterate.blocks
 
 
-def iterate(
+def improve(
     model: Model, load: Load, start: Floats, tolerance: float, *, with_data: bool
 ) -> Iterate:
     """Iterate from the blocks of a solution towards a tolerance. Collective."""
-    right = model.iteration.condense(
-        load.moments, load.blocks, model.data if with_data else model.no_data
-    )
+    right = _condense(model, load, with_data=with_data)
     return model.iteration.solve(right, start, tolerance, model.monitor.size_of(start)[0])
 
 
@@ -59,9 +58,7 @@ def measure_error(model: Model, load: Load, blocks: Floats, *, with_data: bool =
     The error is its distance from a far better iterate. It is infinite if there is none.
     """
     iteration, norm, comm = model.iteration, model.norm, model.operator.comm
-    right = iteration.condense(
-        load.moments, load.blocks, model.data if with_data else model.no_data
-    )
+    right = _condense(model, load, with_data=with_data)
     offset = model.lifted.lift.offset if with_data and model.lifted else 0
     best, tolerance = blocks, PRECISION**3
     while True:
@@ -83,6 +80,11 @@ def measure_error(model: Model, load: Load, blocks: Floats, *, with_data: bool =
     least_square = iterate.error**2 if iterate.error > 2 * wanted else 0
     lacking = max(0.0, least_square - float(total(comm, errors.sum())))
     return errors + lacking / model.operator.topology.num_cells
+
+
+def _condense(model: Model, load: Load, *, with_data: bool) -> RightSide:
+    data = model.data if with_data else model.no_data
+    return model.iteration.condense(load.moments, load.blocks, data)
 
 
 def _explain(model: Model, iterate: Iterate) -> str:

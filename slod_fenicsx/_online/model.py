@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._accuracy.moments import Moments
-from .._accuracy.monitor import Monitor
+from .._accuracy.monitor import Monitor, Sketch
 from .._accuracy.residual_norm import ResidualNorm
 from .._accuracy.sensitivity import Sensitivity
 from .._basis.functions import Basis
@@ -20,7 +20,7 @@ from .._coarse.system import CoarseSystem
 from .._equation.boundary_terms import BoundaryData
 from .._equation.equation import Equation
 from .._files.hdf5 import Tables
-from .._files.storage import Contents, describe_space
+from .._files.storage import Contents, Shortcuts, describe_space
 from .._iteration.two_level import TwoLevel
 from .._parameters.expansion import Expansion
 from .._responses.flux_norm import FluxNorm
@@ -36,19 +36,13 @@ NEGLIGIBLE_ERROR = 1e-4
 # It is large, as a lift's flux can be followed but the basis' error for its source stays.
 TIKHONOV_FACTOR = 100
 
-# A point source is first lifted with this share of λ, at which one patch is often enough.
-POINT_SHARE = 0.1
-
-# That lift is kept if its error is within this factor of the goal.
-GOAL_MARGIN = 2
-
 
 class Lifted(NamedTuple):
     """A lift, and all that a solve needs of it, as columns.
 
     Attributes:
         lift: The lift.
-        load: This rank's share of what its flux takes from the coarse load.
+        load: This rank's share of ΦᵀJ, for its flux J.
         means: Its mean on each own cell.
         sketch: Its projections for the monitor.
     """
@@ -66,8 +60,9 @@ class Model:
         shift: The reaction that was added to a singular operator, or 0.
         data: The boundary data as last seen.
         lifted: Their lift, or None if they are zero.
-        relatives: By their basis' checksum, the models that checkpoints have brought with them.
-        optimism: How many times too low the monitor was found to be, with which lift; or None.
+        from_checkpoints: The models of resumed runs whose basis is not ours, by its checksum.
+        underestimate: The largest measured ratio of an error to the monitor's estimate, and the
+            lift that it was measured with; or None.
     """
 
     def __init__(
@@ -80,19 +75,20 @@ class Model:
         basis: Basis,
         system: CoarseSystem,
         sigma: float,
+        sketch: Sketch | None,
     ) -> None:
         self.equation, self.settings, self.basis, self.system = equation, settings, basis, system
         self.interiors, self.operator, self.sigma = interiors, interiors.operator, sigma
         self.sensitivity, self.expansion = sensitivity, expansion
         self.shift = expansion.reference.shift
         self.norm = ResidualNorm(interiors, self.sensitivity)
-        self.monitor = Monitor(interiors, self.norm, basis, system)
+        self.monitor = Monitor(interiors, self.norm, basis, system, sketch)
         self.lifted: Lifted | None = None
         zeros = np.zeros(self.operator.own_fixed.shape)
         self.data = self.no_data = BoundaryData(zeros, zeros)
         self._lifts_made = 0
-        self.relatives: dict[int, Model] = {}
-        self.optimism: tuple[float, Lifted | None] | None = None
+        self.from_checkpoints: dict[int, Model] = {}
+        self.underestimate: tuple[float, Lifted | None] | None = None
         self._update_lift()
 
     @property
@@ -111,7 +107,7 @@ class Model:
     def solve_columns(self, moments: Floats) -> tuple[Floats, Floats]:
         """Return the coefficients for columns of moments, and the monitor's relative errors."""
         coefficients = self.solve(moments, self.lifted)
-        sizes, errors = self.monitor.judge(
+        sizes, errors = self.monitor.estimate(
             moments, coefficients, self.lifted.sketch if self.lifted else 0
         )
         return coefficients, errors / np.where(sizes > 0, sizes, np.inf)
@@ -121,16 +117,17 @@ class Model:
         gains, adjoint = self.system.solve_adjoint(shares)
         if self.lifted is None:
             return gains.T, np.zeros((shares.shape[1], 1))
-        return gains.T, -adjoint.T @ self.lifted.load - gains.T @ self.lifted.lift.source.reshape(
-            -1, 1
-        )
+        source = self.lifted.lift.source.reshape(-1, 1)
+        return gains.T, -adjoint.T @ self.lifted.load - gains.T @ source
 
     def describe(self) -> tuple[dict[str, Any], Tables, Tables]:
         """Return what a file keeps of it, for `write_tables`."""
-        return describe_space(
-            self.operator,
-            Contents(self.settings, self.sigma, self.basis, self.interiors.trained, self.family()),
+        system, trained = self.system, self.interiors.trained
+        shortcuts = Shortcuts(system.integrals, system.balances, *self.monitor.projections)
+        contents = Contents(
+            self.settings, self.sigma, self.basis, trained, self.family(), shortcuts
         )
+        return describe_space(self.operator, contents)
 
     def refresh(self, *, glance: bool = False) -> None:
         """Refuse changed coefficients, and follow changed boundary values.
@@ -170,7 +167,7 @@ class Model:
         weights = self.sensitivity.fluxes
         norm = FluxNorm(self.operator, weights)
         patches = create_patches(weights.scales, self.settings, self.interiors.count)
-        tikhonov = TIKHONOV_FACTOR * self._judge(self.random_moments(1)[0], None)[1]
+        tikhonov = TIKHONOV_FACTOR * self._size_and_error(self.random_moments(1)[0], None)[1]
         return Lifter(self.interiors, norm, patches, tikhonov)
 
     @property
@@ -204,11 +201,11 @@ class Model:
         )
 
     def follow(self, lift: Lift) -> Lifted:
-        """Follow a lift's plumes, until its solution is about as accurate as the basis."""
+        """Lift the flux that a lift leaves, in turn, until it is as accurate as the basis."""
 
         def judge(trial: Lift) -> tuple[Lifted, Floats]:
             lifted = self.reduce(trial)
-            return lifted, self._judge(self.no_moments(), lifted)
+            return lifted, self._size_and_error(self.no_moments(), lifted)
 
         return follow_plumes(lift, self.lifter, self.norm, judge, self._usual_goal)
 
@@ -217,21 +214,15 @@ class Model:
         lifted = self.lifted if with_data else None
         if load.points is None:
             return lifted
-        points = self._lift_points(load.points)
+        points = self.follow(self.lifter.lift_load(load.points))
         return self.reduce(points.lift + lifted.lift) if lifted else points
-
-    def _lift_points(self, load: Floats) -> Lifted:
-        """Lift the blocks of point sources, and follow their plumes if they are thin."""
-        lifted = self.reduce(self.lifter.scaled(POINT_SHARE).lift_load(load))
-        size, error = self._judge(self.no_moments(), lifted)
-        if error <= GOAL_MARGIN * self._usual_goal * size:
-            return lifted
-        return self.follow(self.lifter.lift_load(load))
 
     @functools.cached_property
     def _usual_goal(self) -> float:
         """The relative localization error for a source of 1, unless that is negligible."""
-        size, error = self._judge(self.no_moments() + np.eye(1, self.interiors.count), None)
+        size, error = self._size_and_error(
+            self.no_moments() + np.eye(1, self.interiors.count), None
+        )
         return max(NEGLIGIBLE_ERROR, error / size if size else 0.0)
 
     def no_moments(self) -> Floats:
@@ -249,11 +240,11 @@ class Model:
             noise[:, topology.own], ((0, 0), (0, 0), (0, self.interiors.count - polynomials))
         )
 
-    def _judge(self, moments: Floats, lifted: Lifted | None) -> Floats:
+    def _size_and_error(self, moments: Floats, lifted: Lifted | None) -> Floats:
         """Return the monitor's estimates of ‖∇u‖ and of the localization error."""
         column = moments.reshape(-1, 1)
         coefficients = self.solve(column, lifted)
-        return self.monitor.judge(column, coefficients, lifted.sketch if lifted else 0)[:, 0]
+        return self.monitor.estimate(column, coefficients, lifted.sketch if lifted else 0)[:, 0]
 
     def _update_lift(self) -> None:
         boundary, comm = self.equation.boundary, self.operator.comm

@@ -17,8 +17,8 @@ from .._parameters.interpolation import Interpolation
 from .._responses.interiors import Interiors
 from .._sources.sources import Load, Source
 from .._support.exceptions import SLODError
-from .._support.linear import SolverError
 from .._support.parallel import total
+from .._support.refinement import SolverError
 from .._support.typing import Floats, Ints
 from .model import Lifted, Model
 
@@ -59,7 +59,7 @@ class ParametricModel(Model):
         super().__init__(*arguments)
         interiors, expansion = self.interiors, self.expansion
         self.calibration = Calibration(
-            np.zeros((1, expansion.rule.points.shape[1])), np.ones(1), np.ones(1, int)
+            np.zeros((1, expansion.interpolant.points.shape[1])), np.ones(1), np.ones(1, int)
         )
         self._first_term = expansion.term(0)
         self._probes, self._fine, sources = create_probes(interiors), list[CellMatrices](), []
@@ -107,7 +107,7 @@ class ParametricModel(Model):
     def family(self) -> Tables:
         """See `Model.family`."""
         parameters = self.expansion.parameters
-        tables = self.expansion.rule._asdict() | {
+        tables = self.expansion.interpolant._asdict() | {
             "places": parameters.places,
             "box": parameters.box,
         }
@@ -182,7 +182,7 @@ class ParametricModel(Model):
             matrix = self.system.pattern.as_matrix(
                 weights @ self._projection.entries * self._entry_scales
             )
-            return CoarseSolver(comm, matrix, self.settings.coarse_options)
+            return CoarseSolver(comm, matrix, self.settings.coarse_options, self.system.centres)
 
         try:
             solver = self._cached("solver", weights.tobytes(), factor)
@@ -214,7 +214,7 @@ class ParametricModel(Model):
         return self._cached("sources", weights.tobytes(), combine)
 
     def _test_lift(self, lifted: Lifted | None, with_data: bool) -> Tested:
-        """Return the tested load of the facets, less A(μ)ψ."""
+        """Return the products with F − A(μ)ψ, for the Neumann and Robin load F and a lift ψ."""
         if lifted is None:
             return Tested(np.zeros((self.basis.size, 1)), np.zeros((self._probes.count, 1)))
 
@@ -259,7 +259,7 @@ def _add(first: Tested, second: Tested) -> Tested:
 
 
 class ParametricSolution:
-    """What a `Solution` is to a `Model`. Its estimate does not tell the error's cause or place."""
+    """One source's solution at the present parameters. Its error estimate is a single number."""
 
     def __init__(self, model: ParametricModel, load: Load, *, with_data: bool) -> None:
         self.model = model

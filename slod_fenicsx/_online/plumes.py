@@ -13,7 +13,7 @@ from .._support.typing import Floats
 # A step takes the flux of the cells whose squared error is above this fraction of the largest.
 MARKED_FRACTION = 0.03
 
-# Flux that causes less than this fraction of the error is not worth following.
+# Once the lift's flux causes less than this fraction of the error, the basis causes the rest.
 LEAST_SHARE = 0.3
 
 # Around closed streamlines a plume has no end. The search then stops after as many patches as the
@@ -34,7 +34,7 @@ def follow_plumes[T](
         lift: The first lift.
         lifter: Makes the others.
         norm: Measures the flux.
-        judge: Gives what to return for a lift, with its solution's size and whole error.
+        judge: Gives a result for a lift, with the seminorm and the error of its solution.
         goal: The relative error that the flux may cause.
 
     Returns:

@@ -12,7 +12,8 @@ from .._support.typing import Floats
 from .model import Lifted, Model
 from .parametric import ParametricModel, ParametricSolution
 
-# A missed load's plumes can feed a slow mode. This share of that far response's square counts.
+# The flux J of F − BΠF can excite a slow mode. The squared norm of the solution for ΠJ counts with
+# this factor, which is fitted to true errors.
 FAR_SHARE = 0.3
 
 
@@ -79,7 +80,7 @@ class Solution:
     def rough_error(self) -> float:
         """Return the total relative error roughly, at little cost."""
         model, sketch = self.model, self.lifted.sketch if self.lifted else 0
-        _, error = model.monitor.judge(self.moments.reshape(-1, 1), self.coefficients, sketch)
+        _, error = model.monitor.estimate(self.moments.reshape(-1, 1), self.coefficients, sketch)
         size = model.monitor.sizes(self.all_coefficients, sketch)
         source = total(model.operator.comm, self._source_errors.sum())
         return math.sqrt(error[0] ** 2 + source) / (size[0] or 1)
@@ -113,12 +114,11 @@ class Solution:
         if self.missed is None:
             return np.zeros(len(self.moments))
         norm, monitor = self.model.norm, self.model.monitor
-        plumes = norm.plumes(self._reduced)
-        errors = norm.source_errors(self.missed, plumes)
-        # The Galerkin correction counts even where it is made: nothing says that it points the
-        # right way.
+        flux = norm.condensed_flux(self._reduced)
+        errors = norm.source_errors(self.missed, flux)
+        # The Galerkin correction for F − BΠF may be wholly wrong, so its norm counts too.
         far = monitor.sizes(self._correction, 0)[0] ** 2
-        far += FAR_SHARE * monitor.response_size(norm.moments(plumes)) ** 2
+        far += FAR_SHARE * monitor.response_size(norm.moments(flux)) ** 2
         return errors * (1 + far / (total(norm.meshes.comm, errors.sum()) or 1))
 
 

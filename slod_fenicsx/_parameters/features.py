@@ -26,8 +26,8 @@ from .parameters import Parameters
 # The sites that are drawn at random, in the cells and on each Robin condition's facets.
 RANDOM_SITES = 1500
 
-# What a feature is compared with: the least diffusion at its site; the largest velocity, reaction
-# or Robin coefficient; or 1.
+# The kinds of features. An error in one is relative to the least diffusion at its site; to the
+# largest velocity (or Robin coefficient) or reaction; or to 1.
 DIFFUSION, VELOCITY, REACTION, LOAD = range(4)
 
 

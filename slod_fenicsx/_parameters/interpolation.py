@@ -29,7 +29,7 @@ CANDIDATES = 100
 OVERSAMPLING = 3
 
 
-class Rule(NamedTuple):
+class Interpolant(NamedTuple):
     """All that fixes an interpolation, as a saved space keeps it.
 
     Attributes:
@@ -55,36 +55,40 @@ class Interpolation(Expansion):
     has_parameters = True
 
     def __init__(
-        self, equation: Equation, parameters: Parameters, rule: Rule | None = None
+        self, equation: Equation, parameters: Parameters, interpolant: Interpolant | None = None
     ) -> None:
         self._equation, self.parameters = equation, parameters
         centre = parameters.from_unit(np.full(parameters.box.shape[1], 0.5))
         with parameters.at(centre):
             operator = equation.create_operator()
         self._features = Features(equation, operator, parameters)
-        self.rule = rule = rule or _find_rule(equation, self._features, parameters, centre)
-        self.count, self.weighs_loads = len(rule.points), bool(rule.flags[0])
-        if rule.flags[1] != 1:
+        self.interpolant = interpolant = interpolant or _find_interpolant(
+            equation, self._features, parameters, centre
+        )
+        self.count, self.weighs_loads = len(interpolant.points), bool(interpolant.flags[0])
+        if interpolant.flags[1] != 1:
             with parameters.at(centre):
-                operator = equation.create_operator(float(rule.flags[1]))
+                operator = equation.create_operator(float(interpolant.flags[1]))
         super().__init__(operator)
-        self._followed, self._singular = parameters.constants, list[Operator]()
+        self._followed = parameters.constants
+        self._singular: Operator | None = None
         # θ = e₀ + (−Σδ, δ), so that it sums to 1 and all that does not vary stays exact.
-        self._differences = rule.snapshots[:, 1:] - rule.snapshots[:, :1]
+        self._differences = interpolant.snapshots[:, 1:] - interpolant.snapshots[:, :1]
         self._fit = np.linalg.pinv(self._differences, rcond=0)
         self._fitted: tuple[bytes, Floats, float] = b"", np.empty(0), 0.0
 
     def term(self, number: int) -> Operator:
         """See `Expansion.term`."""
-        with self.parameters.at(self.rule.points[number]):
+        with self.parameters.at(self.interpolant.points[number]):
             operator = self._equation.create_operator()
-        self._singular = self._singular if number else [operator] * bool(operator.singularity)
+        if number == 0:
+            self._singular = operator if operator.singularity else None
         return operator
 
     @property
     def is_singular(self) -> bool:
         """Whether the steady problem has no unique solution, once the first term has been made."""
-        return bool(self._singular)
+        return self._singular is not None
 
     def weights(self) -> Floats:
         """See `Expansion.weights`."""
@@ -96,21 +100,22 @@ class Interpolation(Expansion):
         return self._fit_present()[1]
 
     def matches_problem(self) -> bool:
-        """Tell whether the problem has the features that a saved rule recorded."""
-        for point, snapshot in zip(self.rule.points, self.rule.snapshots.T, strict=True):
+        """Tell whether the problem has the features that a saved interpolant recorded."""
+        features = self._features.kinds.shape[1] * max(1, len(self.interpolant.sites))
+        if self.interpolant.rows.max(initial=0) >= features:
+            return False
+        for point, snapshot in zip(
+            self.interpolant.points, self.interpolant.snapshots.T, strict=True
+        ):
             with self.parameters.at(point):
-                if self.rule.rows.max(initial=0) >= self._features.kinds.shape[1] * max(
-                    1, len(self.rule.sites)
-                ):
-                    return False
                 if not np.allclose(self._read(), snapshot, rtol=TOLERANCE**2, atol=TOLERANCE**2):
                     return False
         return True
 
     def check_steady(self) -> None:
         """See `Expansion.check_steady`. The first term stands for all values of the parameters."""
-        for operator in self._singular:
-            operator.check_steady()
+        if self._singular:
+            self._singular.check_steady()
 
     def check_current(self, *, glance: bool = False) -> None:
         """See `Expansion.check_current`. The parameters may change within their ranges."""
@@ -118,20 +123,23 @@ class Interpolation(Expansion):
         self.parameters.check_inside()
 
     def _read(self) -> Floats:
-        return self._features.at(self.rule.sites).ravel()[self.rule.rows] / self.rule.scales
+        return (
+            self._features.at(self.interpolant.sites).ravel()[self.interpolant.rows]
+            / self.interpolant.scales
+        )
 
     def _fit_present(self) -> tuple[Floats, float]:
         if (key := self.parameters.values.tobytes()) != self._fitted[0]:
-            change = self._read() - self.rule.snapshots[:, 0]
+            change = self._read() - self.interpolant.snapshots[:, 0]
             shares = self._fit @ change
             misfit = np.linalg.norm(change - self._differences @ shares) / np.sqrt(len(change) or 1)
             self._fitted = key, np.append(1 - shares.sum(), shares), float(misfit)
         return self._fitted[1:]
 
 
-def _find_rule(
+def _find_interpolant(
     equation: Equation, features: Features, parameters: Parameters, centre: Floats
-) -> Rule:
+) -> Interpolant:
     count, sites = parameters.box.shape[1], features.choose_sites()
     corners = list(itertools.islice(itertools.product((0.0, 1.0), repeat=count), CANDIDATES))
     spread = np.clip(1.1 * parameters.halton(CANDIDATES * min(count, 3)) - 0.05, 0, 1)
@@ -153,9 +161,9 @@ def _find_rule(
 
     # Each step takes the point that is interpolated worst, and projects it out of the others.
     rest, chosen, modes = table[:, varying] - table[0, varying], [0], []
-    while (errors := np.abs(rest).max(axis=1, initial=0)).max() > TOLERANCE and len(
-        chosen
-    ) < MOST_TERMS:
+    while (errors := np.abs(rest).max(axis=1, initial=0)).max() > TOLERANCE:
+        if len(chosen) == MOST_TERMS:
+            break
         chosen.append(int(errors.argmax()))
         modes.append(rest[chosen[-1]] / np.linalg.norm(rest[chosen[-1]]))
         rest -= np.outer(rest @ modes[-1], modes[-1])
@@ -166,21 +174,18 @@ def _find_rule(
         errors.max(),
     )
 
+    # Pivoted QR picks the features that determine θ best, and then the next best.
     rows, left = [np.empty(0, np.int64)], np.arange(len(varying))
     for _ in range(OVERSAMPLING):
         if modes and len(left):
             pivots = linalg.qr(np.array(modes)[:, left], mode="r", pivoting=True)[1]
             rows, left = [*rows, left[pivots[: len(modes)]]], left[pivots[len(modes) :]]
     # Where the search has left most, the misfit is most likely to show.
-    used = varying[
-        np.union1d(
-            np.concatenate(rows),
-            np.abs(rest).argmax(axis=1)[errors > TOLERANCE] if len(varying) else 0 * varying,
-        )
-    ]
+    worst = np.abs(rest).argmax(axis=1)[errors > TOLERANCE] if len(varying) else 0 * varying
+    used = varying[np.union1d(np.concatenate(rows), worst)]
     kept, places = np.unique(used // kinds.shape[1], return_inverse=True)
     rows_kept = places * kinds.shape[1] + used % kinds.shape[1]
-    return Rule(
+    return Interpolant(
         points[chosen],
         sites[kept],
         rows_kept,

@@ -11,13 +11,11 @@ from .._equation.equation import Equation
 from .._support.checks import as_real_array, check_finite, check_type, describe
 from .._support.exceptions import StaleSpaceError
 from .._support.parallel import check_same, shared_errors
+from .._support.rounding import NEGLIGIBLE
 from .._support.typing import Floats, Ints
 
 # A positive range whose ends differ by more than this factor is sampled on a logarithmic scale.
 LOGARITHMIC = 3
-
-# A value may pass an end of its range by this fraction, as rounding may make it.
-SLACK = 1e-12
 
 
 class Parameters:
@@ -72,7 +70,7 @@ class Parameters:
         """Refuse values outside the box. Collective."""
         values, start = self.values, 0
         check_same(self._comm, **{"the values of parameters": values.tobytes()})
-        slack = SLACK * np.abs(self.box).max(axis=0)
+        slack = NEGLIGIBLE * np.abs(self.box).max(axis=0)
         is_inside = (self.box[0] - slack <= values) & (values <= self.box[1] + slack)
         for name, each in zip(self._names, self.constants, strict=True):
             part, start = slice(start, start + each.value.size), start + each.value.size

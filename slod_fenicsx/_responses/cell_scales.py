@@ -9,8 +9,8 @@ from scipy.sparse import csgraph
 from .._equation.operator import Operator
 from .._support.typing import Floats, Ints
 
-# A rate that underflows counts as this.
-TINY = 1e-150
+# A rate that underflows counts as this, whose square does not.
+TINY = np.sqrt(np.finfo(float).tiny)
 
 # A facet joins two cells to a line if diffusion across it is faster by these factors than
 # diffusion across another of their facets, and than all transport across that one.

@@ -3,13 +3,10 @@
 import numpy as np
 
 from .._equation.operator import Operator
-from .._kernels.dissection import Dissection, Workspace
+from .._kernels.dissection import LEAF_ROWS, Dissection, Workspace
 from .._support.typing import Floats, Ints
 from .interiors import Condensed
 from .layout import Layout
-
-# Cells with this many skeleton nodes in all are merged in one step.
-LEAF_NODES = 96
 
 
 class CondensedBackend:
@@ -27,7 +24,7 @@ class CondensedBackend:
             (corners.min(axis=1) + corners.max(axis=1)) / 2,
             inner=~layout.on_rim & ~layout.fixed,
             kept=np.zeros_like(layout.fixed),
-            leaf=max(2, LEAF_NODES // height),
+            leaf=max(2, LEAF_ROWS // height),
             sources=width - height,
             loads=int(has_load),
         )
@@ -35,13 +32,13 @@ class CondensedBackend:
     def solve(
         self, plan: Dissection, cells: Ints, load: Floats, sizes: Floats, values: Floats
     ) -> None:
-        """Fill in the values, shape (variables, columns), for sources and loads of these sizes."""
+        """Fill in the responses to each source and load, times ``sizes``, as columns of values."""
         table, rows = self._condensed
         factors = self._factors.take(plan.factor_size)
         plan.eliminate(table, rows[cells], load, factors, self._workspace)
         plan.respond(factors, sizes, values)
 
     def multiply(self, plan: Dissection, cells: Ints, values: Floats, nodes: Ints) -> Floats:
-        """Return the residual of these values at some nodes, but for any load."""
+        """Return Au − Bg at some nodes, for the columns (u, g) of values."""
         table, rows = self._condensed
         return plan.multiply(table, rows[cells], values, nodes)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from .._support.exceptions import LocalSolveError
-from .._support.linear import SolverError
+from .._support.refinement import SolverError
 
 
 @contextmanager

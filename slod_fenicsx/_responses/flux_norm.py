@@ -1,4 +1,4 @@
-"""Two norms of a flux on the skeleton: the paper's, and the error that it causes."""
+"""Two norms of a flux on a patch's rim: the paper's ‖∂ₙu‖ in L², and the H¹ error it causes."""
 
 import numpy as np
 

@@ -11,11 +11,12 @@ from .._support.typing import Floats
 from .cell_scales import TINY, CellScales
 
 # These are fitted to true errors on several meshes and flows; benchmarks/estimator.py checks them.
-# Along a facet a good basis' flux varies like a wave of this many radians for each coarse cell.
+# Along a facet, the flux of a good basis is taken as a wave of the number this / H.
 WAVE_NUMBER = 16
 # SUPG smears across the flow as a diffusion of about this fraction of |b|h would.
 CROSSWIND_SMEARING = 0.03
-# It does so less for a flow along the mesh, down to this many fine cells over the domain's length.
+# For a flow along the mesh it smears less, by the factor `_obliquity`. That is at least this · h
+# over the domain's diameter.
 LEAST_OBLIQUITY = 4
 
 # A Robin term that is this many times stiffer than the domain acts as a Dirichlet condition would.

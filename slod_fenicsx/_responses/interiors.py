@@ -1,4 +1,4 @@
-"""The interiors of the coarse cells, eliminated once for all patches, lifts and solutions."""
+"""Static condensation: the coarse cells' interiors, eliminated once for all patches and solves."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -21,7 +21,7 @@ from .failures import local_failures
 LEAF_CELLS = {"interval": 8, "triangle": 32, "quadrilateral": 16, "tetrahedron": 96}
 LEAF_CELLS["hexahedron"] = 32
 
-# With this many cells in a class on average, matrix products pay for turning the blocks over.
+# From this many cells in a class on, one matrix product for them all is faster than one each.
 SIDE_BY_SIDE = 16
 
 
@@ -41,8 +41,8 @@ class Interiors:
     """Extends values on a cell's skeleton, with a polynomial source, to its interior.
 
     A function that solves the equation inside each cell is known by its *traces*: for each cell,
-    its values on the skeleton and then its source's moments. Creating one is collective, and
-    `condense` must come before any other call.
+    its values on the skeleton and then its source's moments. A cell is eliminated when it is first
+    needed. Creating one is collective.
 
     Args:
         operator: The problem.
@@ -50,13 +50,11 @@ class Interiors:
         trained: The loads of any others, shape (own cells, nodes, modes). They have no polynomial
             moments, and are orthogonal in the lumped L² product with the mean square 1. No two
             cells may then be of one class.
-        share: The fraction of the cells that will be used.
+        share: The fraction of the cells that will be used, for the check of memory.
 
     Attributes:
         count: The number of sources on each cell.
-        rows: For each own cell, its row in these two tables; the cells of a class share one.
-        loads: B, the sources' loads, shape (rows, nodes, sources).
-        masses: The integrals of the nodes' shape functions, shape (rows, nodes).
+        rows: For each own cell, its row in `loads` and `masses`; the cells of a class share one.
     """
 
     def __init__(
@@ -75,9 +73,21 @@ class Interiors:
         kept = self._plan.factor_size + self._nodes * (self.count + 1) + self._skeleton**2
         self._check_memory(share * len(self._leaders) * kept)
         self._factors = np.empty((len(self._leaders), self._plan.factor_size))
-        self.loads = np.empty((len(self._leaders), self._nodes, self.count))
-        self.masses = np.empty((len(self._leaders), self._nodes))
+        self._loads = np.empty((len(self._leaders), self._nodes, self.count))
+        self._masses = np.empty((len(self._leaders), self._nodes))
         self._is_factored, self._is_inverted = np.zeros((2, len(self._leaders)), bool)
+
+    @functools.cached_property
+    def loads(self) -> Floats:
+        """B, the sources' loads, shape (rows, nodes, sources)."""
+        self._factored(slice(None))
+        return self._loads
+
+    @functools.cached_property
+    def masses(self) -> Floats:
+        """The integrals of the nodes' shape functions, shape (rows, nodes)."""
+        self._factored(slice(None))
+        return self._masses
 
     def condense(self, needed: Ints, *, for_loads: bool = False) -> Condensed:
         """Return the matrices of any coarse cells. Collective.
@@ -118,12 +128,12 @@ class Interiors:
         """Condense the blocks of a load F onto the skeleton. Not collective.
 
         Returns:
-            Blocks with F_Γ − A_ΓI A_II⁻¹ F_I on the skeleton, and inside what `expand` needs of F.
+            Blocks with F_Γ − A_ΓI A_II⁻¹ F_I on the skeleton Γ. Inside they hold the forward
+            substitution of F, which `expand` completes.
         """
         cells = np.flatnonzero(load[:, self._skeleton :].any(axis=1))
         rows = np.unique(self.rows[cells])
-        unused = np.empty((1, self._skeleton, self._skeleton + self.count))
-        self._eliminate(rows[~self._is_inverted[rows]], unused, 0 * self.rows, True)
+        self._prepare(rows[~self._is_inverted[rows]], for_loads=True)
         values = np.zeros((len(load), self._plan.num_variables))
         values[:, : self._nodes] = load
         loaded = values if len(cells) == len(load) else values[cells]
@@ -143,11 +153,11 @@ class Interiors:
         if substituted is not None:
             np.atleast_3d(values)[:, : self._nodes, 0] = substituted
         values[:, : self._skeleton], values[:, self._nodes :] = np.hsplit(traces, [self._skeleton])
-        self._plan.expand(self._factors, self.rows[cells].copy(), np.atleast_3d(values))
+        self._plan.expand(self._factors, self._factored(cells), np.atleast_3d(values))
         return values[:, : self._nodes]
 
     def expand_all(self, traces: Floats) -> Floats:
-        """Return the blocks of one function. The cells of a large class go side by side."""
+        """Return the blocks of one function on all own cells."""
         if len(traces) < SIDE_BY_SIDE * len(self._leaders):
             return self.expand(traces)
         blocks = np.empty((len(traces), self._nodes))
@@ -160,14 +170,14 @@ class Interiors:
         """The transpose of `expand`: return g with Fᵀexpand(t) = gᵀt, for loads F."""
         values = np.zeros((len(loads), self._plan.num_variables, *loads.shape[2:]))
         values[:, : self._nodes] = loads
-        rows = self.rows[cells].copy()
+        rows = self._factored(cells)
         self._plan.expand(self._factors, rows, np.atleast_3d(values), transposed=True)
         return np.hstack([values[:, : self._skeleton], values[:, self._nodes :]])
 
     def reduce_by_class(
         self, loads_of: Callable[[Ints], Floats], columns: int
     ) -> Iterator[tuple[Ints, Floats]]:
-        """Yield the own cells of each class, and the reduction of columns of loads on its first."""
+        """Yield the own cells of each class, and `reduce` of the loads on the first of them."""
         members = groups(self.rows)
         for rows in batches(np.arange(len(members)), 4 * self._nodes * columns):
             leaders = self._leaders[rows]
@@ -196,20 +206,20 @@ class Interiors:
 
     @functools.cached_property
     def _projectors(self) -> Floats:
-        """Takes a load, tested with the polynomials' nodal values, to their moments."""
+        """(PᵀB)⁻¹ on each own cell, for the polynomials' nodal values P; so Π = (PᵀB)⁻¹Pᵀ."""
         return np.linalg.inv(
             self.polynomials.at_nodes.T @ self.loads[..., : self.polynomials.count]
         )[self.rows]
 
     @functools.cached_property
     def _trained_weights(self) -> Floats:
-        """Over these, a trained load tests for its own moment."""
+        """The weights w with which (T/w)ᵀT = I on each cell, for the trained loads T."""
         masses = self.lumped_masses
         return masses * masses.sum(axis=1, keepdims=True)
 
     @functools.cached_property
     def _overlaps(self) -> Floats:
-        """What these tests make of the polynomials' loads, shape (cells, modes, polynomials)."""
+        """(T/w)ᵀB for the polynomials' loads B, shape (cells, modes, polynomials)."""
         assert self.trained is not None
         loads = (
             self.loads[self.rows, :, : self.polynomials.count] / self._trained_weights[..., None]
@@ -238,18 +248,30 @@ class Interiors:
         """Return the blocks of a polynomial source's load."""
         return multiply_each(self.loads, self.rows, moments)
 
+    def _factored(self, cells: Ints | slice) -> Ints:
+        """Return the rows of some own cells, after eliminating those that are new."""
+        rows = self.rows[cells].copy()
+        if not self._is_factored[rows].all():
+            with local_failures("a coarse cell"):
+                self._prepare(np.unique(rows[~self._is_factored[rows]]), for_loads=False)
+        return rows
+
+    def _prepare(self, rows: Ints, *, for_loads: bool) -> None:
+        unused = np.empty((1, self._skeleton, self._skeleton + self.count))
+        self._eliminate(rows, unused, 0 * self.rows, for_loads)
+
     def _eliminate(self, rows: Ints, table: Floats, targets: Ints, for_loads: bool) -> None:
         width, workspace = self._skeleton, Workspace()
         order = np.arange(len(self.operator.template.cells))
         for batch in self._batches(rows):
             if len(new := batch[~self._is_factored[batch]]):
-                loads, self.masses[new] = self.elements.integrals(self._leaders[new])
+                loads, self._masses[new] = self.elements.integrals(self._leaders[new])
                 more = [] if self.trained is None else [self.trained[self._leaders[new]]]
-                self.loads[new] = np.dstack([loads, *more])
+                self._loads[new] = np.dstack([loads, *more])
             for row, elements in zip(
                 batch, self.elements.matrices(self._leaders[batch]), strict=True
             ):
-                loads, matrix = self.loads[row], table[targets[row]]
+                loads, matrix = self._loads[row], table[targets[row]]
                 inverses = self._inverses[row] if for_loads else None
                 self._plan.eliminate(
                     elements, order, loads, self._factors[row], workspace, matrix, inverses

@@ -1,1 +1,1 @@
-"""Small arrays in, the chosen sources out. Each rule is one module, and none knows of DOLFINx."""
+"""The choice of the basis' sources from the patches' singular vectors, with a module for a rule."""

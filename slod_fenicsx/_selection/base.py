@@ -16,7 +16,7 @@ TRUSTED_EIGENVALUE = 1e-15
 
 
 class Sources(NamedTuple):
-    """Sources of unit L² norm on one patch.
+    """Sources of unit L² norm on one patch, such as its singular vectors.
 
     Attributes:
         vectors: Their coefficients in the cells' normalized polynomials, one source a row.
@@ -47,12 +47,11 @@ class Rule(Protocol):
     """A way to choose as many sources as the coarse cells have polynomials.
 
     Attributes:
-        maximal_only: Whether patches that lie within others can be left out.
-        is_papers: Whether it ranks sources by their normal derivative, and not by their error.
+        ranks_by_derivative: Whether it measures a flux by the normal derivative's L² norm, as the
+            paper does, and not by the error that it causes.
     """
 
-    maximal_only: bool
-    is_papers: bool
+    ranks_by_derivative: bool
 
     def nominate(self, patch: Patch, spectrum: Sources) -> Sources:
         """Return a patch's candidates, given all its singular vectors."""

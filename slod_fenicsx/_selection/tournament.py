@@ -1,4 +1,4 @@
-"""Row pivoting of a tall sparse matrix, by a tournament on a bisection tree of the patches.
+"""LU with tournament pivoting of a tall sparse matrix, on a bisection tree of the patches.
 
 Rows are candidates and columns are the coarse cells' polynomials. Each node of the tree eliminates
 the columns that no patch outside it touches; those pivots are final. It passes up its other rows,
@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from .._meshes.patches import Patch
+from .._support.arrays import halve, permutation
 from .._support.parallel import concatenate, total
 from .._support.typing import Floats, Ints
 
@@ -39,7 +40,15 @@ class Outcome(NamedTuple):
 
 
 class _Node(NamedTuple):
-    """Rows that are still in play, reduced to the columns that are still open."""
+    """The Schur complement of a subtree: its unchosen rows, in the columns not yet eliminated.
+
+    Attributes:
+        matrix: The entries.
+        labels: Each row's number among all ranks' rows.
+        weights: Each row's factor.
+        columns: Each column's number.
+        touches: How many of the subtree's patches have each column.
+    """
 
     matrix: Floats
     labels: Ints
@@ -96,9 +105,8 @@ class Tournament:
     def _play_subtree(self, patches: Ints) -> _Node:
         if len(patches) <= LEAF_PATCHES:
             return self._merge([self._enter(index) for index in patches])
-        centres = self._centres[patches]
-        order = np.argsort(centres[:, np.ptp(centres, axis=0).argmax()], kind="stable")
-        return self._merge([self._play_subtree(half) for half in np.array_split(patches[order], 2)])
+        halves = halve(self._centres[patches])
+        return self._merge([self._play_subtree(patches[half]) for half in halves])
 
     def _enter(self, index: int) -> _Node:
         rows = np.arange(self.starts[index], self.starts[index + 1])
@@ -129,14 +137,14 @@ class Tournament:
         return _thin_out(self._eliminate(merged, len(columns) - int(is_open.sum())))
 
     def _eliminate(self, node: _Node, closed: int) -> _Node:
-        """Settle the first ``closed`` columns, and reduce the other rows by their pivots."""
+        """Pivot in the first ``closed`` columns, and return the Schur complement."""
         matrix, labels, weights, columns, touches = node
         if len(labels) < closed:
             self._independence = 0.0
             matrix, labels, weights = matrix[:0, closed:], labels[:0], weights[:0]
         elif closed:
             panel, swaps, _ = lapack.dgetrf(matrix[:, :closed], overwrite_a=True)
-            order = _permutation(swaps, len(labels))
+            order = permutation(swaps, len(labels))
             winners, others = order[:closed], order[closed:]
             pivots = np.abs(panel.diagonal()) / weights[winners]
             self._independence = pivots.min(initial=self._independence)
@@ -147,18 +155,13 @@ class Tournament:
 
 
 def _thin_out(node: _Node) -> _Node:
-    """Keep only the rows that win among themselves, if there are far more rows than columns."""
+    """Keep only the pivot rows of an LU of all columns, if there are far more rows than that."""
     height, width = node.matrix.shape
     if height <= SURPLUS * width:
         return node
-    best = _permutation(lapack.dgetrf(node.matrix)[1], height)[:width] if width else slice(0)
+    best = permutation(lapack.dgetrf(node.matrix)[1], height)[:width] if width else slice(0)
     matrix = node.matrix.T[:, best].T
     return node._replace(matrix=matrix, labels=node.labels[best], weights=node.weights[best])
-
-
-def _permutation(swaps: Ints, height: int) -> Ints:
-    """Return the order in which LAPACK's swaps leave the rows."""
-    return lapack.dlaswp(np.arange(height, dtype=float)[:, None], swaps)[:, 0].astype(int)
 
 
 def _complement(panel: Floats, swaps: Ints, rest: Floats) -> Floats:
@@ -167,6 +170,6 @@ def _complement(panel: Floats, swaps: Ints, rest: Floats) -> Floats:
     if rest.size:
         rest = lapack.dlaswp(rest, swaps, overwrite_a=True)
         upper = blas.dtrsm(1.0, panel[:closed], rest[:closed], lower=True, diag=True)
-        # Spoiling the pivots' rows costs less than copying the others out.
+        # Updating the pivots' rows too costs less than copying the others out.
         rest = blas.dgemm(-1.0, panel, upper, 1.0, rest, overwrite_c=True)
     return rest[closed:]

@@ -12,7 +12,7 @@ from .base import Choice, Sources, relative_norms
 # The paper takes all eigenvalues below this fraction of the largest as equally good.
 NEGLIGIBLE_EIGENVALUE = 1e-10
 
-# A unit source whose squared weighted norm is below this escapes the weights.
+# A unit source whose squared weighted norm is below this lies on cells of weight 0.
 NEGLIGIBLE_WEIGHT = 1e-6
 
 
@@ -27,7 +27,7 @@ class WeightedRule:
         p_w: The exponent of the weights.
     """
 
-    maximal_only, is_papers = False, True
+    ranks_by_derivative = True
 
     def __init__(
         self, midpoints: Floats, sizes: Floats, velocities: Floats, p: float, p_w: float

@@ -55,7 +55,7 @@ class LinearForm:
         (given,) = self.form.arguments()
         space = meshes.blocks.broken_space
         broken = ufl.replace(self.form, {given: ufl.Argument(space, given.number())})
-        load, _ = meshes.blocks.assemble_bound(fem.form(broken, jit_options=JIT_OPTIONS))
+        load = meshes.blocks.assemble_bound(fem.form(broken, jit_options=JIT_OPTIONS))
         with shared_errors(meshes.comm):
             check_finite(self.name, load)
         return load

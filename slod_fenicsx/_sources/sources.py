@@ -19,24 +19,18 @@ from .._support.typing import Floats
 from .._values.user_value import Field
 from .linear_forms import LinearForm, as_points, point_rows
 from .point_source import PointSource, evaluate_strengths
+from .smooth import integrate_smooth
 
 # UFL's estimate of a source's degree can be huge; a rule of this much above 2k is enough.
 MOST_EXTRA_DEGREE = 6
-
-# A source that varies by under the fraction v within each fine cell loses about v^(d + 1) to a
-# rule of degree d. One of these degrees serves if that loss is negligible.
-QUICK_DEGREES, NEGLIGIBLE_LOSS = (3, 5), 1e-9
-
-# On fewer fine cells, a quick rule saves less time than its compilation takes.
-MANY_CELLS = 30_000
 
 
 class Load(NamedTuple):
     """A source in three parts, which a space treats differently.
 
     Attributes:
-        moments: Those of the parts that are polynomials by their type.
-        spread: The blocks of the other values' and the forms' load, or None.
+        moments: The coefficients μ of the numbers and of the Functions of ``source_space``.
+        spread: The blocks of the assembled load of all other values and of forms, or None.
         points: The blocks of the point sources' load, or None.
     """
 
@@ -76,12 +70,12 @@ class Source:
     def __init__(self, name: str, f: Any, meshes: NestedMeshes) -> None:
         self._name, self._meshes = name, meshes
         parts = list_parts(f)
-        check_same(meshes.comm, **{name: [_kind(part) for part in parts]})
+        check_same(meshes.comm, **{name: [kind_of(part) for part in parts]})
         parts = [part.as_value() if isinstance(part, LateSource) else part for part in parts]
-        self._values = [(p, Field(name, p, meshes)) for p in parts if _kind(p) == "a value"]
+        self._values = [(p, Field(name, p, meshes)) for p in parts if kind_of(p) == "a value"]
         _ = meshes.blocks.space  # Collective at its first use.
         with shared_errors(meshes.comm):
-            self._forms = [check_form(name, p, meshes) for p in parts if _kind(p) == "a form"]
+            self._forms = [check_form(name, p, meshes) for p in parts if kind_of(p) == "a form"]
         self._points = [part for part in parts if isinstance(part, PointSource)]
 
     @property
@@ -90,10 +84,10 @@ class Source:
         return not self._forms and not self._points
 
     def assemble(self, operator: Operator, terms: Terms | None = None) -> Floats:
-        """Return the blocks of its load. As SUPG adds nothing to it, a block sums to ∫ f."""
+        """Return the blocks of its load. A block sums to ∫ f on its cell, also under SUPG."""
         loads = (
             self._spread([field for _, field in self._values], operator, terms),
-            self._dots(operator.meshes),
+            self._point_load(operator.meshes),
         )
         zero = np.zeros((len(self._meshes.children), operator.template.num_nodes))
         return sum((each for each in loads if each is not None), zero)
@@ -111,7 +105,7 @@ class Source:
                 others.append(field)
         with shared_errors(self._meshes.comm):
             check_finite(self._name, moments)
-        return Load(moments, self._spread(others, operator, None), self._dots(self._meshes))
+        return Load(moments, self._spread(others, operator, None), self._point_load(self._meshes))
 
     def as_integrand(self, operator: Operator) -> tuple[Expr, ufl.Measure]:
         """Return the sum of its values as UFL, and a measure that suits its square."""
@@ -125,7 +119,7 @@ class Source:
         loads += [_assemble_values(fields, operator, terms)] if fields else []
         return sum(loads[1:], loads[0]) if loads else None
 
-    def _dots(self, meshes: NestedMeshes) -> Floats | None:
+    def _point_load(self, meshes: NestedMeshes) -> Floats | None:
         if not self._points:
             return None
         points, strengths = read_points(self._name, self._points, meshes)
@@ -157,7 +151,7 @@ def read_points(
 
 def list_parts(f: Any) -> list[Any]:
     """Return the terms of a source. A tuple of plain values is a vector, and so no sum."""
-    is_sum = isinstance(f, tuple) and any(_kind(each) != "a value" for each in f)
+    is_sum = isinstance(f, tuple) and any(kind_of(each) != "a value" for each in f)
     if isinstance(f, list) or is_sum:
         return [part for each in f for part in list_parts(each)]
     return [] if isinstance(f, ufl.Form) and f.empty() else [f]
@@ -175,7 +169,8 @@ def check_form(name: str, form: Any, meshes: NestedMeshes) -> LinearForm:
     return LinearForm(name, form, meshes)
 
 
-def _kind(part: Any) -> str:
+def kind_of(part: Any) -> str:
+    """Say what a term of a source is, in words for a message."""
     if isinstance(part, PointSource):
         return "a PointSource"
     if isinstance(part, LateSource):
@@ -184,35 +179,22 @@ def _kind(part: Any) -> str:
 
 
 def _assemble_values(fields: list[Field], operator: Operator, terms: Terms | None) -> Floats:
-    meshes, name = operator.meshes, fields[0].name
-    f, dx = _integrand(
-        fields,
-        operator,
-        meshes.template.degree + max(meshes.template.degree, *(field.degree for field in fields)),
-    )
+    meshes, degree = operator.meshes, operator.template.degree
+    f, dx = _integrand(fields, operator, degree + max(degree, *(each.degree for each in fields)))
     if terms is None and operator.coefficients.stabilized:
         terms = operator.coefficients.fine_terms
-    v, degrees = ufl.TestFunction(meshes.blocks.broken_space), [dx.metadata()["quadrature_degree"]]
-    if meshes.template.degree == 1 and not _is_sampled(f) and (terms is None or terms.tau is None):
-        degrees = [*_quick_degrees(meshes, degrees[0])[:1], *degrees]
-    for degree in degrees:
-        form = f * v * dx(degree=degree)
-        if terms is not None and terms.tau is not None:
-            form += f * streamline_term(terms, v) * terms.dx
-        load, variation = meshes.blocks.assemble_bound(meshes.bind(form))
-        if variation ** (degree + 1) < NEGLIGIBLE_LOSS:
-            break
+    if terms is None or terms.tau is None:
+        load = integrate_smooth(f, meshes.topology, dx.metadata()["quadrature_degree"])
+        if load is not None:
+            return load
+    v = ufl.TestFunction(meshes.blocks.broken_space)
+    form = f * v * dx
+    if terms is not None and terms.tau is not None:
+        form += f * streamline_term(terms, v) * terms.dx
+    load = meshes.blocks.assemble(form)
     with shared_errors(meshes.comm):
-        check_finite(name, load)
+        check_finite(fields[0].name, load)
     return load
-
-
-def _quick_degrees(meshes: NestedMeshes, below: int) -> list[int]:
-    """Return those that would serve a source which varies on the scale of the domain."""
-    cells = meshes.topology.num_cells * len(meshes.template.cells)
-    variation = cells ** (-1 / meshes.template.dim)
-    usable = [each for each in QUICK_DEGREES if each < below and cells >= MANY_CELLS]
-    return [each for each in usable if variation ** (each + 1) < NEGLIGIBLE_LOSS]
 
 
 def _is_sampled(f: Expr) -> bool:

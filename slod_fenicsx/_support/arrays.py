@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 import numpy.typing as npt
+from scipy.linalg import lapack
 
 from .typing import Floats, Ints
 
 # Doubles in one batch: enough to hide Python's overhead, few enough to stay in the cache.
 BATCH_SIZE = 2**19
 
-# Data that agree to this many bits count as equal; the rest is rounding.
-SIGNIFICANT_BITS = 42
+# Coordinates and coefficients that agree to this fraction, a thousand roundings, are the same.
+SAME_DATA = 2.0**-42
 
 
 def groups(labels: Ints) -> list[Ints]:
@@ -27,6 +28,17 @@ def batches(items: Ints, item_size: int) -> Iterator[Ints]:
     step = max(1, BATCH_SIZE // max(1, item_size))
     for start in range(0, len(items), step):
         yield items[start : start + step]
+
+
+def halve(points: Floats) -> list[Ints]:
+    """Return the positions of the points on either side of a cut across their longest extent."""
+    order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
+    return np.array_split(order, 2)
+
+
+def permutation(swaps: Ints, height: int) -> Ints:
+    """Return the order in which the swaps of LAPACK's LU leave the rows."""
+    return lapack.dlaswp(np.arange(height, dtype=float)[:, None], swaps)[:, 0].astype(int)
 
 
 def number_distinct(labels: npt.NDArray[Any]) -> tuple[Ints, Ints]:
@@ -66,5 +78,5 @@ def _round_columns(values: Floats) -> Floats:
     """Add to each column, in place, a number so large that only its significant bits survive."""
     # The odd factor keeps powers of two, which are common, away from a jump of the exponent.
     _, exponents = np.frexp(1.2345 * np.abs(values).max(axis=0))
-    values += np.ldexp(1.5 * 2.0 ** (np.finfo(float).nmant - SIGNIFICANT_BITS), exponents)
+    values += np.ldexp(1.5 * SAME_DATA / np.finfo(float).eps, exponents)
     return values

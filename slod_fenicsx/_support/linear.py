@@ -8,11 +8,10 @@ from petsc4py import PETSc
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import linalg
 
 from .checks import describe
 from .ownership import Owned
-from .parallel import total
+from .refinement import CheckedSolver, SolverError
 from .typing import Bools, Floats
 
 Options = Mapping[str, Any]
@@ -28,32 +27,20 @@ MUMPS_LU: Options = {
     "mat_mumps_icntl_14": 100,
 }
 
-# A solution is exact if it solves a system whose rows differ from ours by this fraction.
-BACKWARD_ERROR = 1e-10
-
 # PETSc mostly measures a preconditioned residual. The true one may be this much larger.
 TOLERANCE_SLACK = 10
 
 # An absolute tolerance does not excuse a larger relative residual than this.
 LOOSEST_RESIDUAL = 1e-2
 
-# Steps of iterative refinement before a solution is refused.
-CORRECTIONS = 2
 
-
-class SolverError(Exception):
-    """PETSc failed. Callers raise a public exception that says what to change."""
-
-
-def direct_options(
-    *, minimum_degree: bool = False, ranks: int = 1, has_mumps: bool = HAS_MUMPS
-) -> Options:
-    """Return the options of the best direct solver in this PETSc, with its own ordering or not."""
+def direct_options(*, ranks: int = 1, has_mumps: bool = HAS_MUMPS) -> Options:
+    """Return the options of the best direct solver in this PETSc."""
     if not has_mumps:
         # PETSc's own LU is serial, so several ranks factor a copy each.
         copies = {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_factor_zeropivot": 0}
         return PETSC_LU if ranks == 1 else copies
-    return {**MUMPS_LU, "mat_mumps_icntl_7": 0} if minimum_degree else MUMPS_LU
+    return MUMPS_LU
 
 
 def check_options(name: str, options: Any) -> None:
@@ -86,82 +73,34 @@ def create_matrix(comm: MPI.Comm, rows: sparse.csr_array) -> PETSc.Mat:
     return PETSc.Mat().createAIJ((size, size), csr=csr, comm=comm)
 
 
-class Solver:
-    """A KSP that owns its matrix, and checks the true residual of every solution. Collective.
+class Solver(CheckedSolver):
+    """A KSP that owns its matrix. Collective.
 
     Options in PETSc's database under ``prefix`` win over ``options``. Our ``defaults``, which are
-    those of a direct solver, fill in the rest unless the user has asked for another method. With
-    no defaults, the matrix must be serial, and SciPy's SuperLU factors it.
+    those of a direct solver, fill in the rest unless the user has asked for another method.
     """
 
     def __init__(
-        self,
-        matrix: PETSc.Mat,
-        defaults: Options | None,
-        prefix: str,
-        options: Options | None = None,
+        self, matrix: PETSc.Mat, defaults: Options, prefix: str, options: Options | None = None
     ) -> None:
-        self._matrix, self._comm = matrix, matrix.comm.tompi4py()
+        self._matrix, comm = matrix, matrix.comm.tompi4py()
         self._ksp = ksp = PETSc.KSP().create(matrix.comm)
         self._given, self._found = matrix.createVecs()
-        self._owned = Owned(self._comm, ksp, self._given, self._found, matrix)
-        self._norms: dict[bool, Floats] = {}
+        self._owned = Owned(comm, ksp, self._given, self._found, matrix)
         ksp.setOperators(matrix)
         try:
-            if defaults is None:
-                ksp.setType("preonly")
-                ksp.getPC().setType("python")
-                ksp.getPC().setPythonContext(_SuperLU(matrix))
-            with _Prefixed(
-                ksp, prefix, _merge(defaults, prefix, options or {}) if defaults else {}
-            ):
+            with _Prefixed(ksp, prefix, _merge(defaults, prefix, options or {})):
                 ksp.setFromOptions()
                 ksp.setUp()
                 ksp.getPC().setUpOnBlocks()
         except RuntimeError as error:  # PETSc's errors are among these.
             self.destroy()
             raise SolverError(_cause(error)) from None
+        super().__init__(comm, f"ksp_type {ksp.getType()!r} with pc_type {ksp.getPC().getType()!r}")
         if self._largest([ksp.getPC().getFailedReason() != 0]).any():
             self.destroy()
             raise SolverError("the factorization met a zero pivot or ran out of memory")
         self._iterates = ksp.getType() not in ("preonly", "none")
-
-    def solve(self, loads: Floats, *, transpose: bool = False) -> Floats:
-        """Solve for each column of this rank's rows of the loads."""
-        if loads.shape[1] == 0:
-            return loads.copy()
-        solutions = self._apply(loads, transpose)
-        if (
-            loads.shape[1] > 1
-            and not self._iterates
-            and self._all_exact(loads, solutions, transpose)
-        ):
-            return solutions
-        for step in range(CORRECTIONS + 1):
-            residuals = self._residuals(loads, solutions, transpose)
-            poor = ~self._accept(loads, solutions, residuals, transpose)
-            if not poor.any():
-                return solutions
-            if step < CORRECTIONS:
-                solutions[:, poor] += self._apply(residuals[:, poor], transpose)
-        worst = (self._lengths(residuals[:, poor]) / self._lengths(loads[:, poor])).max()
-        raise SolverError(
-            f"ksp_type {self._ksp.getType()!r} with pc_type {self._ksp.getPC().getType()!r} left "
-            f"a true relative residual of {worst:.1e}"
-        )
-
-    def rounding_sensitivity(self) -> float:
-        """Return the relative change that rounding the matrix can make in a solution.
-
-        That is the machine's precision over the smallest eigenvalue of the matrix with rows of
-        norm 1, which two steps of inverse iteration find if it is tiny.
-        """
-        norms = self._row_norms(False)[:, None]
-        # The mean of this start excites a mode of one sign, and its noise any other.
-        start = np.random.default_rng(self._comm.rank).random(norms.shape)
-        mode = self._apply(norms * start, False)
-        mode = self._apply(norms * mode / self._peaks(mode), False)
-        return float(np.finfo(float).eps * self._peaks(mode)[0])
 
     def __enter__(self) -> Self:
         return self
@@ -174,9 +113,8 @@ class Solver:
         self._owned.destroy()
 
     def _apply(self, loads: Floats, transpose: bool) -> Floats:
-        """Return what PETSc makes of the loads."""
         try:
-            if self._iterates or loads.shape[1] == 1 or self._ksp.getPC().getType() == "python":
+            if self._iterates or loads.shape[1] == 1:
                 # For a block, PETSc would tell only how its last column fared.
                 solutions = np.empty(loads.shape, order="F")
                 for load, solution in zip(loads.T, solutions.T, strict=True):
@@ -185,8 +123,6 @@ class Solver:
                 solutions = self._apply_to_block(loads, transpose)
         except PETSc.Error as error:
             raise SolverError(_cause(error)) from None
-        if self._largest([not np.isfinite(solutions).all()]).any():
-            raise SolverError("the solution is not finite")
         return solutions
 
     def _apply_to_one(self, load: Floats, transpose: bool) -> Floats:
@@ -210,79 +146,31 @@ class Solver:
             right.destroy()
             left.destroy()
 
-    def _residuals(self, loads: Floats, solutions: Floats, transpose: bool) -> Floats:
-        residuals = np.array(loads, float, order="F")
+    def _multiply(self, columns: Floats, transpose: bool) -> Floats:
+        products = np.empty(columns.shape, order="F")
         multiply = self._matrix.multTranspose if transpose else self._matrix.mult
-        for solution, residual in zip(solutions.T, residuals.T, strict=True):
-            self._given.array_w[:] = solution
+        for column, product in zip(columns.T, products.T, strict=True):
+            self._given.array_w[:] = column
             multiply(self._given, self._found)
-            residual -= self._found.array_r
-        return residuals
+            product[:] = self._found.array_r
+        return products
+
+    def _own_rows(self) -> tuple[slice, sparse.csr_array]:
+        own = slice(*self._matrix.getOwnershipRange())
+        shape = (own.stop - own.start, self._matrix.getSize()[1])
+        return own, sparse.csr_array(self._matrix.getValuesCSR()[::-1], shape=shape)
 
     def _accept(
         self, loads: Floats, solutions: Floats, residuals: Floats, transpose: bool
     ) -> Bools:
-        """Say which solutions are exact but for rounding, or as good as the user asked for."""
-        errors = self._peaks(residuals / self._row_norms(transpose)[:, None])
-        accepted = errors <= BACKWARD_ERROR * self._peaks(solutions) + np.finfo(float).tiny
+        """Accept those too that are as good as the user asked for."""
+        accepted = super()._accept(loads, solutions, residuals, transpose)
         if self._iterates:
             lengths, relative = self._lengths(loads), self._ksp.rtol
             absolute = np.minimum(TOLERANCE_SLACK * self._ksp.atol, LOOSEST_RESIDUAL * lengths)
             allowed = min(TOLERANCE_SLACK * relative, relative**0.5) * lengths + absolute
             accepted |= self._lengths(residuals) <= allowed
         return accepted
-
-    def _all_exact(self, loads: Floats, solutions: Floats, transpose: bool) -> bool:
-        """Check a random combination of the columns, each scaled to 1, with a single product."""
-        peaks = self._peaks(solutions)
-        vanishes = peaks < np.finfo(float).tiny ** 0.5
-        if self._peaks(loads[:, vanishes]).any():
-            return False
-        weights = np.random.default_rng(0).uniform(1, 2, len(peaks)) / np.where(vanishes, 1, peaks)
-        load, solution = loads @ weights[:, None], solutions @ weights[:, None]
-        residual = self._residuals(load, solution, transpose)
-        return bool(self._accept(load, solution, residual, transpose)[0])
-
-    def _row_norms(self, transpose: bool) -> Floats:
-        """Return the sum of magnitudes in each own row of the matrix, or of its transpose."""
-        if transpose not in self._norms:
-            starts, columns, values = self._matrix.getValuesCSR()
-            shape = (len(starts) - 1, self._matrix.getSize()[1])
-            magnitudes = sparse.csr_array((np.abs(values), columns, starts), shape=shape)
-            if transpose:
-                own = slice(*self._matrix.getOwnershipRange())
-                sums = total(self._comm, magnitudes.sum(axis=0))[own]
-            else:
-                sums = magnitudes.sum(axis=1)
-            self._norms[transpose] = np.where(sums > 0, sums, 1)
-        return self._norms[transpose]
-
-    def _peaks(self, columns: Floats) -> Floats:
-        return self._largest(np.abs(columns).max(axis=0, initial=0))
-
-    def _lengths(self, columns: Floats) -> Floats:
-        peaks = np.maximum(self._peaks(columns), np.finfo(float).tiny)
-        return peaks * np.sqrt(total(self._comm, np.square(columns / peaks).sum(axis=0)))
-
-    def _largest(self, values: Any) -> Floats:
-        largest = np.array(values, float)
-        if self._comm.size > 1:
-            self._comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
-        return largest
-
-
-class _SuperLU:
-    """SciPy's LU with pivoting, as a preconditioner for PETSc."""
-
-    def __init__(self, matrix: PETSc.Mat) -> None:
-        rows = sparse.csr_array(matrix.getValuesCSR()[::-1], shape=matrix.getSize())
-        self._factors = linalg.splu(rows.tocsc())
-
-    def apply(self, _: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
-        solution.array_w[:] = self._factors.solve(load.array_r)
-
-    def applyTranspose(self, _: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
-        solution.array_w[:] = self._factors.solve(load.array_r, "T")
 
 
 def _merge(defaults: Options, prefix: str, options: Options) -> Options:

@@ -1,4 +1,4 @@
-"""Frees PETSc's objects, and the communicators that they hold, once their owner is gone."""
+"""Garbage collection for PETSc's parallel objects, and so for the communicators that they hold."""
 
 import gc
 import itertools

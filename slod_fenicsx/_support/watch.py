@@ -11,7 +11,7 @@ from dolfinx import fem, mesh
 from .arrays import digest
 from .typing import Ints
 
-# How many values of each Function a glance looks at.
+# A *glance* is a check that reads only about this many values of each Function or mesh.
 GLANCE = 4096
 
 # A mesh's coordinates go in turn into this many sums of their bits, in one pass through memory.

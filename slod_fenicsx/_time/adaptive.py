@@ -77,9 +77,9 @@ def adapt_steps(
         if not is_good and local_norm < 0.9 * last_local and level < LAST_LEVEL:
             level, at_level, last_local = level + 1, 0, local_norm
             continue
-        is_settled = at_level >= growth and total_norm <= (1 + 0.25 / at_level) * engine.norm(
-            before
-        )
+        # A doubled step multiplies the error by `growth`, once that has stopped building up.
+        has_levelled = total_norm <= (1 + 0.25 / max(at_level, 1)) * engine.norm(before)
+        is_settled = at_level >= growth and has_levelled
         has_room = growth * local_norm <= 2 * allowed or (
             is_settled and growth * total_norm <= tolerance * size
         )

@@ -28,7 +28,7 @@ from .._support.typing import Floats
 from .coarse_engine import CoarseEngine
 from .coefficient import Coefficient
 from .engine import Engine, Moment
-from .estimate import Errors
+from .estimate import RunErrors
 from .fine_engine import FineEngine
 from .iterated_engine import IteratedEngine
 from .reduction import Reduction
@@ -69,7 +69,7 @@ def write_checkpoint(path: Any, engine: Engine, dt: float, scheme: str, moment: 
     )
     if isinstance(engine, CoarseEngine):
         common["vectors"] = vectors
-        _describe_learning(engine, moment.errors, header, common, own, tables)
+        _describe_enrichment(engine, moment.errors, header, common, own, tables)
     else:
         own["vectors"] = np.stack([engine.blocks(each) for each in vectors], axis=1)
     write_tables(
@@ -117,7 +117,7 @@ def read_checkpoint(
         engine = IteratedEngine(Reduction(model, *coefficients), coefficients)
     else:
         engine = coarse = CoarseEngine(Reduction(model, *coefficients), coefficients)
-        errors = _restore_learning(coarse, header, common, own)
+        errors = _restore_enrichment(coarse, header, common, own)
     engine.background = header["background"]
     vectors = common["vectors"] if errors else own["vectors"].swapaxes(0, 1)
     state, rate, *changes = (each.flatten() for each in vectors)
@@ -142,12 +142,12 @@ def _find_model(path: Path, header: dict[str, Any], model: Model) -> Model:
             )
     if header["basis"] == model.basis.checksum(operator.topology):
         return model
-    if header["basis"] not in model.relatives:
+    if header["basis"] not in model.from_checkpoints:
         timed = Stopwatch(operator.comm)
-        model.relatives[header["basis"]] = load_model(
+        model.from_checkpoints[header["basis"]] = load_model(
             path, model.equation, settings.coarse_options, timed, embedded=True
         )
-    return model.relatives[header["basis"]]
+    return model.from_checkpoints[header["basis"]]
 
 
 def _check_problem(
@@ -171,9 +171,9 @@ def _check_problem(
         check_fingerprint(path, operator, header, saved, fingerprint)
 
 
-def _describe_learning(
+def _describe_enrichment(
     engine: CoarseEngine,
-    errors: Errors,
+    errors: RunErrors,
     header: dict[str, Any],
     common: Tables,
     own: Tables,
@@ -211,9 +211,9 @@ def _read_extras(file: h5py.File, operator: Operator) -> Tables:
     return {"labels": labels[rows], "pieces": read_rows(file["extras/values"], rows)}
 
 
-def _restore_learning(
+def _restore_enrichment(
     engine: CoarseEngine, header: dict[str, Any], common: Tables, own: Tables
-) -> Errors:
+) -> RunErrors:
     reducer, operator, (numbers, cells) = engine.reducer, engine.operator, own["labels"].T
     for number, (is_given, is_constant) in enumerate(common["kinds"].astype(bool).tolist()):
         blocks: Floats = np.zeros((len(operator.topology.own), operator.template.num_nodes))
@@ -232,4 +232,4 @@ def _restore_learning(
     kept: dict[str, Any] = {name: header[name] for name in ERROR_NUMBERS} | {
         name: common[name] for name in ERROR_VECTORS
     }
-    return Errors(**kept)
+    return RunErrors(**kept)

@@ -10,34 +10,29 @@ from scipy import sparse
 from ufl.classes import Expr
 
 from .._coarse.solver import CoarseSolver
-from .._online.error_estimate import WARNING_LEVEL, higher_degree
+from .._online.error_estimate import DOUBT, WARNING_LEVEL, higher_degree
 from .._sources.readings import rows_as_blocks
 from .._sources.sources import list_parts
-from .._support.arrays import digest
+from .._support.arrays import SAME_DATA, digest
 from .._support.checks import check_finite
 from .._support.exceptions import AccuracyWarning, SLODError, StaleSpaceError
-from .._support.linear import SolverError
 from .._support.parallel import check_same, shared_errors, total
 from .._support.progress import warn
+from .._support.refinement import SolverError
+from .._support.rounding import NEGLIGIBLE
 from .._support.typing import Floats, Value
 from .._support.watch import Watch
 from .._values.expressions import evaluate_uniform, is_uniform
 from .coefficient import Coefficient
 from .engine import Moment, State
 from .enrichment import MOST_EXTRAS, add_evolution, has_room
-from .estimate import Errors, Estimator
+from .estimate import Estimator, RunErrors
 from .forcing import Forcing, Reducer
 from .profiles import split_source
 from .reduction import Extra, Reduction
 
 # Factorizations that are kept, for runs that switch between a few steps.
 KEPT_FACTORS = 12
-
-# An initial value's part on the Dirichlet nodes is dropped if it is below this fraction of it.
-NEGLIGIBLE_TRACE = 1e-9
-
-# After a warning, the next one comes when the error has grown by this factor.
-WARNING_STEP = 3
 
 
 class CoarseEngine:
@@ -74,7 +69,7 @@ class CoarseEngine:
             inside = (topology.parts[topology.own] == part)[:, None]
             self.reduction.add(inside * np.ones(topology.template.num_nodes), is_constant=True)
 
-    def start(self, initial: Floats) -> tuple[Floats, Errors]:
+    def start(self, initial: Floats) -> tuple[Floats, RunErrors]:
         """Project an initial value, and append what is left of it to the basis."""
         reduction, reducer, fixed = self.reduction, self.reducer, self.operator.own_fixed
         self.add_constants()
@@ -84,7 +79,7 @@ class CoarseEngine:
         # The boundary values come first, as the initial ones mostly agree with them.
         reducer.admit_data()
         coordinates = reducer.spans[0].express(
-            initial[:, : fixed.shape[1]] * fixed, NEGLIGIBLE_TRACE * largest
+            initial[:, : fixed.shape[1]] * fixed, NEGLIGIBLE * largest
         )
         add_evolution(reduction, initial - self.background)
         state = self.solve(
@@ -94,10 +89,7 @@ class CoarseEngine:
         )
         rest = initial - reduction.blocks(state)
         rest[:, : fixed.shape[1]] *= ~fixed
-        if (
-            self.operator.gather(np.abs(rest).max(axis=1, initial=0)).max()
-            > 1e-3 * NEGLIGIBLE_TRACE * largest
-        ):
+        if self.operator.gather(np.abs(rest).max(axis=1, initial=0)).max() > SAME_DATA * largest:
             state = np.append(state, reduction.add(rest)[1])
         return state, self.estimator.start(self.norm(state, self.background))
 
@@ -132,7 +124,7 @@ class CoarseEngine:
 
     def advance(
         self, forcing: Forcing, moment: Moment, weight: float, rest: Floats, dt: float
-    ) -> tuple[Floats, Errors]:
+    ) -> tuple[Floats, RunErrors]:
         """See `Engine.advance`."""
         state = moment.state
         change = self.change(forcing, state, weight, rest)
@@ -142,14 +134,17 @@ class CoarseEngine:
         )
 
     def change(self, forcing: Forcing, state: Floats, weight: float, rest: Floats) -> Floats:
-        """Return the change of the state in a step, with no error estimate."""
-        mass, stiffness = self.reduction.mass.galerkin, self.reduction.stiffness.galerkin
-        load = forcing.load + stiffness @ (forcing.steady - state) - mass @ rest
-        return self.solve(weight, load, forcing.given - state)
+        """Return the change δ of the state in a step, with no error estimate.
 
-    def accept(self, errors: Errors) -> None:
-        """Warn when the error passes the warning level, and whenever it has grown much further."""
-        if errors.relative <= max(WARNING_LEVEL, WARNING_STEP * self.warned):
+        Solving for δ + rest/weight, which is ∂ₜu/weight, spares the product with M.
+        """
+        lag = rest / weight
+        load = forcing.load + self.reduction.stiffness.galerkin @ (forcing.steady - state + lag)
+        return self.solve(weight, load, forcing.given - state + lag) - lag
+
+    def accept(self, errors: RunErrors) -> None:
+        """Warn when the error passes the warning level, and again when it has clearly grown."""
+        if errors.relative <= max(WARNING_LEVEL, DOUBT * self.warned):
             return
         message = (
             f"the stepper's estimated error is above {WARNING_LEVEL:.0%} (about "
@@ -205,9 +200,8 @@ class CoarseEngine:
                 # Each rank holds a share of the matrix, so one alone sets the given rows.
                 given_rows = sparse.diags_array(1.0 * is_given * (self._comm.rank == 0))
                 matrix = sparse.diags_array(1.0 * ~is_given) @ matrix + given_rows
-            solver = CoarseSolver(
-                self._comm, sparse.csr_array(matrix), self.model.settings.coarse_options
-            )
+            options, centres = self.model.settings.coarse_options, self.model.system.centres
+            solver = CoarseSolver(self._comm, sparse.csr_array(matrix), options, centres)
         self._solvers[key] = solver
         return solver
 
@@ -268,7 +262,7 @@ class CoarseEngine:
         blocks = extra.values.toarray().reshape(-1, self.operator.template.num_nodes)
         return reduction.add(blocks, is_given=extra.is_given)[0]
 
-    def _explain(self, errors: Errors) -> str:
+    def _explain(self, errors: RunErrors) -> str:
         """Name the largest part of the residual, with its remedy."""
         settings, cause = self.model.settings, errors.causes.argmax()
         higher = higher_degree(settings, self.operator.template)

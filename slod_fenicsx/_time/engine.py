@@ -41,7 +41,7 @@ class Engine(Protocol):
         equation: The problem.
         operator: Its operator.
         coefficients: The capacity, and the stepper's own reaction.
-        background: The level against which the size of a solution is taken.
+        background: The constant c in the solution's size ‖u − c‖, to which errors are relative.
     """
 
     equation: Equation

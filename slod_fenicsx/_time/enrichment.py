@@ -2,30 +2,28 @@
 
 The lift ψ of a load is its steady response, and the lift of Mψ is the response to a rate of change.
 Just after a switch the solution is thinner than either. A few sweeps of Jacobi's iteration, which
-spread a load as time would, supply those shapes.
+spread a load as time would, supply those functions.
 """
 
 from collections.abc import Iterator
 
 from .._coarse.lift import Lift
 from .._support.parallel import total
+from .._support.rounding import HALF_PRECISION
 from .._support.typing import Floats
 from .reduction import Reduction
 
-# The sweeps after which a shape is taken. They stop once it is as wide as the polynomials resolve.
+# The sweeps whose iterates are kept. They stop once these are as wide as the polynomials resolve.
 SWEEPS = (1, 3, 9, 27, 81)
 
 # Beyond this many extra functions, only Dirichlet values bring one, as they must.
 MOST_EXTRAS = 160
 
-# A load is narrow if the cells' sources miss more than this fraction of its L² norm.
+# A load F is narrow if ‖F − BΠF‖ is above this fraction of ‖F‖, in L².
 NARROW = 0.03
 
-# A lift takes the cells on which they miss more than this fraction of the most that they do.
+# A lift covers the cells where ‖F − BΠF‖ is above this fraction of its largest value on a cell.
 LOADED_FRACTION = 1e-3
-
-# A missed part below this fraction of Mψ is rounding.
-NEGLIGIBLE_LOAD = 1e-7
 
 
 def has_room(reduction: Reduction) -> bool:
@@ -54,8 +52,8 @@ def add_load(reduction: Reduction, load: Floats, lift: Lift | None = None) -> No
         return
     response = model.follow(lift or model.lifter.lift_load(load)).lift.values
     _add_rate_response(reduction, response / reduction.add(response)[1])
-    for shape in _early_shapes(reduction, load, 0 * load):
-        reduction.add(shape)
+    for iterate in _jacobi_iterates(reduction, load, 0 * load):
+        reduction.add(iterate)
 
 
 def add_values(reduction: Reduction, values: Floats, lift: Lift) -> tuple[int, float]:
@@ -64,8 +62,8 @@ def add_values(reduction: Reduction, values: Floats, lift: Lift) -> tuple[int, f
     place, norm = reduction.add(response, is_given=True)
     if is_roomy:
         _add_rate_response(reduction, response / norm)
-        for shape in _early_shapes(reduction, 0 * values, values):
-            reduction.add(shape - response)  # This difference has no Dirichlet values.
+        for iterate in _jacobi_iterates(reduction, 0 * values, values):
+            reduction.add(iterate - response)  # This difference has no Dirichlet values.
     return place, norm
 
 
@@ -76,13 +74,15 @@ def add_evolution(reduction: Reduction, initial: Floats) -> None:
 
 
 def _add_rate_response(reduction: Reduction, values: Floats) -> None:
+    """Append the lift of Mψ − BΠMψ, for the values of ψ."""
     model = reduction.model
-    if (load := narrow_part(reduction, reduction.apply_mass(values), NEGLIGIBLE_LOAD)) is not None:
+    if (load := narrow_part(reduction, reduction.apply_mass(values), HALF_PRECISION)) is not None:
         missed = load - model.interiors.load_of(model.interiors.moments(load))
         reduction.add(model.follow(model.lifter.lift_load(missed)).lift.values)
 
 
-def _early_shapes(reduction: Reduction, load: Floats, values: Floats) -> Iterator[Floats]:
+def _jacobi_iterates(reduction: Reduction, load: Floats, values: Floats) -> Iterator[Floats]:
+    """Yield a few of Jacobi's iterates for Au = load, from these values on."""
     operator = reduction.model.operator
     add_up, width = operator.meshes.blocks.add_up, operator.template.num_skeleton
     steps = 1 / add_up(reduction.row_norms())

@@ -21,8 +21,9 @@ from .forcing import Forcing
 from .reduction import Reduction
 from .schemes import pad
 
-# The share of the near error's square that travels on, for each time τ; and the share of the near
-# error that diffusion removes beyond the model, where it dominates. Both are fitted to true errors.
+# In each time τ, the first share of ‖e‖² for the near error e leaves its cell with the flow, and
+# then decays slowly. Where diffusion dominates, e is smaller than modelled by the second share.
+# Both are fitted to true errors.
 CARRIED_SHARE, DIFFUSED_SHARE = 0.15, 0.6
 
 # The error is relative to at least this fraction of the largest norm that the solution has had.
@@ -32,7 +33,7 @@ FADED = 0.1
 STRIDE = 4
 
 
-class Errors(NamedTuple):
+class RunErrors(NamedTuple):
     """What the estimate remembers.
 
     Attributes:
@@ -58,7 +59,7 @@ class Errors(NamedTuple):
 
 
 class Estimator:
-    """Advances the `Errors` of a reduction. All calls are collective.
+    """Advances the `RunErrors` of a reduction. All calls are collective.
 
     Args:
         reduction: The Galerkin model.
@@ -86,14 +87,14 @@ class Estimator:
             * reduction.scales
         )
 
-    def start(self, size: float) -> Errors:
+    def start(self, size: float) -> RunErrors:
         """Return the errors of an initial value of this norm, which the basis holds exactly."""
         near = np.zeros(self._reduction.probes.count)
-        return Errors(near, np.zeros(0), np.zeros((3, 0)), 0.0, 0.0, size, 0.0, np.zeros(3))
+        return RunErrors(near, np.zeros(0), np.zeros((3, 0)), 0.0, 0.0, size, 0.0, np.zeros(3))
 
     def advance(
         self,
-        old: Errors,
+        old: RunErrors,
         forcing: Forcing,
         state: Floats,
         rate: Floats,
@@ -101,7 +102,7 @@ class Estimator:
         dt: float,
         weight: float,
         steps: int,
-    ) -> Errors:
+    ) -> RunErrors:
         """Return the errors after a step, given its new state, its ∂ₜu and the scheme's weight."""
         reduction, tau = self._reduction, self._reduction.response_time
         mass, stiffness, distance = reduction.mass, reduction.stiffness, forcing.steady - state
@@ -122,10 +123,10 @@ class Estimator:
         pending = np.pad(old.pending, ((0, 0), (0, reduction.size - old.pending.shape[1])))
         pending += dt * np.array([moments, distance, rate])
         far, elapsed = pad(old.far, reduction.size), old.elapsed + dt
-        is_small = (
-            max(old.relative, math.sqrt(near @ near + carried) / scale) < WARNING_LEVEL / DOUBT
-        )
-        may_wait = is_small and dt < self._lifetime and not reduction.model.expansion.has_parameters
+        # A step that outlasts the error's lifetime can raise the far part at once.
+        level = WARNING_LEVEL / (DOUBT if dt < self._lifetime else DOUBT**3)
+        is_small = max(old.relative, math.sqrt(near @ near + carried) / scale) < level
+        may_wait = is_small and not reduction.model.expansion.has_parameters
         if not may_wait or steps % STRIDE == 0:
             far = self._advance_far(far, pending, elapsed, weight)
             pending = 0 * pending
@@ -135,7 +136,7 @@ class Estimator:
         causes = np.linalg.norm(
             [forcing.missed, fluxes, residual - forcing.missed + fluxes], axis=1
         )
-        return Errors(near, far, pending, elapsed, carried, peak, float(relative), causes)
+        return RunErrors(near, far, pending, elapsed, carried, peak, float(relative), causes)
 
     def _advance_far(self, far: Floats, pending: Floats, elapsed: float, weight: float) -> Floats:
         """Take a step of the θ-scheme, with θ = 1/(weight · elapsed) so that factors are shared."""

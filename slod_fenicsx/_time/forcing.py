@@ -17,10 +17,11 @@ from .._equation.parts import Part
 from .._online.solution import Solution
 from .._sources.sources import Load, Source
 from .._support.parallel import total
+from .._support.rounding import NEGLIGIBLE
 from .._support.typing import Floats
 from .._values.user_value import Field
+from .cache import ProfileCache
 from .enrichment import add_load, has_room, narrow_part
-from .memory import Memory
 from .profiles import Split, split_field
 from .reduction import Reduction
 from .schemes import pad
@@ -30,15 +31,12 @@ from .spans import Span
 # that a spot that moves cannot fill the basis.
 HASTY_JOINS = 4
 
-# Two loads are multiples of each other if their random projections are, to this fraction.
-SAME_LOAD = 1e-9
-
 
 class Forcing(NamedTuple):
-    """Some data, reduced; r stands for F − A u*, or for F if u* is no steady solution.
+    """A source and boundary values as a coarse step needs them, with r = F − A u*.
 
     Attributes:
-        steady: The state u*, if it is a steady solution.
+        steady: The state u*.
         given: The state's entries that are Dirichlet data.
         load: This rank's share of Ψᵀr.
         sketch: Wᵀr, for the probes W.
@@ -59,8 +57,16 @@ class Forcing(NamedTuple):
 
 
 @dataclass
-class _Known:
-    """What is remembered of one profile of a source."""
+class KnownProfile:
+    """What is remembered of one profile of a source.
+
+    Attributes:
+        value: The profile.
+        load: Its load, until that has been reduced.
+        has_joined: Whether its lift is in the basis.
+        is_waiting: Whether its lift may yet join.
+        forcings: Its reduction, for each of the expansion's load weights.
+    """
 
     value: Any
     load: Load | None
@@ -87,7 +93,7 @@ class Reducer:
         self.joined: tuple[Floats, ...] = ()
         self.waiting: tuple[Floats, ...] = ()
         self.hasty = 0
-        # Elsewhere the steady solution is not that of the run, or dwarfs it.
+        # Otherwise the space's steady solution is not the run's, or is large enough to cost digits.
         is_plain = not has_reaction and not self._model.expansion.has_parameters
         self._has_steady_state = (
             is_plain and operator.is_coercive and not len(operator.floating_parts)
@@ -110,18 +116,23 @@ class Reducer:
         self._coordinates.forget_idle()
         self._sources.forget_idle()
 
-    def admit_source(self, name: str, terms: Split) -> list[tuple[float, _Known]]:
-        """Let a split source's narrow profiles join the basis, and return all for `combine`."""
+    def admit_source(
+        self, name: str, terms: Split, *, are_fixed: bool = False
+    ) -> list[tuple[float, KnownProfile]]:
+        """Let a split source's narrow profiles join the basis, and return all for `combine`.
 
-        def read(value: Any) -> _Known:
-            return _Known(value, self._split(name, value), is_waiting=True)
+        Profiles that ``are_fixed`` are sure to come again, and so join at first sight.
+        """
+
+        def read(value: Any) -> KnownProfile:
+            return KnownProfile(value, self._split(name, value), is_waiting=True)
 
         # All are checked before any joins, and one that is switched off can wait.
         known = [(factor, self._sources.get(profile, read)) for factor, profile in terms if factor]
         earlier, self.waiting = self.waiting, ()
         for _, each in known:
             if each.is_waiting:
-                self._admit(name, each, earlier)
+                self._admit(name, each, None if are_fixed else earlier)
         return known
 
     def admit_data(self) -> list[Floats]:
@@ -144,7 +155,7 @@ class Reducer:
         return state
 
     def combine(
-        self, name: str, known: list[tuple[float, _Known]], data: Sequence[Floats] = ()
+        self, name: str, known: list[tuple[float, KnownProfile]], data: Sequence[Floats] = ()
     ) -> Forcing:
         """Return the forcing of a source and of boundary data, which have been admitted."""
         reduction, terms = self._reduction, list[tuple[float, Forcing]]()
@@ -167,8 +178,8 @@ class Reducer:
         return sums._replace(given=self.lift_values(data[0])) if data else sums
 
     def _forget(self) -> None:
-        self._coordinates: Memory[list[Floats]] = Memory(self._meshes.comm)
-        self._sources: Memory[_Known] = Memory(self._meshes.comm)
+        self._coordinates: ProfileCache[list[Floats]] = ProfileCache(self._meshes.comm)
+        self._sources: ProfileCache[KnownProfile] = ProfileCache(self._meshes.comm)
         self._fluxes: dict[int, Forcing] = {}
 
     def _nothing(self) -> Forcing:
@@ -183,28 +194,28 @@ class Reducer:
     def _split(self, name: str, f: Any) -> Load:
         return Source(name, f, self._meshes).split(self._model.operator, self._model.interiors)
 
-    def _admit(self, name: str, known: _Known, earlier: Sequence[Floats]) -> None:
+    def _admit(self, name: str, known: KnownProfile, earlier: Sequence[Floats] | None) -> None:
         reduction = self._reduction
         known.load = load = known.load or self._split(name, known.value)
         narrow = load.points if load.spread is None else narrow_part(reduction, load.spread)
         known.is_waiting = False
         if narrow is None:
             return
-        mark = total(self._meshes.comm, reduction.probes.test(narrow))
-        mark /= np.linalg.norm(mark) or 1
-        known.has_joined = _is_among(mark, self.joined)
+        sketch = total(self._meshes.comm, reduction.probes.test(narrow))
+        sketch /= np.linalg.norm(sketch) or 1
+        known.has_joined = _is_among(sketch, self.joined)
         if known.has_joined or not has_room(reduction):
             return
-        is_certain = load.spread is None or _is_among(mark, earlier)
+        is_certain = load.spread is None or earlier is None or _is_among(sketch, earlier)
         if is_certain or self.hasty < HASTY_JOINS:
             add_load(reduction, narrow)
-            self.joined = (*self.joined, mark)
+            self.joined = (*self.joined, sketch)
             self.hasty = self.hasty + (not is_certain)
             known.has_joined = True
         else:
-            self.waiting, known.is_waiting = (*self.waiting, mark), True
+            self.waiting, known.is_waiting = (*self.waiting, sketch), True
 
-    def _reduce_source(self, name: str, known: _Known) -> list[Forcing]:
+    def _reduce_source(self, name: str, known: KnownProfile) -> list[Forcing]:
         """Return a profile's forcing for each of the expansion's load weights."""
         model, expansion = self._model, self._model.expansion
         if expansion.weighs_loads:
@@ -241,5 +252,8 @@ class Reducer:
         return result
 
 
-def _is_among(mark: Floats, others: Sequence[Floats]) -> bool:
-    return any(np.linalg.norm(mark - np.sign(mark @ each) * each) < SAME_LOAD for each in others)
+def _is_among(sketch: Floats, others: Sequence[Floats]) -> bool:
+    """Tell whether a unit vector is ± one of the others."""
+    return any(
+        np.linalg.norm(sketch - np.sign(sketch @ each) * each) < NEGLIGIBLE for each in others
+    )

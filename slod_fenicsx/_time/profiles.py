@@ -10,7 +10,7 @@ from ufl.classes import Expr
 
 from .._meshes.nested import NestedMeshes
 from .._sources.point_source import PointSource
-from .._sources.sources import LateSource, check_form, list_parts, read_points
+from .._sources.sources import LateSource, check_form, kind_of, list_parts, read_points
 from .._support.checks import check_finite
 from .._support.parallel import check_same, shared_errors
 from .._support.typing import Value
@@ -26,8 +26,8 @@ class Profile(NamedTuple):
     """A part of a source or of a boundary value.
 
     Attributes:
-        key: Equal for equal shapes; None for one that may differ at each step without a sign.
-        value: The shape, in a form that a user could have given.
+        key: Equal for equal profiles; None if it may change unseen, and so is read at each step.
+        value: The profile, in a form that a user could have given.
     """
 
     key: Hashable | None
@@ -41,14 +41,7 @@ def split_source(name: str, f: Value, meshes: NestedMeshes) -> Split:
     """Return factors and profiles whose sum is a source. Collective."""
     terms: Split = []
     parts = list_parts(f)
-    check_same(
-        meshes.comm,
-        **{
-            name: [
-                isinstance(part, PointSource) + 2 * isinstance(part, LateSource) for part in parts
-            ]
-        },
-    )
+    check_same(meshes.comm, **{name: [kind_of(part) for part in parts]})
     for part in parts:
         if isinstance(part, PointSource):
             terms += _split_points(name, part, meshes)
@@ -69,7 +62,7 @@ def split_field(field: Field, meshes: NestedMeshes) -> Split:
         return [(1.0, Profile(field.name if is_fixed else None, field))]
     with shared_errors(meshes.comm):
         terms = [
-            (term.factor(), Profile((field.name, term.shape), term.shape))
+            (term.factor(), Profile((field.name, term.profile), term.profile))
             for term in separate(symbolic, numbers=False)
         ]
     return _checked(field.name, terms, meshes)
@@ -80,16 +73,14 @@ def _split_part(name: str, part: Any, meshes: NestedMeshes) -> Iterator[tuple[fl
         part = ufl.as_ufl(float(part))
     if isinstance(part, Expr) and not part.ufl_shape and not part.ufl_free_indices:
         for term in separate(without_variables(part), numbers=True):
-            yield term.factor(), Profile(term.shape, term.shape)
+            yield term.factor(), Profile(term.profile, term.profile)
     elif isinstance(part, ufl.Form):
         for integral in check_form(name, part, meshes).form.integrals():
             place = (integral.integral_type(), integral.subdomain_id(), repr(integral.metadata()))
             for term in separate(integral.integrand(), numbers=True):
-                form = ufl.Form([integral.reconstruct(integrand=term.shape)])
-                yield (
-                    term.factor(),
-                    Profile((term.shape, id(integral.subdomain_data()), *place), form),
-                )
+                form = ufl.Form([integral.reconstruct(integrand=term.profile)])
+                key = term.profile, id(integral.subdomain_data()), *place
+                yield term.factor(), Profile(key, form)
     else:
         yield 1.0, Profile(None, part)
 
@@ -103,12 +94,8 @@ def _split_points(name: str, source: PointSource, meshes: NestedMeshes) -> Split
         ]
     factor = float(strengths[np.abs(strengths).argmax()])
     ratios = strengths / (factor or 1)
-    return [
-        (
-            factor,
-            Profile((points.tobytes(), ratios.round(12).tobytes()), PointSource(points, ratios)),
-        )
-    ]
+    key = points.tobytes(), ratios.round(12).tobytes()
+    return [(factor, Profile(key, PointSource(points, ratios)))]
 
 
 def _checked(name: str, terms: Split, meshes: NestedMeshes) -> Split:

@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._accuracy.probes import Probes
+from .._accuracy.probes import PROBES, Probes
 from .._accuracy.projection import (
-    REGULARIZATION,
-    RESIDUAL_PROBES,
     Projection,
     create_probes,
     project,
@@ -19,6 +17,7 @@ from .._equation.elements import Elements
 from .._online.model import Model
 from .._support.memory import check_memory
 from .._support.parallel import total
+from .._support.rounding import ROUNDING
 from .._support.typing import Bools, Floats
 from .coefficient import Coefficient
 
@@ -74,7 +73,7 @@ class Reduction:
         scales: A state's first entries times these are coefficients of the space's basis.
         extras: The functions that have joined.
         probes: For residuals, weighted by how much L² error they cause in ``response_time``.
-        response_time: The time in which flow and diffusion cross what the polynomials miss.
+        response_time: τ, the time in which flow and diffusion cross a wave of f − Πf.
         mass: M, at the present parameters.
         stiffness: A with the stepper's reaction, likewise.
         unit_mass: M for the capacity 1, likewise.
@@ -98,7 +97,8 @@ class Reduction:
             interiors, np.minimum(times / self.response_time, SLOWEST_CELL) / capacities
         )
 
-        # The fine matrices: the operator's terms; and their masses, with each weight that varies.
+        # Four groups of fine matrices: the terms of A; and the terms of the mass matrix with the
+        # weight 1, with a capacity that varies, and with a reaction that varies.
         groups: list[list[CellMatrices]] = [[], [], [], []]
         for number in range(expansion.count):
             elements = Elements(expansion.term(number), interiors.polynomials)
@@ -106,11 +106,8 @@ class Reduction:
             if number == 0 or expansion.weighs_loads:
                 groups[1].append(CellMatrices.of_mass(elements))
                 for group, each in zip(groups[2:], self._coefficients, strict=True):
-                    group += (
-                        []
-                        if each.is_uniform
-                        else [CellMatrices.of_mass(elements, np.asarray(each.values))]
-                    )
+                    if not each.is_uniform:
+                        group.append(CellMatrices.of_mass(elements, np.asarray(each.values)))
         self._fine = [each for group in groups for each in group]
         self._groups = np.repeat(np.arange(4), [len(group) for group in groups])
         self._projection: Projection = project(
@@ -130,7 +127,6 @@ class Reduction:
         self._size_probes = Probes(
             operator.meshes,
             masses / np.sqrt(operator.meshes.blocks.add_up(masses)),
-            RESIDUAL_PROBES,
         )
         self.size_of_one = total(self._comm, self._size_probes.test(np.ones_like(masses)))
         self.sizes = total(self._comm, self._test_columns(self._size_probes.on).T) * self.scales
@@ -174,9 +170,9 @@ class Reduction:
 
     def refresh(self) -> None:
         """Follow the parameters."""
-        if self.model.expansion.has_parameters and not np.array_equal(
-            weights := self._present_weights(), self._weights
-        ):
+        if not self.model.expansion.has_parameters:
+            return
+        if not np.array_equal(weights := self._present_weights(), self._weights):
             is_same = (weights == self._weights).all(axis=1)
             self._matrices = {row: each for row, each in self._matrices.items() if is_same[row]}
             self._weights, self.version = weights, object()
@@ -197,7 +193,7 @@ class Reduction:
             floor = (
                 0
                 if is_constant
-                else REGULARIZATION * np.vdot(matrix.row_norms(cells), scaled[cells] ** 2)
+                else ROUNDING * np.vdot(matrix.row_norms(cells), scaled[cells] ** 2)
             )
             columns.append(np.append(self.test(product), np.vdot(scaled, product) + floor))
             rows.append(self.test(matrix.apply(scaled, transpose=True)))
@@ -259,7 +255,7 @@ class Reduction:
 
     def _test_columns(self, loads_on: Callable[[int], Floats]) -> Floats:
         interiors = self.model.interiors
-        reduced = np.empty((len(interiors.rows), self.model.basis.traces.shape[1], RESIDUAL_PROBES))
+        reduced = np.empty((len(interiors.rows), self.model.basis.traces.shape[1], PROBES))
         for cell in range(len(reduced)):
             reduced[cell] = interiors.reduce(loads_on(cell)[None], slice(cell, cell + 1))[0]
         return self.model.basis.test(reduced)

@@ -17,8 +17,8 @@ ORDERS = {"euler": 1, "bdf2": 2, "crank_nicolson": 2}
 # shorter time is mostly rounding, or a jump in the data.
 LARGEST_RATIO = 4
 
-# The earlier steps that are kept: two for an error estimate, and one for a very short step between.
-KEPT_STEPS = 3
+# The earlier steps that are kept: those of an error estimate, and a very short one between them.
+KEPT_STEPS = max(ORDERS.values()) + 1
 
 
 class History(NamedTuple):

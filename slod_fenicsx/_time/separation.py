@@ -1,4 +1,4 @@
-"""Splitting UFL into fixed shapes, each with a factor that is the same everywhere."""
+"""Separation of variables in UFL: f = Σ aᵢ(t) gᵢ(x), with the Constants in the factors aᵢ."""
 
 import functools
 import math
@@ -16,27 +16,27 @@ MOST_TERMS = 16
 ONE = ufl.as_ufl(1)
 
 
-class Term(NamedTuple):
-    """A shape times some factors, each of which holds nothing but numbers and Constants."""
+class Summand(NamedTuple):
+    """A profile g(x) times some factors, which hold nothing but numbers and Constants."""
 
     factors: tuple[Expr, ...]
-    shape: Expr
+    profile: Expr
 
     def factor(self) -> float:
         """Return the present value of the factors' product."""
         return math.prod(float(evaluate_uniform(each)) for each in self.factors)
 
 
-def separate(expression: Expr, *, numbers: bool) -> list[Term]:
+def separate(expression: Expr, *, numbers: bool) -> list[Summand]:
     """Return terms whose sum is a scalar expression.
 
     Args:
-        expression: What to split. A Constant that does not come out stays in its shape.
+        expression: What to split. A Constant that does not come out stays in its profile.
         numbers: Whether to take plain numbers out too, as the next step may bring others.
     """
     if is_uniform(expression):
-        return [Term((expression,), ONE)]
-    whole, operands = [Term((), expression)], expression.ufl_operands
+        return [Summand((expression,), ONE)]
+    whole, operands = [Summand((), expression)], expression.ufl_operands
     if not numbers and not _holds_constants(expression):
         return whole
     split = functools.partial(separate, numbers=numbers)
@@ -46,11 +46,11 @@ def separate(expression: Expr, *, numbers: bool) -> list[Term]:
         return _multiply(operands, [split(each) for each in operands]) or whole
     if isinstance(expression, classes.Division):
         inverse = 1 / operands[1]
-        last = Term((inverse,), ONE) if is_uniform(inverse) else Term((), inverse)
+        last = Summand((inverse,), ONE) if is_uniform(inverse) else Summand((), inverse)
         return _multiply((operands[0], inverse), [split(operands[0]), [last]]) or whole
     if isinstance(expression, classes.Conditional) and not _holds_constants(operands[0]):
         return [
-            Term(term.factors, ufl.conditional(operands[0], *(term.shape, 0)[::order]))
+            Summand(term.factors, ufl.conditional(operands[0], *(term.profile, 0)[::order]))
             for order, branch in zip((1, -1), operands[1:], strict=True)
             if not isinstance(branch, classes.Zero)
             for term in split(branch)
@@ -58,16 +58,18 @@ def separate(expression: Expr, *, numbers: bool) -> list[Term]:
     return whole
 
 
-def _multiply(operands: tuple[Expr, ...], sides: list[list[Term]]) -> list[Term]:
+def _multiply(operands: tuple[Expr, ...], sides: list[list[Summand]]) -> list[Summand]:
     if not any(map(is_uniform, operands)):
-        # A sum within a product of fixed functions is one shape, as in y (1 − y).
+        # A sum within a product of fixed functions is one profile, as in y (1 − y).
         sides = [
-            [Term((), each)] if len(terms) > 1 and not _holds_constants(each) else terms
+            [Summand((), each)] if len(terms) > 1 and not _holds_constants(each) else terms
             for each, terms in zip(operands, sides, strict=True)
         ]
     if len(sides[0]) * len(sides[1]) > MOST_TERMS:
         return []
-    return [Term(a.factors + b.factors, a.shape * b.shape) for a in sides[0] for b in sides[1]]
+    return [
+        Summand(a.factors + b.factors, a.profile * b.profile) for a in sides[0] for b in sides[1]
+    ]
 
 
 def _holds_constants(expression: Expr) -> bool:

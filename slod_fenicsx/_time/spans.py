@@ -6,12 +6,10 @@ import numpy as np
 
 from .._equation.boundary_terms import BoundaryData
 from .._support.parallel import total
+from .._support.rounding import HALF_PRECISION
 from .._support.typing import Floats
 from .enrichment import add_load, add_values, has_room
 from .reduction import Reduction
-
-# Data count as a sum of earlier ones if less than this fraction of them is left.
-NEW_SHAPE = 1e-7
 
 
 class Direction(NamedTuple):
@@ -42,7 +40,7 @@ class Span:
                 rest -= product * each.values
             found += products
         left, whole = np.sqrt(total(comm, [np.vdot(rest, rest), np.vdot(given, given)]))
-        if left <= max(NEW_SHAPE * whole, negligible):
+        if left <= max(HALF_PRECISION * whole, negligible):
             return found
         self.directions += (self._admit(rest / left),)
         return np.append(found, left)

@@ -15,7 +15,6 @@ from .._support.progress import warn
 from .._support.typing import Value
 from .coarse_engine import CoarseEngine
 from .coefficient import freeze_both
-from .forcing import HASTY_JOINS
 from .profiles import split_source
 from .reduction import Reduction
 from .trust import find_flaw
@@ -44,11 +43,8 @@ def create_state_space(
     engine.add_constants()
     reduction, reducer, known = engine.reduction, engine.reducer, {}
     for number, f in enumerate(inputs):
-        name, reducer.hasty = (
-            f"inputs[{number}]",
-            -len(inputs) * HASTY_JOINS,
-        )  # Every input is a fixed shape.
-        known[name] = reducer.admit_source(name, split_source(name, f, meshes))
+        name = f"inputs[{number}]"
+        known[name] = reducer.admit_source(name, split_source(name, f, meshes), are_fixed=True)
     forcings = [reducer.combine(name, each) for name, each in known.items()]
     loads = total(
         comm, [each.load + reduction.stiffness.galerkin @ each.steady for each in forcings]

@@ -14,6 +14,7 @@ from .._meshes.nested import NestedMeshes
 from .._sources.readings import Readings
 from .._support.checks import check_number, check_option, describe
 from .._support.parallel import check_same, shared_errors, single_threaded, total
+from .._support.rounding import NEGLIGIBLE, ROUNDING
 from .._support.typing import Floats, Value
 from .adaptive import adapt_steps
 from .checkpoint import write_checkpoint
@@ -24,9 +25,6 @@ from .schemes import ORDERS, History, pad
 
 # A step looks at a sample of large coefficients for changes, and this often at all of them.
 STEPS_BETWEEN_CHECKS = 100
-
-# Steps that differ by this fraction are equal but for rounding, and share a factorization.
-SAME_STEP = 1e-10
 
 
 class Stepper:
@@ -104,13 +102,13 @@ class Stepper:
         self._check_run(time, clock, tolerance)
         start, end = self._moment, float(time)
         try:
-            if end - start.time <= SAME_STEP * self._dt:
+            if end - start.time <= NEGLIGIBLE * self._dt:
                 self.time = end
             elif tolerance is None:
-                count = max(1, math.ceil((end - start.time) / self._dt * (1 - SAME_STEP)))
+                count = max(1, math.ceil((end - start.time) / self._dt * (1 - NEGLIGIBLE)))
                 for step in range(1, count + 1):
                     now = end if step == count else start.time + (end - start.time) * step / count
-                    length = self._familiar((end - start.time) / count)
+                    length = self._snap((end - start.time) / count)
                     self._moment = self._attempt(f, clock, True, self._moment, length, now)
             else:
                 attempt = functools.partial(self._attempt, f, clock, False)
@@ -189,9 +187,10 @@ class Stepper:
         history = moment.history.after(scheme, dt, change, weight * change + rest)
         return Moment(time, moment.steps + 1, moment.state + change, history, errors)
 
-    def _familiar(self, length: float) -> float:
+    def _snap(self, length: float) -> float:
+        """Return an earlier step that is equal but for rounding, so that its factors serve."""
         known = (*self._moment.history.lengths, self._dt)
-        return next((each for each in known if abs(each - length) <= SAME_STEP * length), length)
+        return next((each for each in known if abs(each - length) <= NEGLIGIBLE * length), length)
 
     def _data_at(self, f: Value, clock: fem.Constant | None, time: float) -> Floats:
         """Return the factors of the source and of the boundary values at a time."""
@@ -205,14 +204,14 @@ class Stepper:
     def _check_run(self, time: float, clock: Any, tolerance: float | None) -> None:
         with shared_errors(self._meshes.comm):
             check_number("time", time, -math.inf)
-            if time < self.time - SAME_STEP * max(self._dt, abs(self.time)):
+            if time < self.time - NEGLIGIBLE * max(self._dt, abs(self.time)):
                 raise ValueError(f"time must not be before the stepper's, {self.time}, got {time}")
             if clock is not None and not (
                 isinstance(clock, fem.Constant) and clock.ufl_shape == ()
             ):
                 raise TypeError(f"clock must be a scalar fem.Constant, got {describe(clock)}")
             if tolerance is not None:
-                check_number("tolerance", tolerance, SAME_STEP / 100)
+                check_number("tolerance", tolerance, 100 * ROUNDING)
         check_same(self._meshes.comm, time=time, tolerance=tolerance, clock=clock is None)
 
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from .._online.error_estimate import DOUBT, WARNING_LEVEL
-from .._online.measurement import PRECISION, iterate
+from .._online.measurement import POWER_STEPS, PRECISION, improve
 from .._online.model import Model
 from .._online.solution import solve_load
 from .._sources.sources import Load
@@ -21,9 +21,6 @@ from .coefficient import Coefficient
 from .engine import Engine
 from .iterated_engine import IteratedEngine
 from .reduction import Reduction
-
-# Steps of inverse iteration, which lead to the slowest modes.
-INVERSE_STEPS = 3
 
 # The search for a growing mode takes this many steps, each about a crossing of a coarse cell.
 GROWTH_STEPS = 120
@@ -42,12 +39,10 @@ def create_engine(model: Model, coefficients: tuple[Coefficient, Coefficient]) -
 def find_flaw(engine: CoarseEngine) -> str:
     """Say why an engine that has not started cannot be trusted, or return "". Collective."""
     model, reaction = engine.model, engine.coefficients[1]
-    if model.is_coercive and np.all(total(model.operator.comm, np.any(reaction.values < 0)) == 0):
+    if model.is_coercive and not total(model.operator.comm, np.any(reaction.values < 0)):
         return ""
-    if (
-        not model.expansion.has_parameters
-        and model.operator.with_reaction(reaction.values).is_coercive
-    ):
+    is_fixed = not model.expansion.has_parameters
+    if is_fixed and model.operator.with_reaction(reaction.values).is_coercive:
         return ""
     cause = (
         "The operator is not coercive (an inflow has no given value, the reaction is negative, or "
@@ -82,10 +77,10 @@ def _error_of_slow_modes(engine: CoarseEngine) -> float:
     model, comm = engine.model, engine.operator.comm
     masses, worst = model.interiors.lumped_masses, 0.0
     values = solve_load(model, Load(model.random_moments(1)[0], None, None), with_data=False).blocks
-    for _ in range(INVERSE_STEPS):
+    for _ in range(POWER_STEPS):
         load = Load(model.no_moments(), engine.reduction.apply_mass(values), None)
         values = solve_load(model, load, with_data=False).blocks
-        best = iterate(model, load, values, PRECISION**4, with_data=False)
+        best = improve(model, load, values, PRECISION**4, with_data=False)
         error, size = np.sqrt(
             total(comm, [np.vdot(masses, each**2) for each in (best.blocks - values, best.blocks)])
         )

@@ -5,22 +5,20 @@ import numpy as np
 from .._meshes.polynomials import count_polynomials
 from .._meshes.template import Template
 from .._responses.interiors import Interiors
+from .._support.rounding import HALF_PRECISION
 from .._support.typing import Floats
 
 # Loads are compressed this many at a time, to this multiple of the modes that are wanted.
 BATCH, KEPT_SHARE = 16, 2
 
-# Noise of this relative size fills the modes that the loads leave open.
-FILLER = 1e-6
-
 
 def count_room(template: Template, degree: int) -> int:
-    """Return how many trained sources a cell's inner nodes tell apart, beside its polynomials."""
+    """Return the most trained sources for a cell: its inner nodes, less its polynomials."""
     return max(0, int(template.nodes_per_entity[-1]) - count_polynomials(template.dim, degree))
 
 
 class Modes:
-    """The leading singular vectors, on each own cell, of what the polynomials miss of some loads.
+    """The leading singular vectors, on each own cell, of F − BΠF for some loads F.
 
     The norm is the lumped L² norm of a load's density. All calls are collective.
 
@@ -54,13 +52,14 @@ class Modes:
     def leading(self, count: int) -> Floats:
         """Return the loads of that many modes, as `Interiors` takes them."""
         self._compress()
+        # A little noise fills the modes that the loads leave open.
         noise = np.random.default_rng(0).standard_normal((self._most, self._table.shape[2]))[:count]
         noise[:, : self._width] = 0
         trained = np.empty((len(self._table), self._table.shape[2], count))
         for modes, vectors, roots, row in zip(
             trained, self._table, self._roots, self._rows, strict=True
         ):
-            size = FILLER * (np.abs(vectors[0]).max() or 1)
+            size = HALF_PRECISION * (np.abs(vectors[0]).max() or 1)
             loads = roots[:, None] * (vectors[:count] + size * noise).T
             polynomial = self._loads[row]
             loads -= polynomial @ np.linalg.solve(

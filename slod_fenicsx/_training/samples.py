@@ -29,7 +29,7 @@ GAUSSIANS, WIDEST = 4, 0.6
 # The random sources at each value of the parameters, and in each round of training in time.
 STEADY_SOURCES, PULSED_SOURCES = 8, 20
 
-# The user's sources and the boundary data count this many times a random source's norm.
+# The weight of the user's sources and of the boundary data, where a random source has 1.
 OWN_WEIGHT = 3
 
 # A training run lasts this many crossings of a coarse cell, and gives this many loads. It takes

@@ -37,7 +37,8 @@ SAMPLES, MOST_SAMPLES = 10, 30
 # In time, each round runs the space of the last one.
 ROUNDS = 3
 
-# With parameters, time enters as these reactions, times the capacity over a cell's crossing time.
+# With parameters, a time step is modelled by a reaction: these times s/T in turn, for the capacity
+# s and a coarse cell's crossing time T.
 REACTIONS = (0.5, 1.0, 0.0)
 
 # With a tolerance, these numbers of modes are tried in turn.
@@ -73,9 +74,8 @@ def read_request(
                 check_number(name, value, 0, strict=True)
         check_type("sources", sources, tuple if isinstance(sources, tuple) else list)
         check_integer("modes", modes)
-        if (
-            is_plain := parameters is None or (isinstance(parameters, dict) and not parameters)
-        ) and dt is None:
+        is_plain = parameters is None or (isinstance(parameters, dict) and not parameters)
+        if is_plain and dt is None:
             raise ValueError(
                 f"train needs parameters or dt, got parameters={parameters} and dt=None"
             )
@@ -193,7 +193,6 @@ class _ForParameters:
         equation, parameters, request = self._equation, self._parameters, self._request
         operator, random = self._expansion.reference.invertible, np.random.default_rng(0)
         interiors = Interiors(operator, Polynomials(operator.meshes, self._settings.degree))
-        interiors.condense(np.empty(0, np.int64))
         modes = Modes(interiors, request.modes[-1])
         reference = CellMatrices.of_operator(interiors.elements)
         del interiors

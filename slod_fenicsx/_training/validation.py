@@ -14,6 +14,7 @@ from .._online.parametric import ParametricModel
 from .._online.solution import solve_load
 from .._sources.sources import Load, Source
 from .._support.parallel import total
+from .._support.rounding import NEGLIGIBLE
 from .._time.coarse_engine import CoarseEngine
 from .._time.coefficient import Coefficient
 from .._time.engine import Engine, Moment
@@ -24,9 +25,6 @@ from .samples import draw_source, plan_run, pulse
 
 # The sources that are tried at each value of the parameters.
 SOURCES = 3
-
-# Where no error can be measured, a ratio of errors is taken as 1.
-ROUNDING = 1e-9
 
 
 def check_steady(model: ParametricModel, sources: list[Source]) -> float:
@@ -50,7 +48,7 @@ def check_steady(model: ParametricModel, sources: list[Source]) -> float:
             ]
             trials = [(load, False) for load in [*loads, *map(model.read, sources)]]
             trials += [(Load(model.no_moments(), None, None), True)] if model.lifted else []
-            pairs = np.array([_steady_errors(model, *each) for each in trials]) + ROUNDING
+            pairs = np.array([_steady_errors(model, *each) for each in trials]) + NEGLIGIBLE
         worst = max(worst, pairs[:, 0].max())
         ratios.append(np.exp(np.log(np.minimum(pairs[:, 0], 1) / pairs[:, 1]).mean()))
     model.calibration = model.calibration._replace(units=units, ratios=np.array(ratios))

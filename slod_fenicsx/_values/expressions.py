@@ -1,4 +1,4 @@
-"""Analysing UFL: derivatives in variables, degrees, and the values of uniform expressions."""
+"""Analysing UFL: derivatives in variables, degrees, and the values of formulas."""
 
 import math
 import operator
@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from scipy import special
 from ufl import classes
@@ -87,39 +86,69 @@ def evaluate_uniform(expression: Expr) -> Floats:
         return np.array(expression.value, np.float64)
     if isinstance(expression, classes.ScalarValue):
         return np.array(float(expression))
-    plain = expand_derivatives(expression)
-    with np.errstate(all="ignore"):
-        entries = [_entry(plain, index, {}) for index in np.ndindex(plain.ufl_shape)]
-    return np.reshape(np.array(entries, np.float64), plain.ufl_shape)
+    formula = Formula(expression)
+    entries = [formula.at(np.empty(0), index) for index in np.ndindex(expression.ufl_shape)]
+    return np.reshape(np.array(entries, np.float64), expression.ufl_shape)
 
 
-def _entry(node: Any, component: tuple[int, ...], indices: dict[ufl.Index, int]) -> Any:
-    """Evaluate one component of a lowered expression, given the values of its free indices."""
-    operands = node.ufl_operands
-    if function := SCALAR_OPERATORS.get(type(node)):
-        return function(*(_entry(each, component, indices) for each in operands))
-    match node:
-        case fem.Constant():
-            return np.float64(np.asarray(node.value)[component])
-        case classes.ComplexValue():
-            return math.nan
-        case classes.ConstantValue():
-            return np.float64(node.evaluate((), {}, component, indices))
-        case classes.Conditional():
-            return _entry(
-                operands[1 if _entry(operands[0], (), indices) else 2], component, indices
-            )
-        case classes.Indexed():
-            places = [
-                int(i) if isinstance(i, classes.FixedIndex) else indices[i] for i in operands[1]
-            ]
-            return _entry(operands[0], tuple(places), indices)
-        case classes.ListTensor():
-            return _entry(operands[component[0]], component[1:], indices)
-        case classes.ComponentTensor():
-            return _entry(operands[0], (), indices | dict(zip(operands[1], component, strict=True)))
-        case classes.IndexSum():
-            values = range(node.dimension())
-            return sum(_entry(operands[0], component, indices | {node.index(): i}) for i in values)
-    # A variable, a restriction or a cell average changes nothing that is the same everywhere.
-    return _entry(operands[0], component, indices)
+def is_analytic(expression: Expr) -> bool:
+    """Tell whether an expression is a formula in x and Constants with no jump and no kink."""
+    allowed = classes.SpatialCoordinate | fem.Constant | classes.ConstantValue | classes.MultiIndex
+    if not all(isinstance(each, allowed) for each in traverse_unique_terminals(expression)):
+        return False
+    rough = (classes.Conditional, classes.Abs, classes.MinValue, classes.MaxValue, classes.Atan2)
+    return not extract_type(expression, (*rough, classes.CellAvg, classes.FacetAvg))
+
+
+class Formula:
+    """Evaluates an expression in numbers and Constants with NumPy; if it is analytic, in x too."""
+
+    def __init__(self, expression: Expr) -> None:
+        self._lowered = expand_derivatives(expression)
+
+    def at(self, x: Floats, component: tuple[int, ...] = ()) -> Floats:
+        """Return a component at points of shape (dim, ...)."""
+        self._x, self._known = x, dict[object, Any]()
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(self._entry(self._lowered, component, {}), x.shape[1:])
+
+    def _entry(self, node: Any, component: tuple[int, ...], indices: dict[int, int]) -> Any:
+        """Evaluate each part once, given the values of its free indices by their counts."""
+        key = id(node), component, *(indices[count] for count in node.ufl_free_indices)
+        if key not in self._known:
+            self._known[key] = self._evaluate(node, component, indices)
+        return self._known[key]
+
+    def _evaluate(self, node: Any, component: tuple[int, ...], indices: dict[int, int]) -> Any:
+        operands, entry = node.ufl_operands, self._entry
+
+        def place(index: Any) -> int:
+            return int(index) if isinstance(index, classes.FixedIndex) else indices[index.count()]
+
+        if function := SCALAR_OPERATORS.get(type(node)):
+            return function(*(entry(each, component, indices) for each in operands))
+        match node:
+            case fem.Constant():
+                return np.float64(np.asarray(node.value)[component])
+            case classes.SpatialCoordinate():
+                return self._x[component]
+            case classes.ComplexValue():
+                return math.nan
+            case classes.ConstantValue():
+                return np.float64(node.evaluate((), {}, component, {}))
+            case classes.Conditional():
+                return entry(
+                    operands[1 if entry(operands[0], (), indices) else 2], component, indices
+                )
+            case classes.Indexed():
+                return entry(operands[0], tuple(map(place, operands[1])), indices)
+            case classes.ListTensor():
+                return entry(operands[component[0]], component[1:], indices)
+            case classes.ComponentTensor():
+                counts = [index.count() for index in operands[1]]
+                return entry(operands[0], (), indices | dict(zip(counts, component, strict=True)))
+            case classes.IndexSum():
+                count, values = node.index().count(), range(node.dimension())
+                return sum(entry(operands[0], component, indices | {count: i}) for i in values)
+        # A variable, a restriction or a cell average changes nothing that is the same everywhere.
+        return entry(operands[0], component, indices)

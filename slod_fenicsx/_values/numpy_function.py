@@ -12,15 +12,13 @@ from .._support.arrays import digest
 from .._support.checks import as_real_array, describe
 from .._support.parallel import shared_errors
 from .._support.typing import Floats, Ints
+from .._support.watch import GLANCE
 from .kinds import Kind, Shape, match_shape, pick
 
 # Points at which a function shows its shape; no tensor has this many components.
 PROBE_POINTS = 5
 
-# A glance for changes calls a function in this many fine cells.
-GLANCE_CELLS = 1024
-
-# The polynomial degree that quadrature allows for.
+# The polynomial degree that quadrature allows for, as UFL does for sin x or exp x beyond that of x.
 ASSUMED_DEGREE = 2
 
 
@@ -72,7 +70,9 @@ class NumPyFunction(Kind):
         if not glance:
             return self._call_at(points, cells, only)
         if self._few_points is None:
-            some = np.linspace(0, cells.size - 1, min(cells.size, GLANCE_CELLS)).astype(int)
+            some = np.linspace(
+                0, cells.size - 1, min(cells.size, GLANCE // len(points) + 1)
+            ).astype(int)
             x = self.meshes.coordinates(cells.ravel()[some], points)
             self._few_points = pick(x, None if only is None else only[some])[:, 0]
         return self._call(self._few_points.copy(), [self.shape])

@@ -24,7 +24,7 @@ from .quadrature import fit_polynomials, is_given_at, points_of
 # Geometry that means the same on both meshes.
 SHARED_GEOMETRY = (classes.SpatialCoordinate, classes.FacetNormal)
 
-# By the id of a Constant, one of the fine mesh that stands for it and can be set later.
+# By the id of a user's Constant, its *twin*: one on the fine mesh, whose value we set before use.
 Twins = dict[int, fem.Constant]
 
 TRANSFER = (
@@ -147,10 +147,10 @@ def _move_function(function: fem.Function, meshes: NestedMeshes, points: Floats 
         return function
     # On cells that are not affine these are no polynomials, but their own spaces are nested.
     is_piola = element.map_type != basix.MapType.identity and not element.is_custom_element
-    return prolong(function, meshes, _twin(function) if is_piola else None)
+    return prolong(function, meshes, _discontinuous(function) if is_piola else None)
 
 
-def _twin(function: fem.Function) -> Any:
+def _discontinuous(function: fem.Function) -> Any:
     """Return the discontinuous element of a function's own family."""
     element = function.ufl_element().basix_element
     return basix.ufl.element(
@@ -175,7 +175,7 @@ def prolong(function: fem.Function, meshes: NestedMeshes, element: Any = None) -
     if element is None:
         element = template.element("DG", original.embedded_superdegree, function.ufl_shape)
     is_piecewise = not original.is_mixed and original.element_family == basix.ElementFamily.iso
-    source = _twin(function) if is_piecewise else element
+    source = _discontinuous(function) if is_piecewise else element
     coarse = meshes.create_function(meshes.coarse, source)
     fine = meshes.create_function(meshes.fine, element, function.name)
     if original.is_mixed or original.is_symmetric:

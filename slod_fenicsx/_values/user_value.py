@@ -111,7 +111,7 @@ class Field:
     def following(
         self, element: Any, twins: Twins, cells: Ints | None = None, only: Ints | None = None
     ) -> Expr:
-        """Do the same, but with the twins of some Constants in their place."""
+        """Do the same, but keep some Constants variable: their `Twins` stand in their place."""
         return self._kind.following(element, twins, self.expression(element, cells, only))
 
 

@@ -14,6 +14,7 @@ from slod_fenicsx._responses.solver import PatchSolver
 from helpers import (
     BACKENDS,
     CELL_TYPES,
+    WORLD,
     create_pair,
     create_problem,
     distort,
@@ -89,3 +90,15 @@ def test_petsc_options_reach_the_patch_solver():
     assert relative_error(problem, space.solve(1), slod.create_space(problem, 2).solve(1)) < 1e-4
     with pytest.raises(slod.LocalSolveError, match="petsc_options"):
         slod.create_space(problem, 2, petsc_options=options | {"ksp_max_it": 2})
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("overlap", [1, 0.85])
+def test_each_cells_patch_lies_in_a_kept_one(overlap):
+    topology = create_problem(create_pair("tetrahedron", 4, 1))._current_operator().topology
+    patches = Patches(topology, 1)
+    kept = [each for part in WORLD.allgather(patches.maximal(overlap)) for each in part]
+    assert sum(each.absorbed for each in kept) == 384
+    assert len(kept) == 288 if overlap == 1 else len(kept) < 144
+    sets = [set(each.cells) for each in kept]
+    assert all(any(map(set(each.cells).issubset, sets)) for each in patches.around(np.arange(384)))

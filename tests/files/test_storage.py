@@ -7,6 +7,8 @@ import ufl
 
 import slod_fenicsx as slod
 from slod_fenicsx._files import hdf5 as _storage
+from slod_fenicsx._kernels.dissection import Dissection
+from slod_fenicsx._online import error_estimate
 
 from helpers import (
     BACKENDS,
@@ -17,6 +19,7 @@ from helpers import (
     error_of,
     mixed_boundary,
     relative_error,
+    rough_values,
     side,
 )
 
@@ -84,6 +87,31 @@ def test_version_2_still_opens():
     assert error_of(space) == pytest.approx(3.28001e-15, rel=1e-4)
 
 
+@pytest.mark.parallel
+def test_version_4_still_opens():
+    problem = create_variable(n=3, move=None, boundary=ZERO_DATA)
+    space = slod.load_space(ROOT / "tests" / "data" / "space_v4.h5", problem)
+    assert (space.dimension, space.degree, space.layers) == (18, 0, 1)
+    # As the space gave them when it was saved.
+    assert space.sigma == pytest.approx(0.49333481)
+    assert error_of(space) == pytest.approx(0.0712148, rel=1e-4)
+
+
+@pytest.mark.parallel
+def test_loading_and_cell_means_take_no_elimination(folder, monkeypatch):
+    problem = create_variable(boundary=None)
+    space, values = slod.create_space(problem, 1), rough_values(problem.meshes)
+    space.save(folder / "space.h5")
+    monkeypatch.setattr(error_estimate, "WARNING_LEVEL", 1e-3)  # The warning shows the estimate.
+    with pytest.warns(slod.LocalizationWarning) as expected:
+        means = space.solve_means(values)
+    monkeypatch.setattr(Dissection, "eliminate", None)
+    with pytest.warns(slod.LocalizationWarning) as warned:
+        loaded = slod.load_space(folder / "space.h5", problem).solve_means(values)
+    assert loaded == pytest.approx(means)
+    assert str(warned[0].message) == str(expected[0].message)
+
+
 def test_other_boundary_values_are_accepted(saved):
     boundary = [slod.Dirichlet(side(0, 0), 5), slod.Robin(side(0, 1), 0.5, -1)]
     assert error_of(slod.load_space(saved, create_variable(boundary=boundary))) < 1e-2
@@ -111,8 +139,8 @@ def test_another_problem_is_refused(saved, changes, cause):
 def test_a_newer_format_and_foreign_files_are_refused(saved):
     problem = create_variable()
     with h5py.File(saved, "r+") as file:
-        file.attrs["version"] = 4
-    with pytest.raises(ValueError, match="version 4, which is newer"):
+        file.attrs["version"] = 5
+    with pytest.raises(ValueError, match="version 5, which is newer"):
         slod.load_space(saved, problem)
     h5py.File(saved, "w").close()
     with pytest.raises(ValueError, match="with no saved space"):

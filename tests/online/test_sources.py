@@ -1,7 +1,5 @@
 """Point sources, forms, sums, narrow sources, and what the user is told of them."""
 
-import warnings
-
 import numpy as np
 import pytest
 import ufl
@@ -9,6 +7,7 @@ from dolfinx import fem, mesh
 
 import slod_fenicsx as slod
 from slod_fenicsx._coarse.lift import Lifter
+from slod_fenicsx._sources.smooth import integrate_smooth
 
 from flows import create_flow, gaussian, smooth_source
 from helpers import (
@@ -163,19 +162,26 @@ def test_prepared_functionals_follow_their_inputs(small):
     assert outputs(rough_values(meshes)) == pytest.approx(6 * before)
 
 
-@pytest.mark.parametrize(("cell", "refinements"), [("quadrilateral", 6), ("hexahedron", 3)])
-@pytest.mark.sweep(1)
-def test_the_quick_rule_serves_smooth_sources_alone(cell, refinements):
-    problem = create_problem(create_pair(cell, n=4, refinements=refinements), diffusion=1)
-    meshes, v = problem.meshes, ufl.TestFunction(problem.function_space)
-    space = slod.create_space(problem, 1, degree=1)
-    x = ufl.SpatialCoordinate(meshes.fine)
-    # With this factor, the full rule of each source is of degree 7 or 8.
-    factor, narrow = ufl.cos(x[1] / 2), gaussian(meshes, (0.4,) * len(x), 2.0 ** -(refinements + 3))
-    for f in factor * ufl.exp(x[0]), factor * narrow:
-        with warnings.catch_warnings(action="ignore"):
-            ours, exact = space.solve(f), space.solve(f * v * ufl.dx(degree=8))
-        assert relative_error(problem, ours, exact) < 1e-9
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("cell", "refinements", "degree"),
+    [("quadrilateral", 4, 1), ("triangle", 3, 2), ("hexahedron", 2, 2), ("tetrahedron", 3, 1)],
+)
+@pytest.mark.sweep(2)
+def test_the_coarse_rule_serves_smooth_sources_alone(cell, refinements, degree):
+    meshes = create_pair(cell, n=3, refinements=refinements)
+    problem = create_problem(meshes, diffusion=1, element_degree=degree)
+    inner, x = problem._equation.meshes, ufl.SpatialCoordinate(meshes.fine)
+    smooth = ufl.cos(x[1] / 2) * ufl.exp(x[0]) + ufl.div(ufl.dot(x, x) * x)
+    v = ufl.TestFunction(inner.blocks.broken_space)
+    assert integrate_smooth(smooth, inner.topology, 8) == pytest.approx(
+        inner.blocks.assemble(smooth * v * ufl.dx(degree=8)), rel=1e-9, abs=1e-14
+    )
+    # A peak of a sixth of a fine cell's width, in the middle of one.
+    h = 2.0**-refinements / 3
+    narrow = gaussian(meshes, (7.5 * h,) * len(x), h / 6)
+    for f in smooth + narrow, abs(smooth), 1 / x[0]:
+        assert integrate_smooth(f, inner.topology, 8) is None
 
 
 def create_slow_mode(name):

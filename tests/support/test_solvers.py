@@ -11,12 +11,13 @@ import ufl
 from scipy import linalg, sparse
 
 import slod_fenicsx as slod
-from slod_fenicsx._coarse.dense import DenseSolver
+from slod_fenicsx._coarse import frontal
 from slod_fenicsx._coarse.solver import CoarseSolver
 from slod_fenicsx._equation.fine_solve import FineSystem, assemble_matrix
 from slod_fenicsx._sources.sources import Source
 from slod_fenicsx._support import ownership
-from slod_fenicsx._support.linear import PETSC_LU, Solver, SolverError, create_matrix
+from slod_fenicsx._support.linear import PETSC_LU, Solver, create_matrix
+from slod_fenicsx._support.refinement import SolverError
 
 from helpers import WORLD, create_pair, create_problem, error_of, integrate, mixed_boundary, side
 
@@ -30,10 +31,10 @@ def create_transport():
     return sparse.csr_array(sparse.kronsum(line, line))
 
 
-def create_coarse(options, matrix=None, comm=WORLD):
-    return CoarseSolver(
-        comm, (create_transport() if matrix is None else matrix) / comm.size, options
-    )
+def create_coarse(options, matrix=None, comm=WORLD, **arguments):
+    matrix = create_transport() if matrix is None else matrix
+    points = np.column_stack(np.divmod(np.arange(matrix.shape[0]), N))
+    return CoarseSolver(comm, matrix / comm.size, options, points, **arguments)
 
 
 def create_loads(count):
@@ -203,11 +204,10 @@ def test_spread_solvers_are_freed_once_no_rank_holds_them():
 
 
 @pytest.mark.parametrize("transpose", [False, True])
-def test_a_full_matrix_goes_to_lapack_in_any_units(transpose):
+def test_a_full_matrix_in_any_units(transpose):
     random, loads = np.random.default_rng(1), create_loads(3)
     matrix, units = random.standard_normal((N * N, N * N)), 10 ** random.uniform(-12, 12, N * N)
     solver = create_coarse(None, sparse.csr_array(matrix * units))
-    assert isinstance(solver._solver, DenseSolver)
     if transpose:
         assert matrix.T @ solver.solve(units[:, None] * loads, transpose=True) == pytest.approx(
             loads
@@ -217,3 +217,31 @@ def test_a_full_matrix_goes_to_lapack_in_any_units(transpose):
     matrix[:, 3] = 0
     with pytest.raises(SolverError, match="zero pivot"):
         create_coarse(None, sparse.csr_array(matrix))
+
+
+@pytest.mark.parametrize("is_galerkin", [False, True])
+@pytest.mark.parametrize("seed", range(8))
+def test_the_fronts_solve_any_pattern(is_galerkin, seed, monkeypatch):
+    random = np.random.default_rng(seed)
+    monkeypatch.setattr(frontal, "LEAF_ROWS", int(random.integers(1, 40)))
+    size, extras = random.integers(1, 150), random.integers(3)
+    points = random.random((size, 1 + seed % 3))
+    is_near = np.linalg.norm(points[:, None] - points, axis=2) < random.uniform(0, 0.3, size)
+    matrix = np.pad(is_near, (0, extras), constant_values=True) * 1.0
+    matrix *= random.standard_normal(matrix.shape)
+    if not is_galerkin:  # No pivot is then on the diagonal.
+        matrix = matrix[:, random.permutation(len(matrix))]
+    factors = frontal.FrontalLU(sparse.csr_array(matrix), points, is_galerkin=is_galerkin)
+    for columns in 1, 3:
+        loads = random.standard_normal((len(matrix), columns))
+        for transpose, product in (False, matrix), (True, matrix.T):
+            solutions = factors.solve(loads, transpose=transpose)
+            assert product @ solutions == pytest.approx(loads, abs=1e-8)
+
+
+@pytest.mark.parametrize("diagonal", [0, 1e-200])
+def test_pivots_outside_the_fronts_are_found_too(diagonal, monkeypatch):
+    monkeypatch.setattr(frontal, "LEAF_ROWS", 1)
+    line = sparse.diags_array([-1.5, diagonal, 0.9], offsets=[-1, 0, 1], shape=(N, N))
+    loads = create_loads(2)[:N]
+    assert line @ create_coarse(None, sparse.csr_array(line)).solve(loads) == pytest.approx(loads)

@@ -1,4 +1,4 @@
-"""What the operator does to constants, which decides whether a problem has one solution."""
+"""Whether constants are in the kernel of A or Aᵀ, so that no steady solution is unique."""
 
 import functools
 
@@ -11,16 +11,14 @@ from scipy import sparse
 
 from .._meshes.nested import NestedMeshes
 from .._support.parallel import total
+from .._support.rounding import HALF_PRECISION, ROUNDING
 from .._support.typing import Bools, Floats
 from .forms import bilinear_form
 from .samples import Coefficients
 
-# The relative error of a sum of terms, in a fine cell that is as large as its coordinates.
-ROUNDING = 16 * np.finfo(float).eps
-
-# Terms that cancel only if integrated exactly leave up to the first fraction. What is left is a
-# true sink, however weak, if its sum is above the second fraction of its magnitudes' sum.
-QUADRATURE_ERROR, CANCELLATION = 1e-7, 1e-2
+# Terms that cancel only if integrated exactly leave up to half the precision. What is left is a
+# true sink, however weak, if its sum is above this fraction of its magnitudes' sum.
+CANCELLATION = 1e-2
 
 
 class ActionOnConstants:
@@ -72,14 +70,14 @@ class ActionOnConstants:
         net = np.abs(reaction + by_part(matrices.sum(axis=1)))
         nodes = self._meshes.template.num_nodes
         gross = by_part(self._sizes * nodes + abs(matrices).sum(axis=1))
-        floating &= net <= QUADRATURE_ERROR * gross
+        floating &= net <= HALF_PRECISION * gross
         for of_rows in (True, False) if floating.any() else ():
             sums, sizes = self._sums(matrices, of_rows=of_rows)
             above_rounding, above_quadrature = (
                 by_part((np.abs(sums) > level * sizes).any(axis=1)) > 0
-                for level in (self._rounding[:, None], QUADRATURE_ERROR)
+                for level in (self._rounding[:, None], HALF_PRECISION)
             )
-            noise = CANCELLATION * by_part(np.abs(sums).sum(axis=1)) + QUADRATURE_ERROR * magnitude
+            noise = CANCELLATION * by_part(np.abs(sums).sum(axis=1)) + HALF_PRECISION * magnitude
             singular = floating & ~(above_rounding & (above_quadrature | (net > noise)))
             if singular.any():
                 x = topology.midpoints[singular[parts]][0].tolist()
@@ -90,7 +88,7 @@ class ActionOnConstants:
 
     @functools.cached_property
     def _sizes(self) -> Floats:
-        """The size of the terms that meet a constant at a node, in each own cell."""
+        """The size (|b| + |c|h) h^(d − 1) of the terms of A·1 at a node, in each own cell."""
         speed = self._coefficients.speeds[:, 0]
         reaction = self._coefficients.cell_means("reaction", np.abs)
         return (speed + reaction * self._h) * self._h ** (self._meshes.template.dim - 1)

@@ -1,4 +1,4 @@
-"""What a stepper remembers of the profiles that it has met."""
+"""A cache of what a stepper has computed from the profiles of its data."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from .profiles import Profile
 
 # Beside the profiles in use, this many earlier ones are remembered, so that a source that brings a
 # new one at each step cannot fill memory. Those with a Function keep it alive, and so are fewer.
-IDLE_SHAPES, IDLE_FUNCTIONS = 128, 8
+IDLE_PROFILES, IDLE_FUNCTIONS = 128, 8
 
 
 class _Inputs(NamedTuple):
@@ -30,7 +30,7 @@ class _Entry[T](NamedTuple):
     value: Any  # A key may hold the id of a part of it, which no other object must get.
 
 
-class Memory[T]:
+class ProfileCache[T]:
     """Keeps what was made of each profile, while the values in the profile stay. Collective."""
 
     def __init__(self, comm: MPI.Comm) -> None:
@@ -56,7 +56,7 @@ class Memory[T]:
     def forget_idle(self) -> None:
         """Drop the oldest of the profiles that were not asked for since the last call."""
         heavy = [key for key, entry in self._idle.items() if entry.has_functions]
-        for key in {*heavy[:-IDLE_FUNCTIONS], *list(self._idle)[:-IDLE_SHAPES]}:
+        for key in {*heavy[:-IDLE_FUNCTIONS], *list(self._idle)[:-IDLE_PROFILES]}:
             del self._idle[key]
         self._idle |= self._in_use
         self._in_use = {}

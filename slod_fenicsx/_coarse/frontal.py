@@ -1,0 +1,197 @@
+"""A multifrontal LU, by nested dissection.
+
+The coarse matrices have hundreds of entries in a row, which a general sparse solver is slow to
+analyse. Their rows have places, so recursive bisection gives a good tree at no cost. Each node of
+that tree eliminates some columns in a dense *front*, with pivots among the rows that are complete.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import blas, lapack
+
+from .._kernels.compiler import call, load_kernels, pointer
+from .._kernels.dissection import LEAF_ROWS, Workspace
+from .._support.arrays import halve, permutation
+from .._support.refinement import SolverError
+from .._support.typing import Floats, Ints
+
+
+class _Block(NamedTuple):
+    """A dense part of a matrix."""
+
+    rows: Ints
+    columns: Ints
+    values: Floats
+
+
+class _Factors(NamedTuple):
+    """A front [A B; C D] with A = LU.
+
+    Attributes:
+        pivots: L and U in one array, as LAPACK leaves them.
+        lower: CU⁻¹.
+        upper: L⁻¹B.
+    """
+
+    pivots: _Block
+    lower: _Block
+    upper: _Block
+
+    def for_kernel(self) -> list[Any]:
+        """Return the members of the kernel's ``Front``, which point into our arrays."""
+        (rows, columns, pivots), lower, upper = self
+        arrays = rows, columns, lower.rows, upper.columns, pivots.T, lower.values, upper.values
+        return [len(rows), len(lower.rows), len(upper.columns), *map(pointer, arrays)]
+
+
+class FrontalLU:
+    """The factors of a square matrix whose rows have about equal norms.
+
+    Args:
+        matrix: The matrix.
+        points: A place for each row. Any rows beyond them come last.
+        is_galerkin: Whether rows and columns stand for the same functions. A row is then complete
+            only where its column is eliminated, which halves the separators. Otherwise every row of
+            a column may be its pivot.
+    """
+
+    def __init__(self, matrix: sparse.csr_array, points: Floats, *, is_galerkin: bool) -> None:
+        self._by_row, self._by_column = matrix, matrix.tocsc()
+        depth = ((max(len(points), 1) - 1) // LEAF_ROWS).bit_length()
+        leaves = np.full(matrix.shape[0], 2**depth - 1)
+        leaves[: len(points)] = _number_leaves(points, depth)
+        lowest = _reduce(np.minimum, self._by_column, leaves)
+        if is_galerkin:
+            # Of two coupled functions in different halves, the later one joins the separator.
+            lowest = np.minimum(lowest, _reduce(np.minimum, matrix, leaves))
+            self._row_steps = self._column_steps = _common_step(np.minimum(lowest, leaves), leaves)
+        else:
+            self._row_steps = _common_step(leaves, leaves)
+            self._column_steps = _common_step(lowest, _reduce(np.maximum, self._by_column, leaves))
+        self._fronts, self._workspace = list[_Factors](), Workspace()
+        self._factor_subtree(0, depth)
+        del self._by_row, self._by_column, self._workspace
+        self._table = load_kernels().ffi.new(
+            "Front[]", [each.for_kernel() for each in self._fronts]
+        )
+
+    def solve(self, loads: Floats, *, transpose: bool = False) -> Floats:
+        """Solve for each column of the loads."""
+        rest, solutions = np.array(loads, float, order="C"), np.empty(loads.shape)
+        # Python's overhead would double the cost of a single load, and so of a time step.
+        if loads.shape[1] == 1 and not transpose:
+            work = np.empty(len(rest))
+            call("solve_fronts", len(self._fronts), self._table, rest, solutions, work)
+        else:
+            self._substitute(rest, solutions, transpose)
+        return solutions
+
+    def _substitute(self, rest: Floats, solutions: Floats, transpose: bool) -> None:
+        if transpose:
+            for (_, columns, lu), _, upper in self._fronts:
+                rest[columns] = part = lapack.dtrtrs(lu, rest[columns], trans=1)[0]
+                rest[upper.columns] -= upper.values.T @ part
+            for (rows, columns, lu), lower, _ in reversed(self._fronts):
+                part = rest[columns] - lower.values.T @ solutions[lower.rows]
+                solutions[rows] = lapack.dtrtrs(lu, part, lower=1, unitdiag=1, trans=1)[0]
+            return
+        for (rows, _, lu), lower, _ in self._fronts:
+            rest[rows] = part = lapack.dtrtrs(lu, rest[rows], lower=1, unitdiag=1)[0]
+            rest[lower.rows] -= lower.values @ part
+        for (rows, columns, lu), _, upper in reversed(self._fronts):
+            part = rest[rows] - upper.values @ solutions[upper.columns]
+            solutions[columns] = lapack.dtrtrs(lu, part)[0]
+
+    def _factor_subtree(self, first: int, depth: int) -> _Block:
+        """Eliminate in the subtree of 2^depth leaves from ``first``, and return what is left."""
+        starts = [first, first + 2 ** (depth - 1)] if depth else []
+        parts = [self._factor_subtree(start, depth - 1) for start in starts]
+        step = int(_common_step(np.array(first), np.array(first + 2**depth - 1)))
+        rows, columns, front = self._assemble(step, parts)
+        complete = np.count_nonzero(self._row_steps[rows] <= step)
+        count = np.count_nonzero(self._column_steps[columns] == step)
+        if count == 0:
+            return _Block(rows, columns, front.copy())
+        panel, swaps, failed = lapack.dgetrf(front[: max(complete, 1), :count])
+        if failed or complete < count:
+            raise SolverError("the factorization met a zero pivot")
+        pivots, others = np.split(permutation(swaps, len(rows)), [count])
+        lu = np.asfortranarray(panel[:count])
+        below = blas.dtrsm(1.0, lu, front[complete:, :count].T, trans_a=1).T
+        lower = _Block(
+            rows[others], columns[:count], np.ascontiguousarray(np.vstack([panel[count:], below]))
+        )
+        right = blas.dtrsm(1.0, lu, front[pivots, count:].T, 1, 1, 1, 1, overwrite_b=True).T
+        upper, schur = _Block(rows[pivots], columns[count:], right), front[others, count:]
+        if schur.size:
+            schur = blas.dgemm(-1.0, right.T, lower.values.T, 1.0, schur.T, overwrite_c=True).T
+        self._fronts.append(_Factors(_Block(upper.rows, lower.columns, lu), lower, upper))
+        return _Block(lower.rows, upper.columns, schur)
+
+    def _assemble(self, step: int, parts: list[_Block]) -> _Block:
+        """Add up the children's Schur complements, and the rows and columns that end here."""
+        rows: Ints = np.flatnonzero(self._row_steps == step)
+        columns: Ints = np.flatnonzero(self._column_steps == step)
+        across = _take_lines(self._by_row, rows, self._column_steps >= step)
+        down = _take_lines(self._by_column, columns, self._row_steps > step)
+        parts += [across, _Block(down.columns, columns, down.values.T)]
+        rows, row_places = _merge([each.rows for each in parts], self._row_steps)
+        columns, places = _merge([columns, *(each.columns for each in parts)], self._column_steps)
+        front = self._workspace.take(len(rows) * len(columns)).reshape(len(rows), len(columns))
+        front[:] = 0
+        while parts:
+            part = parts.pop()
+            add_into(front, row_places[part.rows], places[part.columns], part.values)
+        return _Block(rows, columns, front)
+
+
+def add_into(matrix: Floats, rows: Ints, columns: Ints, block: Floats) -> None:
+    """Do ``matrix[np.ix_(rows, columns)] += block``, about ten times as fast."""
+    block = np.ascontiguousarray(block)
+    call("add_into", *block.shape, block, rows, columns, matrix, matrix.shape[1])
+
+
+def _number_leaves(points: Floats, depth: int) -> Ints:
+    """Return each point's leaf, whose binary digits are its halves from the root down."""
+    leaves = np.zeros(len(points), np.int64)
+    if depth and len(points):
+        for digit, half in enumerate(halve(points)):
+            leaves[half] = (digit << depth - 1) + _number_leaves(points[half], depth - 1)
+    return leaves
+
+
+def _common_step(lowest: Ints, highest: Ints) -> Ints:
+    """Return a number for the least subtree that holds two leaves. It rises towards the root."""
+    depth = np.frexp(lowest ^ highest)[1].astype(np.int64)
+    return 64 * (highest | (2**depth - 1)) + depth
+
+
+def _reduce(extreme: np.ufunc, lines: sparse.csr_array, leaves: Ints) -> Ints:
+    """Return the lowest or highest leaf that each row of a CSR, or column of a CSC, touches."""
+    if not np.diff(lines.indptr).all():
+        raise SolverError("the factorization met a zero pivot")
+    return extreme.reduceat(leaves.take(lines.indices), lines.indptr[:-1])
+
+
+def _take_lines(matrix: sparse.csr_array, lines: Ints, is_open: np.ndarray) -> _Block:
+    """Return some rows of a CSR, or columns of a CSC as rows, where they are open and not zero."""
+    part = matrix[lines] if matrix.format == "csr" else matrix[:, lines]
+    is_used = np.zeros(len(is_open), bool)
+    is_used[part.indices] = True
+    used = np.flatnonzero(is_used & is_open)
+    places = np.full(len(is_open), len(used), part.indices.dtype)  # A last column takes the others.
+    places[used] = np.arange(len(used))
+    arrays = part.data, places.take(part.indices), part.indptr
+    return _Block(
+        lines, used, sparse.csr_array(arrays, (len(lines), len(used) + 1)).toarray()[:, :-1]
+    )
+
+
+def _merge(indices: list[Ints], steps: Ints) -> tuple[Ints, Ints]:
+    """Return the union of some indices in the order of their steps, and each one's place in it."""
+    union, places = np.unique(np.concatenate(indices)), np.empty(len(steps), np.int64)
+    union = union[np.argsort(steps[union], kind="stable")]
+    places[union] = np.arange(len(union))
+    return union, places

@@ -1,0 +1,188 @@
+"""What a researcher asks of a basis."""
+
+import functools
+import numbers
+from collections.abc import Sequence
+
+import basix
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+from scipy.sparse import csgraph, linalg
+
+from .._basis.rules import create_weighted_rule
+from .._meshes.patches import Patch, Patches
+from .._meshes.points import locate
+from .._meshes.topology import CoarseTopology
+from .._responses.failures import local_failures
+from .._responses.flux_norm import FluxNorm
+from .._responses.interiors import Interiors
+from .._responses.solver import PatchSolver, check_patch_size
+from .._selection.base import decompose
+from .._support.checks import as_real_array, check_finite, check_integer, describe
+from .._support.parallel import check_same, shared_errors
+from .._support.typing import Floats, Ints
+from .model import Model
+
+Where = int | Sequence[float] | Floats
+
+# The fractions of a row's largest entry that a matching may go down to, in turn.
+MATCHING_THRESHOLDS = (0.9, 0.7, 0.5, 0.3, 0.1, 1e-2, 1e-4, 0)
+
+
+class Inspector:
+    """The methods of `Space` that show its basis; their docstrings are there. Collective."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._meshes = model, model.operator.meshes
+
+    def function(self, cell: Where, index: int) -> fem.Function:
+        """See `Space.basis_function`."""
+        blocks = self._model.blocks(self._coefficients(cell, index))
+        return self._meshes.blocks.join(blocks, "basis_function")
+
+    def source(self, cell: Where, index: int) -> fem.Function:
+        """See `Space.basis_source`."""
+        interiors, polynomials = self._model.interiors, self._model.interiors.polynomials
+        moments = self._model.system.sources @ self._coefficients(cell, index)
+        moments = moments.reshape(-1, interiors.count)[:, : polynomials.count]
+        return polynomials.as_function(moments, "basis_source")
+
+    def support(self, cell: Where, index: int) -> fem.Function:
+        """See `Space.basis_patch`."""
+        basis = self._model.basis
+        incidence = basis.as_matrix(np.ones((len(basis.functions), 1)))
+        values = incidence @ (self._coefficients(cell, index) != 0)
+        return self._meshes.cellwise_function(values, "basis_patch")
+
+    def eigenvalues(self, cell: Where, layers: int) -> Floats:
+        """See `Space.patch_eigenvalues`."""
+        model, settings, comm = self._model, self._model.settings, self._meshes.comm
+        with shared_errors(comm):
+            check_integer("layers", layers)
+        check_same(comm, layers=layers)
+        check_patch_size(self._meshes.topology, layers, settings.degree, 0)
+        patch, eigenvalues = self._patch(cell, layers), None
+        norm, patches = (
+            FluxNorm(model.operator, model.sensitivity.fluxes),
+            [patch] * (comm.rank == 0),
+        )
+        solver = PatchSolver(model.interiors, patches, settings.backend, settings.petsc_options)
+        with shared_errors(comm), local_failures("a patch"):
+            for responses in solver.solve():
+                weights = norm.derivative_weights(responses.layout, responses.cells)
+                eigenvalues = decompose(responses.weigh(weights), thorough=True).norms ** 2
+        return comm.bcast(eigenvalues)
+
+    def weights(self, cell: Where) -> fem.Function:
+        """See `Space.patch_weights`."""
+        model, topology = self._model, self._meshes.topology
+        patch, weights = self._patch(cell, model.settings.layers), np.zeros(topology.num_cells)
+        weights[patch.cells] = create_weighted_rule(model.operator, model.settings).weights(patch)
+        return self._meshes.cellwise_function(weights[topology.own], "weights")
+
+    def riesz_constant(self) -> float:
+        """Return the larger of σ_max² and 1/σ_min², for the singular values of the unit sources."""
+        sources, _ = _normalize(self._model.interiors, self._model.system.gather_sources())
+        if (size := sources.shape[0]) == 1:
+            return 1.0
+        lu = linalg.splu(sparse.csc_array(sources))
+        products = [lambda x: sources.T @ (sources @ x), lambda x: lu.solve(lu.solve(x, "T"))]
+        start = np.random.default_rng(0).standard_normal(size)
+        operators = [linalg.LinearOperator((size, size), each, dtype=float) for each in products]
+        return float(max(linalg.eigsh(each, 1, v0=start, tol=1e-8)[0][0] for each in operators))
+
+    @functools.cached_property
+    def _matching(self) -> tuple[Ints, Floats]:
+        model = self._model
+        sources, norms = _normalize(model.interiors, model.system.gather_sources())
+        functions, signs = _match_functions(sources, model.settings.selection)
+        return functions, signs / norms[functions]
+
+    def _coefficients(self, cell: Where, index: int) -> Floats:
+        """Return those of a cell's function, with its own polynomial positive in its source."""
+        count, comm = self._model.interiors.count, self._meshes.comm
+        with shared_errors(comm):
+            check_integer("index", index, 0)
+            if index >= count:
+                degree = self._model.settings.degree
+                raise ValueError(f"index must be below {count} at degree={degree}, got {index}")
+        check_same(comm, index=index)
+        row = count * _find_cell(self._meshes.topology, cell) + index
+        functions, factors = self._matching
+        coefficients = np.zeros(self._model.basis.size)
+        coefficients[functions[row]] = factors[row]
+        return coefficients
+
+    def _patch(self, cell: Where, layers: int) -> Patch:
+        topology = self._meshes.topology
+        return Patches(topology, layers).around(np.array([_find_cell(topology, cell)]))[0]
+
+
+def _find_cell(topology: CoarseTopology, where: Where) -> int:
+    """Return the cell that has this global DOLFINx index, or that holds this point. Collective."""
+    with shared_errors(topology.comm):
+        if isinstance(where, numbers.Integral) and not isinstance(where, bool):
+            if not 0 <= int(where) < topology.num_cells:
+                raise ValueError(f"cell must be from 0 to {topology.num_cells - 1}, got {where}")
+            cell = topology.by_dolfinx_index[int(where)]
+        else:
+            point = as_real_array("cell", where)
+            if point.ndim != 1:
+                raise TypeError(f"cell must be an index or a point, got {describe(where)}")
+            check_finite("cell", point)
+            cell = locate(topology, "cell", point[None])[0][0]
+    check_same(topology.comm, cell=int(cell))
+    return int(cell)
+
+
+def _match_functions(sources: sparse.csr_array, selection: str) -> tuple[Ints, Floats]:
+    """Give each polynomial on each cell a function whose source holds much of it.
+
+    Returns:
+        Each one's function, and the sign with which the source holds it.
+    """
+    functions = rows = np.arange(sources.shape[0])
+    if selection == "global":
+        entries = abs(sources).tocoo()
+        shares = entries.data / abs(sources).max(axis=1).toarray().ravel()[entries.row]
+        for least in MATCHING_THRESHOLDS:
+            kept = shares >= least
+            matched, partners = _match(entries.row[kept], entries.col[kept], len(rows))
+            if len(matched) == len(rows):
+                functions = partners[np.argsort(matched)]
+                break
+    return functions, np.where(sources[rows, functions] < 0, -1.0, 1.0)
+
+
+def _match(rows: Ints, columns: Ints, size: int) -> tuple[Ints, Ints]:
+    """Return a largest matching, as a flow; SciPy's matchings can take for ever on these graphs."""
+    inlet, outlet, all_rows = 2 * size, 2 * size + 1, np.arange(size)
+    tails = np.concatenate([np.full(size, inlet), rows, size + all_rows])
+    heads = np.concatenate([all_rows, size + columns, np.full(size, outlet)])
+    graph = sparse.csr_matrix((np.ones(len(tails), np.int32), (tails, heads)), (outlet + 1,) * 2)
+    return (csgraph.maximum_flow(graph, inlet, outlet).flow[:size, size:inlet] > 0).nonzero()
+
+
+def _normalize(interiors: Interiors, sources: sparse.csr_array) -> tuple[sparse.csr_array, Floats]:
+    """Return all cells' moments in L²-orthonormal polynomials, with unit columns; and their norms.
+
+    On a distorted cell the reference cell's polynomials are not quite orthogonal. Collective.
+    """
+    operator, polynomials = interiors.operator, interiors.polynomials
+    topology, template = operator.topology, operator.template
+    points, weights = basix.make_quadrature(
+        template.cell_type, 2 * polynomials.degree + template.dim
+    )
+    jacobians = template.slopes_at(np.asarray(points)) @ topology.corners[:, None]
+    measures = np.abs(np.linalg.det(jacobians)) * weights
+    measures *= (topology.volumes / measures.sum(axis=1))[:, None]
+    values = polynomials.at(np.asarray(points))
+    factors = np.linalg.cholesky(values.T @ (measures[:, :, None] * values)).swapaxes(1, 2)
+    # The trained sources are orthogonal to these and to each other.
+    whole = np.sqrt(topology.volumes)[:, None, None] * np.eye(interiors.count)
+    whole[:, : polynomials.count, : polynomials.count] = factors
+    cells = np.arange(topology.num_cells + 1)
+    orthonormal = sparse.bsr_array((whole, cells[:-1], cells)).tocsr() @ sources
+    norms = linalg.norm(orthonormal, axis=0)
+    return sparse.csr_array(orthonormal @ sparse.diags_array(1 / norms)), norms
