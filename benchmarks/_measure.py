@@ -39,7 +39,7 @@ if PETSc.Sys.hasExternalPackage("hypre"):
         | {f"pc_hypre_boomeramg_{key}": value for key, value in HMIS.items()},
         "BoomerAMG": {"pc_type": "hypre"},
     } | PRECONDITIONERS
-BATCH, POINTS, STEPS = 100, 4, 40
+BATCH, POINTS, STEPS = 100, 4, 64
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:
@@ -134,7 +134,8 @@ def measure_slod(case: Case, folder: Path) -> Result:
         result["exact"] = median_seconds(lambda: space.solve(source, tolerance=1e-8), 3)
         stepper, pulsed = space.create_stepper(0.005), fem.Constant(meshes.fine, 1.0) * f
         seconds = [timed(lambda: stepper.step(pulsed))[1] for _ in range(STEPS)]
-        result["step"] = statistics.mean(seconds[STEPS // 5 :])
+        # The first steps make the factorizations, as MUMPS has made its own.
+        result["step"] = statistics.mean(seconds[STEPS // 4 :])
     path = folder / "space.h5"
     space.save(path)
     result["load"] = timed(

@@ -116,12 +116,8 @@ def _restore_interpolation(path: Any, equation: Equation, family: dict[str, Any]
     interpolant = Interpolant(*(family[name] for name in Interpolant._fields))
     meshes = equation.meshes
     fits = places.max() < len(sizes) and sizes[places].sum() == box.shape[1]
-    if (
-        fits
-        and (
-            interpolant.sites[:, 1:3] < (meshes.topology.num_cells, len(meshes.template.cells))
-        ).all()
-    ):
+    bounds = meshes.topology.num_cells, len(meshes.template.cells)
+    if fits and (interpolant.sites[:, 1:3] < bounds).all():
         expansion = Interpolation(equation, Parameters(equation, places, box), interpolant)
         if expansion.matches_problem():
             return expansion
@@ -141,13 +137,13 @@ def _complete(
 ) -> Model:
     settings, sigma, basis, trained, _, saved = contents
     sensitivity = Sensitivity(weights, settings.degree, 0 if trained is None else trained.shape[2])
-    with timed("coarse matrix"):
-        integrals = (
-            saved.integrals if saved else integrate_basis(interiors, basis, weights.mobility)
-        )
-    balances = saved.balances if saved else None
+    if saved:
+        integrals, balances, sketch = saved.integrals, saved.balances, Sketch(*saved[2:])
+    else:
+        with timed("coarse matrix"):
+            integrals = integrate_basis(interiors, basis, weights.mobility)
+        balances, sketch = None, None
     system = CoarseSystem(interiors, basis, integrals, settings.coarse_options, timed, balances)
-    sketch = Sketch(saved.basis_sketch, saved.source_sketch) if saved else None
     kind = ParametricModel if expansion.has_parameters else Model
     with timed("monitor and lift"):
         return kind(

@@ -2,7 +2,9 @@
 
 The coarse matrices have hundreds of entries in a row, which a general sparse solver is slow to
 analyse. Their rows have places, so recursive bisection gives a good tree at no cost. Each node of
-that tree eliminates some columns in a dense *front*, with pivots among the rows that are complete.
+that tree eliminates some columns in a dense *front*, with pivots among the *complete* rows:
+those to which no later node adds an entry of the matrix. The nodes' *steps* number them from the
+leaves up.
 """
 
 from typing import Any, NamedTuple
@@ -119,11 +121,11 @@ class FrontalLU:
             raise SolverError("the factorization met a zero pivot")
         pivots, others = np.split(permutation(swaps, len(rows)), [count])
         lu = np.asfortranarray(panel[:count])
+        # BLAS stores by columns, and so sees the transposes of our blocks.
         below = blas.dtrsm(1.0, lu, front[complete:, :count].T, trans_a=1).T
-        lower = _Block(
-            rows[others], columns[:count], np.ascontiguousarray(np.vstack([panel[count:], below]))
-        )
-        right = blas.dtrsm(1.0, lu, front[pivots, count:].T, 1, 1, 1, 1, overwrite_b=True).T
+        below = np.ascontiguousarray(np.vstack([panel[count:], below]))
+        lower = _Block(rows[others], columns[:count], below)
+        right = blas.dtrsm(1.0, lu, front[pivots, count:].T, side=1, lower=1, trans_a=1, diag=1).T
         upper, schur = _Block(rows[pivots], columns[count:], right), front[others, count:]
         if schur.size:
             schur = blas.dgemm(-1.0, right.T, lower.values.T, 1.0, schur.T, overwrite_c=True).T
@@ -143,12 +145,12 @@ class FrontalLU:
         front[:] = 0
         while parts:
             part = parts.pop()
-            add_into(front, row_places[part.rows], places[part.columns], part.values)
+            _add_into(front, row_places[part.rows], places[part.columns], part.values)
         return _Block(rows, columns, front)
 
 
-def add_into(matrix: Floats, rows: Ints, columns: Ints, block: Floats) -> None:
-    """Do ``matrix[np.ix_(rows, columns)] += block``, about ten times as fast."""
+def _add_into(matrix: Floats, rows: Ints, columns: Ints, block: Floats) -> None:
+    """Do ``matrix[np.ix_(rows, columns)] += block``, which NumPy does slowly."""
     block = np.ascontiguousarray(block)
     call("add_into", *block.shape, block, rows, columns, matrix, matrix.shape[1])
 
@@ -184,9 +186,8 @@ def _take_lines(matrix: sparse.csr_array, lines: Ints, is_open: np.ndarray) -> _
     places = np.full(len(is_open), len(used), part.indices.dtype)  # A last column takes the others.
     places[used] = np.arange(len(used))
     arrays = part.data, places.take(part.indices), part.indptr
-    return _Block(
-        lines, used, sparse.csr_array(arrays, (len(lines), len(used) + 1)).toarray()[:, :-1]
-    )
+    dense = sparse.csr_array(arrays, (len(lines), len(used) + 1)).toarray()
+    return _Block(lines, used, dense[:, :-1])
 
 
 def _merge(indices: list[Ints], steps: Ints) -> tuple[Ints, Ints]:

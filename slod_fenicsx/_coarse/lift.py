@@ -61,6 +61,10 @@ class Lifter:
         self._interiors, self._operator = interiors, interiors.operator
         self._norm, self._patches, self._tikhonov = norm, patches, tikhonov
 
+    def scaled(self, factor: float) -> "Lifter":
+        """Return a lifter whose λ is this multiple of ours."""
+        return Lifter(self._interiors, self._norm, self._patches, factor * self._tikhonov)
+
     def lift_data(self, data: BoundaryData) -> Lift:
         """Return a lift of boundary data.
 

@@ -165,9 +165,8 @@ class CoarseSystem:
         )
         plain = self.solve_galerkin(self.loads.T @ moments)
         changes = np.hstack([plain - start - correction, refinement, correction])
-        norms = np.sqrt(total(self._comm, ((self.sources @ changes) ** 2).sum(axis=0))).reshape(
-            3, 2
-        )
+        squares = np.square(self.sources @ changes).sum(axis=0)
+        norms = np.sqrt(total(self._comm, squares)).reshape(3, 2)
         is_enough = (norms[:2] < USEFUL_RANGE * norms[2]).all(axis=1)
         return int(np.argmax([*is_enough, True]))
 

@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.classes import Expr
@@ -12,7 +11,7 @@ from .._problem import ConvectionDiffusion, unwrap
 from .._support.parallel import total
 from .._support.typing import Value
 from .._values.expressions import estimate_degree
-from .._values.numpy_function import ASSUMED_DEGREE
+from .._values.numpy_function import ASSUMED_DEGREE, limit_rule
 from .._values.user_value import Field
 
 
@@ -56,8 +55,8 @@ def compute_errors(problem: ConvectionDiffusion, u: Value, reference: Value) -> 
         difference = meshes.blocks.create_function()
         difference.x.array[:] = u.x.array - reference.x.array
 
-    degree = 2 * estimate_degree(difference)
-    dx = ufl.dx(meshes.fine, degree=int(np.clip(degree, 2, 2 * richer + 2)))
+    degree = limit_rule(2 * estimate_degree(difference), meshes.template.degree)
+    dx = ufl.dx(meshes.fine, degree=degree)
     gradient = ufl.grad(difference)
 
     def integrate(integrand: Expr, measure: ufl.Measure) -> float:

@@ -29,7 +29,7 @@ from .schwarz import Schwarz
 # A solve gives up if it has not converged after one restart.
 MOST_STEPS = 2 * MOST_DIRECTIONS
 
-# The safety factor of γ‖r‖, as norms come from random projections, and γ from a few loads.
+# An error that comes from random projections and a few loads is uncertain by this factor.
 MARGIN = 2
 
 # A scaled residual below this fraction of the iterate is rounding.

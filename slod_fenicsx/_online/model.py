@@ -21,7 +21,7 @@ from .._equation.boundary_terms import BoundaryData
 from .._equation.equation import Equation
 from .._files.hdf5 import Tables
 from .._files.storage import Contents, Shortcuts, describe_space
-from .._iteration.two_level import TwoLevel
+from .._iteration.two_level import MARGIN, TwoLevel
 from .._parameters.expansion import Expansion
 from .._responses.flux_norm import FluxNorm
 from .._responses.interiors import Interiors
@@ -35,6 +35,9 @@ NEGLIGIBLE_ERROR = 1e-4
 # The lifts' Tikhonov weight λ, as a multiple of the localization error for a random unit source.
 # It is large, as a lift's flux can be followed but the basis' error for its source stays.
 TIKHONOV_FACTOR = 100
+
+# A point source is first lifted with this share of λ, at which one patch is often enough.
+POINT_SHARE = 0.1
 
 
 class Lifted(NamedTuple):
@@ -214,8 +217,16 @@ class Model:
         lifted = self.lifted if with_data else None
         if load.points is None:
             return lifted
-        points = self.follow(self.lifter.lift_load(load.points))
+        points = self._lift_points(load.points)
         return self.reduce(points.lift + lifted.lift) if lifted else points
+
+    def _lift_points(self, load: Floats) -> Lifted:
+        """Lift the blocks of point sources, and follow their plumes if they are thin."""
+        lifted = self.reduce(self.lifter.scaled(POINT_SHARE).lift_load(load))
+        size, error = self._size_and_error(self.no_moments(), lifted)
+        if error <= MARGIN * self._usual_goal * size:
+            return lifted
+        return self.follow(self.lifter.lift_load(load))
 
     @functools.cached_property
     def _usual_goal(self) -> float:

@@ -14,8 +14,9 @@ from .tournament import Tournament
 # dependent sources win, and the coarse solve would lose its digits.
 USEFUL_RANGE = 0.01
 
-# The floor of the fluxes is predicted. If it proves off by this factor, the choice is made again.
-FLOOR_SLACK = 10
+# That floor is predicted. If it proves off by half its distance from the worst flux, on a
+# logarithmic scale, the choice is made again.
+FLOOR_SLACK = USEFUL_RANGE**-0.5
 
 # Unit sources count as dependent if one of them, or a unit combination, adds less than this norm.
 LEAST_INDEPENDENCE = 1e-13

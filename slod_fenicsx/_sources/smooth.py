@@ -17,7 +17,7 @@ from .._meshes.topology import CoarseTopology
 from .._support.arrays import batches
 from .._support.rounding import NEGLIGIBLE
 from .._support.typing import Floats
-from .._values.expressions import Formula, is_analytic
+from .._values.expressions import Formula
 
 # Polynomials of this degree hold a wave as long as eight coarse cells but for a negligible part.
 DEGREE = 9
@@ -31,12 +31,12 @@ def integrate_smooth(f: Expr, topology: CoarseTopology, rule: int) -> Floats | N
     template, own = topology.template, topology.own
     fine_points = len(template.cells) * len(basix.make_quadrature(template.cell_type, rule)[1])
     is_cheaper = fine_points > 2 * (DEGREE + 1) ** template.dim
-    if not (is_cheaper and is_analytic(f) and topology.is_affine.all()):
+    if not (is_cheaper and topology.is_affine.all() and (formula := Formula(f)).is_analytic):
         return None
     hats, project, at_nodes, loads = _tabulate(template, rule)
-    formula, coefficients = Formula(f), np.zeros((len(own), len(loads)))
+    coefficients = np.zeros((len(own), len(loads)))
     peak = misfit = 0.0
-    for cells in batches(np.arange(len(own)), 16 * hats.shape[1]):
+    for cells in batches(np.arange(len(own)), formula.size * hats.shape[1]):
         x = np.moveaxis(topology.corners[own[cells]], 2, 0) @ hats
         sampled, nodal = np.hsplit(formula.at(x), [len(project)])
         if not (np.isfinite(sampled).all() and np.isfinite(nodal).all()):

@@ -16,13 +16,11 @@ from .._meshes.polynomials import Polynomials
 from .._support.checks import check_finite, describe
 from .._support.parallel import check_same, shared_errors
 from .._support.typing import Floats
+from .._values.numpy_function import limit_rule
 from .._values.user_value import Field
 from .linear_forms import LinearForm, as_points, point_rows
 from .point_source import PointSource, evaluate_strengths
 from .smooth import integrate_smooth
-
-# UFL's estimate of a source's degree can be huge; a rule of this much above 2k is enough.
-MOST_EXTRA_DEGREE = 6
 
 
 class Load(NamedTuple):
@@ -204,6 +202,5 @@ def _is_sampled(f: Expr) -> bool:
 def _integrand(fields: list[Field], operator: Operator, wanted: int) -> tuple[Expr, ufl.Measure]:
     coefficients = operator.coefficients
     terms = [field.expression(coefficients.element()) for field in fields]
-    highest = 2 * operator.template.degree + MOST_EXTRA_DEGREE
-    f, degree = sum(terms[1:], terms[0]), int(np.clip(wanted, 2, highest))
+    f, degree = sum(terms[1:], terms[0]), limit_rule(wanted, operator.template.degree)
     return f, ufl.dx(operator.meshes.fine, degree=coefficients.degree if _is_sampled(f) else degree)

@@ -24,11 +24,6 @@ class Limit(NamedTuple):
     pool: tuple[object, ...]
 
 
-def machine_memory() -> int:
-    """Return the bytes that the tightest limit leaves to this process."""
-    return min(limit.size - limit.used for limit in _find_limits())
-
-
 def check_memory(comm: MPI.Comm, needed: float, summary: str, remedy: str) -> None:
     """Raise a ValueError on every rank if any cannot have the bytes that it needs. Collective.
 

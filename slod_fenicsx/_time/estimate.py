@@ -120,8 +120,8 @@ class Estimator:
         )
 
         moments = pad(total(reduction.model.operator.comm, forcing.moments), reduction.size)
-        pending = np.pad(old.pending, ((0, 0), (0, reduction.size - old.pending.shape[1])))
-        pending += dt * np.array([moments, distance, rate])
+        pending = dt * np.array([moments, distance, rate])
+        pending[:, : old.pending.shape[1]] += old.pending
         far, elapsed = pad(old.far, reduction.size), old.elapsed + dt
         # A step that outlasts the error's lifetime can raise the far part at once.
         level = WARNING_LEVEL / (DOUBT if dt < self._lifetime else DOUBT**3)

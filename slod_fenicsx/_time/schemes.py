@@ -92,4 +92,4 @@ class History(NamedTuple):
 
 def pad(vector: Floats, size: int) -> Floats:
     """Return a vector with zeros for the entries that were added since it was made."""
-    return vector if len(vector) == size else np.pad(vector, (0, size - len(vector)))
+    return vector if len(vector) == size else np.append(vector, np.zeros(size - len(vector)))

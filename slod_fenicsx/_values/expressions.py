@@ -12,7 +12,7 @@ from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_type
 from ufl.algorithms.transformer import strip_variables
 from ufl.classes import Expr
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from .._support.typing import Floats
 
@@ -57,6 +57,14 @@ SCALAR_OPERATORS: dict[type, Callable[..., Any]] = {
     classes.NotCondition: np.logical_not,
 }
 
+# The parts of an analytic formula, once its derivatives and tensor algebra are lowered.
+ANALYTIC = (
+    *(classes.SpatialCoordinate, fem.Constant, classes.ConstantValue, classes.MultiIndex),
+    *(classes.Sum, classes.Product, classes.Division, classes.Power, classes.Conj),
+    *(classes.MathFunction, classes.BesselFunction),
+    *(classes.Indexed, classes.IndexSum, classes.ListTensor, classes.ComponentTensor),
+)
+
 
 def without_variables(value: Any) -> Any:
     """Carry out ``ufl.diff`` and ``ufl.derivative`` in an expression or a form, if it has any."""
@@ -91,20 +99,19 @@ def evaluate_uniform(expression: Expr) -> Floats:
     return np.reshape(np.array(entries, np.float64), expression.ufl_shape)
 
 
-def is_analytic(expression: Expr) -> bool:
-    """Tell whether an expression is a formula in x and Constants with no jump and no kink."""
-    allowed = classes.SpatialCoordinate | fem.Constant | classes.ConstantValue | classes.MultiIndex
-    if not all(isinstance(each, allowed) for each in traverse_unique_terminals(expression)):
-        return False
-    rough = (classes.Conditional, classes.Abs, classes.MinValue, classes.MaxValue, classes.Atan2)
-    return not extract_type(expression, (*rough, classes.CellAvg, classes.FacetAvg))
-
-
 class Formula:
-    """Evaluates an expression in numbers and Constants with NumPy; if it is analytic, in x too."""
+    """Evaluates an expression in numbers and Constants with NumPy; if it is analytic, in x too.
+
+    Attributes:
+        size: The number of its distinct parts, each of which `at` keeps an array for.
+        is_analytic: Whether it is a formula in x and Constants with no jump and no kink.
+    """
 
     def __init__(self, expression: Expr) -> None:
         self._lowered = expand_derivatives(expression)
+        parts = list(unique_pre_traversal(self._lowered))
+        self.size = len(parts)
+        self.is_analytic = all(isinstance(each, ANALYTIC) for each in parts)
 
     def at(self, x: Floats, component: tuple[int, ...] = ()) -> Floats:
         """Return a component at points of shape (dim, ...)."""
@@ -126,7 +133,7 @@ class Formula:
             return int(index) if isinstance(index, classes.FixedIndex) else indices[index.count()]
 
         if function := SCALAR_OPERATORS.get(type(node)):
-            return function(*(entry(each, component, indices) for each in operands))
+            return function(*[entry(each, component, indices) for each in operands])
         match node:
             case fem.Constant():
                 return np.float64(np.asarray(node.value)[component])

@@ -22,6 +22,14 @@ PROBE_POINTS = 5
 ASSUMED_DEGREE = 2
 
 
+def limit_rule(wanted: int, element_degree: int) -> int:
+    """Return a quadrature degree, as UFL's estimate can be huge.
+
+    The limit is just above what the square of a NumPy function's interpolant takes.
+    """
+    return int(np.clip(wanted, 2, 2 * (element_degree + ASSUMED_DEGREE + 1)))
+
+
 class NumPyFunction(Kind):
     """A function of x, which is called only where its values are needed.
 

@@ -53,7 +53,7 @@ def test_ranks_share_the_limit_of_their_container(membership, file, folder, monk
     WORLD.barrier()
     monkeypatch.setattr(memory, "PROCESS", folder)
     monkeypatch.setattr(memory, "CGROUPS", folder)
-    assert memory.machine_memory() == GIB
+    assert min(each.size for each in memory._find_limits()) == GIB
     memory.check_memory(WORLD, 0.9 * GIB / WORLD.size, "", "")
     with pytest.raises(ValueError, match=r"container's limit \(memory\..*\) is 1 GiB"):
         memory.check_memory(WORLD, 1.1 * GIB / WORLD.size, "", "")

@@ -177,6 +177,8 @@ def test_the_coarse_rule_serves_smooth_sources_alone(cell, refinements, degree):
     assert integrate_smooth(smooth, inner.topology, 8) == pytest.approx(
         inner.blocks.assemble(smooth * v * ufl.dx(degree=8)), rel=1e-9, abs=1e-14
     )
+    many = sum(ufl.sin(k / 200 * x[0]) for k in range(1, 200))
+    assert integrate_smooth(many, inner.topology, 8) is not None
     # A peak of a sixth of a fine cell's width, in the middle of one.
     h = 2.0**-refinements / 3
     narrow = gaussian(meshes, (7.5 * h,) * len(x), h / 6)

@@ -158,7 +158,7 @@ def test_create_mesh_pair(meshes):
 def test_moved_meshes(which):
     meshes = create_pair(n=3, refinements=4)
     problem, x = create_problem(meshes), getattr(meshes, which).geometry.x
-    original = x.copy()
+    original, mean = x.copy(), integrate(problem.solve_fine(1) * ufl.dx)
     one_point = original.copy()
     one_point[1 : 1 + (WORLD.rank == 0), 0] += 1e-12
     for moved in one_point, original[:, [1, 0, 2]], -original:
@@ -169,7 +169,7 @@ def test_moved_meshes(which):
     with pytest.raises(ValueError, match="points of meshes have moved"):
         meshes._nested.check_unmoved(glance=True)
     x[:] = original
-    assert integrate(problem.solve_fine(1) * ufl.dx) > 0
+    assert integrate(problem.solve_fine(1) * ufl.dx) == pytest.approx(mean)
 
 
 def test_patches_that_cannot_fit(space, monkeypatch):

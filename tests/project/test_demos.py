@@ -68,7 +68,8 @@ def test_compare(run, folder):
     assert 1e-3 < fine < 5e-2
     grid = pyvista.read(folder / "compare.pvd").combine()
     assert grid["error"] == pytest.approx(grid["solution"] - grid["reference"], abs=1e-12)
-    assert grid["indicator"].max() > 0
+    # Each coarse cell's part stands on all its fine cells.
+    assert 1 / 5 < np.linalg.norm(np.unique(grid["indicator"])) / errors["SLOD"] < 5
     assert grid["basis_function"].any()
 
 

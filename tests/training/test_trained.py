@@ -145,7 +145,10 @@ def test_a_trained_space_is_a_space(family):
     assert relative_error(problem, family.solve(f, tolerance=1e-9), problem.solve_fine(f)) < 1e-9
     assert 0.01 < family.estimate_fine_error(hill) < 0.5
     assert follow(family, f, hill) < 5e-3
-    assert slod.compute_norms(problem, family.basis_function((0.4, 0.4), 13)).l2 > 0
+    # The last function of a cell belongs to a trained source, and lives on its patch alone.
+    function, patch = family.basis_function((0.4, 0.4), 13), family.basis_patch((0.4, 0.4), 13)
+    size = slod.compute_norms(problem, function).l2
+    assert slod.compute_norms(problem, (1 - patch) * function).l2 < 1e-12 * size
     A, B, C, _ = family.state_space([1], points=[(0.6, 0.5)])
     response = np.diff(
         family.prepare_outputs(points=[(0.6, 0.5)])(
