@@ -17,7 +17,7 @@ from .._kernels.compiler import call, load_kernels, pointer
 from .._kernels.dissection import LEAF_ROWS, Workspace
 from .._support.arrays import halve, permutation
 from .._support.refinement import SolverError
-from .._support.typing import Floats, Ints
+from .._support.typing import Bools, Floats, Ints
 
 
 class _Block(NamedTuple):
@@ -26,6 +26,39 @@ class _Block(NamedTuple):
     rows: Ints
     columns: Ints
     values: Floats
+
+
+class _Lines(NamedTuple):
+    """The rows of a CSR matrix, or the columns of a CSC one."""
+
+    starts: Ints
+    indices: Ints
+    entries: Floats
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array | sparse.csc_array) -> "_Lines":
+        """Return the arrays as the kernels take them."""
+        if not np.diff(matrix.indptr).all():
+            raise SolverError("the factorization met a zero pivot")
+        return cls(
+            matrix.indptr.astype(np.int64), np.asarray(matrix.indices, np.int32), matrix.data
+        )
+
+    def extremes(self, labels: Ints) -> Ints:
+        """Return the least and the greatest label of each line's indices, as two rows."""
+        extremes = np.empty((2, len(labels)), np.int64)
+        call("find_extremes", len(labels), self.starts, self.indices, labels, *extremes)
+        return extremes
+
+    def reach(self, lines: Ints, is_open: Bools) -> Bools:
+        """Mark the open indices that some lines have."""
+        marks = np.zeros(len(is_open), bool)
+        call("mark_indices", len(lines), lines, self.starts, self.indices, marks)
+        return marks & is_open
+
+    def add(self, front: Floats, lines: Ints, line_offsets: Ints, offsets: Ints) -> None:
+        """Add some lines to a flattened front. An index with a negative offset is left out."""
+        call("add_lines", len(lines), lines, *self, line_offsets, offsets, front)
 
 
 class _Factors(NamedTuple):
@@ -60,18 +93,18 @@ class FrontalLU:
     """
 
     def __init__(self, matrix: sparse.csr_array, points: Floats, *, is_galerkin: bool) -> None:
-        self._by_row, self._by_column = matrix, matrix.tocsc()
+        self._by_row, self._by_column = _Lines.of(matrix), _Lines.of(matrix.tocsc())
         depth = ((max(len(points), 1) - 1) // LEAF_ROWS).bit_length()
         leaves = np.full(matrix.shape[0], 2**depth - 1)
         leaves[: len(points)] = _number_leaves(points, depth)
-        lowest = _reduce(np.minimum, self._by_column, leaves)
+        lowest, highest = self._by_column.extremes(leaves)
         if is_galerkin:
             # Of two coupled functions in different halves, the later one joins the separator.
-            lowest = np.minimum(lowest, _reduce(np.minimum, matrix, leaves))
+            lowest = np.minimum(lowest, self._by_row.extremes(leaves)[0])
             self._row_steps = self._column_steps = _common_step(np.minimum(lowest, leaves), leaves)
         else:
             self._row_steps = _common_step(leaves, leaves)
-            self._column_steps = _common_step(lowest, _reduce(np.maximum, self._by_column, leaves))
+            self._column_steps = _common_step(lowest, highest)
         self._fronts, self._workspace = list[_Factors](), Workspace()
         self._factor_subtree(0, depth)
         del self._by_row, self._by_column, self._workspace
@@ -134,25 +167,25 @@ class FrontalLU:
 
     def _assemble(self, step: int, parts: list[_Block]) -> _Block:
         """Add up the children's Schur complements, and the rows and columns that end here."""
-        rows: Ints = np.flatnonzero(self._row_steps == step)
-        columns: Ints = np.flatnonzero(self._column_steps == step)
-        across = _take_lines(self._by_row, rows, self._column_steps >= step)
-        down = _take_lines(self._by_column, columns, self._row_steps > step)
-        parts += [across, _Block(down.columns, columns, down.values.T)]
-        rows, row_places = _merge([each.rows for each in parts], self._row_steps)
-        columns, places = _merge([columns, *(each.columns for each in parts)], self._column_steps)
-        front = self._workspace.take(len(rows) * len(columns)).reshape(len(rows), len(columns))
+        row_steps, column_steps = self._row_steps, self._column_steps
+        new_rows, new_columns = (np.flatnonzero(each == step) for each in (row_steps, column_steps))
+        has_row = self._by_column.reach(new_columns, row_steps > step)
+        has_column = self._by_row.reach(new_rows, column_steps >= step)
+        has_row[new_rows] = has_column[new_columns] = True
+        for part in parts:
+            has_row[part.rows] = has_column[part.columns] = True
+        rows, row_places = _order(has_row, row_steps)
+        columns, places = _order(has_column, column_steps)
+
+        front, offsets = self._workspace.take(len(rows) * len(columns)), len(columns) * row_places
         front[:] = 0
+        self._by_row.add(front, new_rows, offsets, places)
+        self._by_column.add(front, new_columns, places, np.where(row_steps > step, offsets, -1))
         while parts:
             part = parts.pop()
-            _add_into(front, row_places[part.rows], places[part.columns], part.values)
-        return _Block(rows, columns, front)
-
-
-def _add_into(matrix: Floats, rows: Ints, columns: Ints, block: Floats) -> None:
-    """Do ``matrix[np.ix_(rows, columns)] += block``, which NumPy does slowly."""
-    block = np.ascontiguousarray(block)
-    call("add_into", *block.shape, block, rows, columns, matrix, matrix.shape[1])
+            targets = offsets[part.rows], places[part.columns]
+            call("add_dense", *part.values.shape, part.values, *targets, front)
+        return _Block(rows, columns, front.reshape(len(rows), len(columns)))
 
 
 def _number_leaves(points: Floats, depth: int) -> Ints:
@@ -170,29 +203,9 @@ def _common_step(lowest: Ints, highest: Ints) -> Ints:
     return 64 * (highest | (2**depth - 1)) + depth
 
 
-def _reduce(extreme: np.ufunc, lines: sparse.csr_array, leaves: Ints) -> Ints:
-    """Return the lowest or highest leaf that each row of a CSR, or column of a CSC, touches."""
-    if not np.diff(lines.indptr).all():
-        raise SolverError("the factorization met a zero pivot")
-    return extreme.reduceat(leaves.take(lines.indices), lines.indptr[:-1])
-
-
-def _take_lines(matrix: sparse.csr_array, lines: Ints, is_open: np.ndarray) -> _Block:
-    """Return some rows of a CSR, or columns of a CSC as rows, where they are open and not zero."""
-    part = matrix[lines] if matrix.format == "csr" else matrix[:, lines]
-    is_used = np.zeros(len(is_open), bool)
-    is_used[part.indices] = True
-    used = np.flatnonzero(is_used & is_open)
-    places = np.full(len(is_open), len(used), part.indices.dtype)  # A last column takes the others.
-    places[used] = np.arange(len(used))
-    arrays = part.data, places.take(part.indices), part.indptr
-    dense = sparse.csr_array(arrays, (len(lines), len(used) + 1)).toarray()
-    return _Block(lines, used, dense[:, :-1])
-
-
-def _merge(indices: list[Ints], steps: Ints) -> tuple[Ints, Ints]:
-    """Return the union of some indices in the order of their steps, and each one's place in it."""
-    union, places = np.unique(np.concatenate(indices)), np.empty(len(steps), np.int64)
-    union = union[np.argsort(steps[union], kind="stable")]
-    places[union] = np.arange(len(union))
-    return union, places
+def _order(marks: Bools, steps: Ints) -> tuple[Ints, Ints]:
+    """Return the marked indices in the order of their steps; and each one's place there, or −1."""
+    marked, places = np.flatnonzero(marks), np.full(len(marks), -1)
+    marked = marked[np.argsort(steps[marked], kind="stable")]
+    places[marked] = np.arange(len(marked))
+    return marked, places

@@ -49,6 +49,15 @@ void multiply(const Plan *plan, const int *nodes, const double *table, const int
               const int *wanted, int k, const double *values, double *products, double *work,
               int *live);
 
+void find_extremes(int count, const int64_t *starts, const int *indices, const int64_t *labels,
+                   int64_t *least, int64_t *greatest);
+void mark_indices(int count, const int64_t *lines, const int64_t *starts, const int *indices,
+                  _Bool *marks);
+void add_lines(int count, const int64_t *lines, const int64_t *starts, const int *indices,
+               const double *entries, const int64_t *line_offsets, const int64_t *offsets,
+               double *front);
+void add_dense(int height, int width, const double *block, const int64_t *row_offsets,
+               const int64_t *offsets, double *front);
 void solve_fronts(int count, const Front *fronts, double *load, double *solution, double *work);
 
 void multiply_each(int count, int height, int width, int stride, const double *table,
@@ -58,8 +67,6 @@ void multiply_sparse(int count, int size, const int *starts, const int *columns,
                      const double *vectors, double *products);
 void add_block(int size, const int64_t *indices, const double *block, const int *starts,
                const int *columns, double *entries);
-void add_into(int height, int width, const double *block, const int64_t *rows,
-              const int64_t *columns, double *matrix, size_t stride);
 void test_pieces(int count, const int64_t *starts, const int64_t *functions, const int64_t *pieces,
                  int width, int stride, const double *table, const double *loads, double *products);
 

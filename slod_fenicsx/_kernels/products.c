@@ -51,10 +51,3 @@ static void add_block(int size, const int64_t *indices, const double *block, con
       entries[place] += *block++;
     }
 }
-
-/* Add a dense block to these rows and columns of a dense matrix. */
-static void add_into(int height, int width, const double *block, const int64_t *rows,
-                     const int64_t *columns, double *matrix, size_t stride) {
-  for (int i = 0; i < height; i++)
-    for (int j = 0; j < width; j++) matrix[rows[i] * stride + columns[j]] += *block++;
-}
