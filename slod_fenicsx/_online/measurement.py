@@ -21,9 +21,9 @@ LEAST_VARIATION = 1e-4
 POWER_STEPS = 3
 
 SINGULAR = (
-    "the fine system is singular to working precision, or too nearly so for the iteration. Give a "
-    "closed domain a reaction or an outlet and an inflow a Dirichlet condition, and check a "
-    "negative reaction or Robin coefficient"
+    "the fine system is singular to working precision, or too nearly so for the iteration in this "
+    "space. Give a closed domain a reaction or an outlet and an inflow a Dirichlet condition, "
+    "check a negative reaction or Robin coefficient, or build the space with a higher degree"
 )
 
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._online.error_estimate import DOUBT, WARNING_LEVEL
+from .._online.measurement import PRECISION
 from .._support.parallel import total
 from .._support.typing import Floats
 from .coefficient import Coefficient
@@ -29,7 +30,7 @@ CARRIED_SHARE, DIFFUSED_SHARE = 0.15, 0.6
 # The error is relative to at least this fraction of the largest norm that the solution has had.
 FADED = 0.1
 
-# While the error is small, the far part takes one solve for this many steps.
+# While the error is small and changes slowly, the far part takes one solve for this many steps.
 STRIDE = 4
 
 
@@ -123,10 +124,12 @@ class Estimator:
         pending = dt * np.array([moments, distance, rate])
         pending[:, : old.pending.shape[1]] += old.pending
         far, elapsed = pad(old.far, reduction.size), old.elapsed + dt
-        # A step that outlasts the error's lifetime can raise the far part at once.
-        level = WARNING_LEVEL / (DOUBT if dt < self._lifetime else DOUBT**3)
-        is_small = max(old.relative, math.sqrt(near @ near + carried) / scale) < level
-        may_wait = is_small and not reduction.model.expansion.has_parameters
+        near_error = math.sqrt(near @ near + carried) / scale
+        is_small = max(old.relative, near_error) < WARNING_LEVEL / DOUBT
+        # After a step that outlasts it, the far part follows the residual at once.
+        is_settled = np.linalg.norm(near - old.near) < PRECISION * np.linalg.norm(near)
+        is_slow = dt < self._lifetime or is_settled
+        may_wait = is_small and is_slow and not reduction.model.expansion.has_parameters
         if not may_wait or steps % STRIDE == 0:
             far = self._advance_far(far, pending, elapsed, weight)
             pending = 0 * pending
