@@ -1,7 +1,8 @@
 """Try seeded random problems as a user would, and count what goes wrong.
 
 A steady problem takes about a second, and a run in time three. The constants of the estimates were
-fitted on seeds below 1,000, so the default seeds start at 100,000.
+fitted on seeds below 1,000, and a stopping rule on one near 100,000. So the default seeds start at
+200,000.
 """
 
 import argparse
@@ -75,7 +76,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steady", type=int, default=1000, help="the number of steady problems")
     parser.add_argument("--runs", type=int, default=300, help="the number of runs in time")
-    parser.add_argument("--first-seed", type=int, default=100_000)
+    parser.add_argument("--first-seed", type=int, default=200_000)
     options = parser.parse_args()
     logging.getLogger("slod_fenicsx").setLevel(logging.ERROR)
     for part, count in (steady, options.steady), (in_time, options.runs):
