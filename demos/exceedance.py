@@ -87,7 +87,8 @@ say(f"Training took {training:.1f} s, and the {draws} draws {seconds:.1f} s.\n")
 
 u, v = ufl.TrialFunction(problem.function_space), ufl.TestFunction(problem.function_space)
 matrix = fem.assemble_matrix(fem.form(ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx))
-stiffness = matrix.to_scipy(ghosted=True)
+# The last columns are for other ranks' shares, and stay empty.
+stiffness = matrix.to_scipy(ghosted=True)[:, : len(fem.Function(problem.function_space).x.array)]
 grid, rows = np.linspace(-np.pi / 2, np.pi / 2, ANGLES), []
 for name, trained_on, tried in (
     ("one fixed", places[:1], places[:1].repeat(checks, axis=0)),

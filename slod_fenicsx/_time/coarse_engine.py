@@ -10,7 +10,7 @@ from scipy import sparse
 from ufl.classes import Expr
 
 from .._coarse.solver import CoarseSolver
-from .._online.error_estimate import DOUBT, WARNING_LEVEL, higher_degree
+from .._online.error_estimate import WARNING_LEVEL, higher_degree
 from .._sources.readings import rows_as_blocks
 from .._sources.sources import list_parts
 from .._support.arrays import SAME_DATA, digest
@@ -33,6 +33,9 @@ from .reduction import Extra, Reduction
 
 # Factorizations that are kept, for runs that switch between a few steps.
 KEPT_FACTORS = 12
+
+# The estimate is right to about this factor, so it must grow by as much for a further warning.
+WARNING_STEP = 3
 
 
 class CoarseEngine:
@@ -144,7 +147,7 @@ class CoarseEngine:
 
     def accept(self, errors: RunErrors) -> None:
         """Warn when the error passes the warning level, and again when it has clearly grown."""
-        if errors.relative <= max(WARNING_LEVEL, DOUBT * self.warned):
+        if errors.relative <= max(WARNING_LEVEL, WARNING_STEP * self.warned):
             return
         message = (
             f"the stepper's estimated error is above {WARNING_LEVEL:.0%} (about "
