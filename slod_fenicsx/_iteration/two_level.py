@@ -170,11 +170,18 @@ class TwoLevel:
     def _step(self, scaled: Floats) -> tuple[Floats, Floats]:
         """Apply the preconditioner to a scaled residual; return the result z and Sz, scaled."""
         residual = scaled.reshape(self._scales.shape) / self._scales
-        local = self._schwarz.apply(residual)
+        local = self._smooth(residual)
         left = residual - self._multiply(local)
         direction = local + self._is_free * self._average(self._correct(left))
-        direction += self._schwarz.apply(residual - self._multiply(direction))
+        direction += self._smooth(residual - self._multiply(direction))
         return direction.ravel(), (self._scales * self._multiply(direction)).ravel()
+
+    def _smooth(self, residual: Floats) -> Floats:
+        """In 1D `Schwarz` is Jacobi's method, which damps an alternating error only if halved.
+
+        The coarse system cannot help there, as such an error's residual has no moments.
+        """
+        return self._schwarz.apply(residual) / (2 if self._operator.template.dim == 1 else 1)
 
     @functools.cached_property
     def _gains(self) -> tuple[float, float]:

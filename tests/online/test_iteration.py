@@ -147,3 +147,14 @@ def test_measured_must_be_a_flag():
     space = slod.create_space(create_problem(create_pair(n=3, refinements=1)))
     with pytest.raises(TypeError, match="measured must be True or False, got 'yes'"):
         space.estimate_error(1, measured="yes")
+
+
+@pytest.mark.parametrize("diffusion", [0.02, 1e-5])
+def test_the_steps_in_1d_do_not_grow_with_the_cells(diffusion, caplog):
+    caplog.set_level("INFO", "slod_fenicsx")
+    problem = create_problem(create_pair("interval", 1000, 1), diffusion=diffusion)
+    f = slod.PointSource([0.3001])
+    u = slod.create_space(problem, 1).solve(f, tolerance=1e-7)
+    assert relative_error(problem, u, problem.solve_fine(f)) < 1e-7
+    (steps,) = [each.args[0] for each in caplog.records if "iteration took" in each.msg]
+    assert steps < 30
