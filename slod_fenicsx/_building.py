@@ -138,7 +138,9 @@ def _complete(
     settings, sigma, basis, trained, _, saved = contents
     sensitivity = Sensitivity(weights, settings.degree, 0 if trained is None else trained.shape[2])
     if saved:
-        integrals, balances, sketch = saved.integrals, saved.balances, Sketch(*saved[2:])
+        integrals, sketch = saved.integrals, Sketch(*saved[2:])
+        # A user's solver may be less exact than the one that the saved count is for.
+        balances = saved.balances if settings.coarse_options is None else None
     else:
         with timed("coarse matrix"):
             integrals = integrate_basis(interiors, basis, weights.mobility)
