@@ -1,9 +1,5 @@
 """The offline phase, which is the method on one screen."""
 
-from typing import Any
-
-import numpy as np
-
 from ._accuracy.monitor import Sketch
 from ._accuracy.sensitivity import Sensitivity
 from ._basis.candidates import Candidates, check_basis_size
@@ -12,13 +8,11 @@ from ._basis.settings import Settings
 from ._coarse.system import CoarseSystem, integrate_basis
 from ._equation.equation import Equation
 from ._equation.operator import Operator
-from ._files.storage import Contents, read_family, read_space
+from ._files.storage import Contents
 from ._meshes.polynomials import Polynomials, count_polynomials
 from ._online.model import Model
-from ._online.parametric import Calibration, ParametricModel
+from ._online.parametric import ParametricModel
 from ._parameters.expansion import Expansion
-from ._parameters.interpolation import Interpolant, Interpolation
-from ._parameters.parameters import Parameters, count_components
 from ._responses.cell_scales import CellScales
 from ._responses.flux_norm import FluxNorm
 from ._responses.flux_weights import FluxWeights
@@ -45,7 +39,7 @@ def build_model(
         timed: Times the phases.
         trained: The loads of each own cell's sources beside the polynomials, if any.
     """
-    operator = _operator_of(expansion, trained)
+    operator = operator_of(expansion, trained)
     topology, comm = operator.topology, operator.comm
     modes = 0 if trained is None else trained.shape[2]
     count = count_polynomials(operator.template.dim, settings.degree) + modes
@@ -77,57 +71,16 @@ def build_model(
         basis = candidates.into_basis(choice, count)
         del candidates
     contents = Contents(settings, sigma, basis, trained)
-    return _complete(equation, expansion, contents, interiors, weights, timed)
+    return complete_model(equation, expansion, contents, interiors, weights, timed)
 
 
-def load_model(
-    path: Any, equation: Equation, coarse_options: Any, timed: Stopwatch, *, embedded: bool = False
-) -> Model:
-    """Read a basis, and work out the rest from the problem. Collective."""
-    family = read_family(path, equation.meshes.comm, "checkpoint" if embedded else "saved space")
-    expansion = (
-        _restore_interpolation(path, equation, family)
-        if family
-        else Expansion(equation.current_operator())
-    )
-    with timed("reading"):
-        contents = read_space(
-            path, expansion.reference.invertible, coarse_options, embedded=embedded
-        )
-    degree, trained = contents.settings.degree, contents.trained
-    operator = _operator_of(expansion, trained)
-    interiors = Interiors(operator, Polynomials(operator.meshes, degree), trained)
-    weights = FluxWeights(CellScales(operator))
-    model = _complete(equation, expansion, contents, interiors, weights, timed)
-    if family and isinstance(model, ParametricModel):
-        model.calibration = Calibration(
-            *(family[f"held_back_{name}"] for name in Calibration._fields)
-        )
-    return model
-
-
-def _operator_of(expansion: Expansion, trained: Floats | None) -> Operator:
+def operator_of(expansion: Expansion, trained: Floats | None) -> Operator:
+    """Return the operator whose responses form the basis. Collective."""
     operator = expansion.reference.invertible
     return operator if trained is None else operator.without_congruence()
 
 
-def _restore_interpolation(path: Any, equation: Equation, family: dict[str, Any]) -> Interpolation:
-    places, box, sizes = family["places"], family["box"], np.array(count_components(equation))
-    interpolant = Interpolant(*(family[name] for name in Interpolant._fields))
-    meshes = equation.meshes
-    fits = places.max() < len(sizes) and sizes[places].sum() == box.shape[1]
-    bounds = meshes.topology.num_cells, len(meshes.template.cells)
-    if fits and (interpolant.sites[:, 1:3] < bounds).all():
-        expansion = Interpolation(equation, Parameters(equation, places, box), interpolant)
-        if expansion.matches_problem():
-            return expansion
-    raise ValueError(
-        f"problem does not match the space in {str(path)!r}, which was trained for another mesh, "
-        "or for other parameters or coefficients. Make the Constants in the same order as then"
-    )
-
-
-def _complete(
+def complete_model(
     equation: Equation,
     expansion: Expansion,
     contents: Contents,
@@ -135,7 +88,8 @@ def _complete(
     weights: FluxWeights,
     timed: Stopwatch,
 ) -> Model:
-    settings, sigma, basis, trained, _, saved = contents
+    """Return the model of a basis, with its coarse system factored. Collective."""
+    settings, sigma, basis, trained, _, saved, levels = contents
     sensitivity = Sensitivity(weights, settings.degree, 0 if trained is None else trained.shape[2])
     if saved:
         integrals, sketch = saved.integrals, Sketch(*saved[2:])
@@ -149,5 +103,14 @@ def _complete(
     kind = ParametricModel if expansion.has_parameters else Model
     with timed("monitor and lift"):
         return kind(
-            equation, expansion, settings, interiors, sensitivity, basis, system, sigma, sketch
+            equation,
+            expansion,
+            settings,
+            interiors,
+            sensitivity,
+            basis,
+            system,
+            sigma,
+            sketch,
+            levels,
         )

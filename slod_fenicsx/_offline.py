@@ -5,7 +5,8 @@ import os
 from collections.abc import Sequence
 
 from ._basis.settings import Settings
-from ._building import build_model, load_model
+from ._building import build_model
+from ._loading import load_model
 from ._meshes.polynomials import check_degree
 from ._parameters.expansion import Expansion
 from ._problem import ConvectionDiffusion, unwrap

@@ -18,6 +18,7 @@ from ._meshes.pair import MeshPair
 from ._sources.sources import Source
 from ._support.checks import check_flag, check_option, check_type
 from ._support.parallel import check_same, shared_errors, single_threaded
+from ._support.progress import warn
 from ._support.typing import Value
 from ._time.checkpoint import read_checkpoint
 from ._time.coefficient import freeze_both
@@ -91,6 +92,14 @@ class ConvectionDiffusion:
         self.function_space: fem.FunctionSpace = nested.blocks.space
         scheme = Scheme(supg=stabilization == "supg", conservative=bool(conservative))
         self._equation = Equation(nested, fields, find_parts(nested, boundary), scheme)
+        if not self._equation.rule.is_sound:
+            name = next(field.name for field in fields if field.rules)
+            message = (
+                f"{name} is given at Basix's default rule of degree {self._equation.rule.degree}, "
+                "which has negative weights or points on the faces. A coefficient that jumps can "
+                "then leak or turn negative; give its quadrature element scheme='xiao_gimbutas'"
+            )
+            warn(nested.comm, UserWarning(message))
 
     @property
     def bilinear_form(self) -> ufl.Form:
@@ -126,9 +135,11 @@ class ConvectionDiffusion:
         return start_stepper(engine, dt, scheme, initial, time)
 
     @single_threaded()
-    def load_stepper(self, path: str | os.PathLike[str]) -> Stepper:
-        """Resume a fine run from what ``stepper.save`` wrote, on any number of ranks."""
-        return Stepper(*read_checkpoint(path, self._equation, None))
+    def load_stepper(
+        self, path: str | os.PathLike[str], *, capacity: Value = None, reaction: Value = None
+    ) -> Stepper:
+        """Resume a fine run, as ``space.load_stepper`` resumes one in a space."""
+        return Stepper(*read_checkpoint(path, self._equation, None, capacity, reaction))
 
     def _current_operator(self) -> Operator:
         return self._equation.current_operator()

@@ -232,8 +232,16 @@ class Space:
         return start_stepper(engine, dt, scheme, initial, time)
 
     @single_threaded()
-    def load_stepper(self, path: str | os.PathLike[str]) -> Stepper:
+    def load_stepper(
+        self, path: str | os.PathLike[str], *, capacity: Value = None, reaction: Value = None
+    ) -> Stepper:
         """Resume a run from what ``stepper.save`` wrote, on any number of ranks.
+
+        Args:
+            path: The checkpoint.
+            capacity: The run's capacity; by default its saved values. Give it if it holds a
+                ``fem.Constant`` or a ``fem.Function``, which no file can keep.
+            reaction: Likewise, the run's own reaction.
 
         Raises:
             ValueError: If the file is damaged, has a newer format, or is for another problem.
@@ -244,7 +252,9 @@ class Space:
             2.0
         """
         self._model.expansion.check_current()
-        return Stepper(*read_checkpoint(path, self._model.equation, self._model))
+        return Stepper(
+            *read_checkpoint(path, self._model.equation, self._model, capacity, reaction)
+        )
 
     @single_threaded()
     def state_space(
@@ -281,7 +291,8 @@ class Space:
     ) -> "Space":
         """Return a new space, whose cells have trained sources beside their polynomials.
 
-        This space and the values of the Constants stay as they are.
+        This space and the values of the Constants stay as they are. A space that is trained again
+        keeps its parameters and its ``dt``, unless the call gives them anew.
 
         Args:
             parameters: Constants in the coefficients or in a Robin coefficient, each with its least

@@ -8,6 +8,7 @@ import numpy as np
 
 from ._basis.rules import MOST_SOURCES
 from ._basis.settings import Settings
+from ._equation.boundary_terms import BoundaryData
 from ._meshes.patches import Patches
 from ._meshes.polynomials import count_polynomials, highest_degree
 from ._meshes.topology import CoarseTopology
@@ -105,10 +106,8 @@ def choose_degree_and_layers(
             continue
         model = model_of(space)
         loads = [model.read(each) for each in sources]
-        nothing = Load(model.no_moments(), None, None)
-        errors = np.array(
-            [_judge(model, f, tolerance, with_data=True)[0] for f in [nothing, *loads]]
-        )
+        nothing = Load(model.no_moments(), data=model.data)
+        errors = np.array([_judge(model, f, tolerance)[0] for f in [nothing, *loads]])
         if search.accepts(space, np.linalg.norm(errors, axis=1).max()):
             return space
         # Layers do nothing for the source's error; but it is relative to a size that must be right.
@@ -146,18 +145,16 @@ def _fits(topology: CoarseTopology, settings: Settings) -> bool:
     return True
 
 
-def _judge(
-    model: Model, load: Load, tolerance: float, *, with_data: bool
-) -> tuple[Floats, Solution]:
+def _judge(model: Model, load: Load, tolerance: float) -> tuple[Floats, Solution]:
     """Return a solution's localization and source errors, and that solution.
 
     If the fitted estimate would pass, the error is measured too, and the larger counts.
     """
-    solution = solve_load(model, load, with_data=with_data)
+    solution = solve_load(model, load)
     assert isinstance(solution, Solution)
     errors = solution.error_sums
     if 0 < SAFETY_FACTOR * (fitted := math.hypot(*errors)) <= tolerance:
-        parts = measure_error(model, load, solution.blocks, with_data=with_data)
+        parts = measure_error(model, load, solution.blocks)
         measured = math.sqrt(total(model.operator.comm, parts.sum()))
         errors = (
             np.array([measured, 0]) if math.isinf(measured) else errors * max(1, measured / fitted)
@@ -169,16 +166,16 @@ def _worst_error(model: Model, tolerance: float) -> float:
     """Return the largest localization error that a search among polynomial sources finds."""
     zero, worst = model.no_moments(), 0.0
 
-    def judge(moments: Floats, with_data: bool = False) -> Solution:
+    def judge(moments: Floats, data: BoundaryData | None = None) -> Solution:
         nonlocal worst
         # Once the space has failed, there is no need to measure more.
         level = tolerance if SAFETY_FACTOR * worst <= tolerance else 0
-        errors, solution = _judge(model, Load(moments, None, None), level, with_data=with_data)
+        errors, solution = _judge(model, Load(moments, data=data), level)
         worst = max(worst, errors[0])
         return solution
 
     if model.lifted:
-        judge(zero, with_data=True)
+        judge(zero, model.data)
     judge(zero + np.eye(1, zero.shape[1]))
     moments = model.random_moments(1)[0]
     for _ in range(1 + POWER_STEPS):

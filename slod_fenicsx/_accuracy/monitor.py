@@ -8,7 +8,6 @@ no work on the fine mesh.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import basix
 import numpy as np
 
 from .._basis.functions import Basis
@@ -141,7 +140,7 @@ def _probe_gradients(template: Template, signs: Callable[..., Floats]) -> Floats
 
     The result has a row for each node, and ``PROBES`` columns for each direction.
     """
-    points, weights = basix.make_quadrature(template.cell_type, 2 * template.degree - 2)
+    *_, points, weights = template.quadrature(2 * template.degree - 2)
     slopes = template.lagrange.tabulate(1, points)[1:].reshape(template.dim, len(points), -1)
     slopes = slopes * np.sqrt(weights / weights.sum() / len(template.cells))[:, None]
     jacobians = template.slopes_at(template.midpoint) @ template.points[template.corners]

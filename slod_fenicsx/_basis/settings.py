@@ -21,6 +21,7 @@ class Settings:
     p_w: float
     petsc_options: Options | None
     coarse_options: Options | None
+    dt: float | None = None  # The step that the space was trained for.
 
     def __post_init__(self) -> None:
         check_integer("layers", self.layers)

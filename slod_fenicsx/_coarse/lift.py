@@ -66,21 +66,27 @@ class Lifter:
         return Lifter(self._interiors, self._norm, self._patches, factor * self._tikhonov)
 
     def lift_data(self, data: BoundaryData) -> Lift:
-        """Return a lift of boundary data.
-
-        With no reaction, a constant lifts its own boundary values exactly. Taking one out first
-        keeps the error from growing with the data's offset, as for a temperature in kelvins.
-        """
-        operator, offset = self._operator, 0.0
-        if (of_one := operator.load_of_one) is not None:
-            is_fixed = self._any(operator.own_fixed)
-            pair = (data.values, operator.own_fixed) if is_fixed else (data.loads, of_one)
-            offset = self._first_ratio(*pair)
+        """Return a lift of boundary data."""
+        operator, offset = self._operator, self.find_offset(data)
+        if offset:
             data = BoundaryData(
-                data.values - offset * operator.own_fixed, data.loads - offset * of_one
+                data.values - offset * operator.own_fixed,
+                data.loads - offset * operator.load_of_one,
             )
         lift = self._lift_by_vertex(data, REGULARIZATION)
         return Lift(lift.values + offset, lift.source, lift.flux, offset)
+
+    def find_offset(self, data: BoundaryData) -> float:
+        """Return a constant to take out of some data, as of a temperature in kelvins.
+
+        With no reaction it lifts its own boundary values exactly, so that it adds no error.
+        """
+        operator = self._operator
+        if (of_one := operator.load_of_one) is None:
+            return 0.0
+        if self._any(operator.own_fixed):
+            return self._first_ratio(data.values, operator.own_fixed)
+        return self._first_ratio(data.loads, of_one)
 
     def lift_load(self, load: Floats) -> Lift:
         """Return a lift of a load's blocks, with a patch around each cell that it loads."""

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from .._support.linear import Options, Solver, create_matrix, direct_options
-from .._support.parallel import concatenate, exchange, shared_errors
+from .._support.parallel import concatenate, exchange, shared_errors, total_matrix
 from .._support.progress import warn
 from .._support.refinement import CheckedSolver, SolverError
 from .._support.typing import Floats
@@ -81,9 +81,9 @@ class CoarseSolver:
         return concatenate(comm, solutions.T).T
 
     def _factor_copy(self, share: sparse.csr_array) -> None:
-        shares = self._comm.allgather(share) if self._comm.size > 1 else [share]
+        matrix = total_matrix(self._comm, share)
         with shared_errors(self._comm):  # A copy may run out of memory on one rank alone.
-            self._solver = _DirectSolver(sum(shares[1:], shares[0]), *self._places)
+            self._solver = _DirectSolver(matrix, *self._places)
         self._own_rows = self._spare = None
 
     def _fall_back(self, error: SolverError) -> None:

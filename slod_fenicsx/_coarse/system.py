@@ -20,7 +20,7 @@ from .._selection.global_rule import LEAST_INDEPENDENCE, USEFUL_RANGE
 from .._support.exceptions import SingularBasisError
 from .._support.linear import Options
 from .._support.memory import release_memory
-from .._support.parallel import total
+from .._support.parallel import total, total_matrix
 from .._support.progress import Stopwatch
 from .._support.refinement import SolverError
 from .._support.typing import Floats, Ints
@@ -131,7 +131,7 @@ class CoarseSystem:
 
     def gather_sources(self) -> sparse.csr_array:
         """Return G with the rows of all cells, in their order."""
-        return sum(self._comm.allgather(self._in_all_rows(self.sources)))
+        return total_matrix(self._comm, self._in_all_rows(self.sources))
 
     @functools.cached_property
     def _own_rows(self) -> np.ndarray:

@@ -56,7 +56,7 @@ def compute_errors(problem: ConvectionDiffusion, u: Value, reference: Value) -> 
         difference.x.array[:] = u.x.array - reference.x.array
 
     degree = limit_rule(2 * estimate_degree(difference), meshes.template.degree)
-    dx = ufl.dx(meshes.fine, degree=degree)
+    dx = meshes.template.quadrature(degree).measure(meshes.fine)
     gradient = ufl.grad(difference)
 
     def integrate(integrand: Expr, measure: ufl.Measure) -> float:

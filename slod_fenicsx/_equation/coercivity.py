@@ -73,7 +73,7 @@ def _convect_hats(meshes: NestedMeshes, coefficients: Coefficients) -> Floats:
     weights = np.tile(coefficients.weights / len(template.cells), len(template.cells))
     # The gradient of a hat times the Jacobian's determinant is a polynomial of degree below 3 in
     # each variable, so the Legendre moments of b up to that degree are all that it takes.
-    samples, tests = basix.make_quadrature(template.cell_type, 4)
+    *_, samples, tests = template.quadrature(4)
     kind = basix.PolynomialType.legendre
     at_samples, at_points = (
         basix.tabulate_polynomials(kind, template.cell_type, 2, np.ascontiguousarray(each))

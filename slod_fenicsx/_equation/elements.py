@@ -49,7 +49,7 @@ class Elements:
         degree = (
             polynomials.degree + template.degree + (0 if template.is_simplex else template.dim - 1)
         )
-        dx = ufl.dx(domain, degree=max(degree, 2))
+        dx = template.quadrature(max(degree, 2)).measure(domain)
         load = source * v * dx
         if terms.tau is not None:
             load += source * (upwinded(terms, v) - v) * terms.dx

@@ -5,6 +5,7 @@ import dataclasses
 import ufl
 
 from .._meshes.nested import NestedMeshes
+from .._support.quadrature import Quadrature
 from .._values.user_value import Field
 from .boundary_terms import Boundary
 from .forms import Scheme, bilinear_form
@@ -31,6 +32,18 @@ class Equation:
         """Return the same problem on elements of another degree."""
         meshes = self.meshes.with_degree(degree)
         return Equation(meshes, self._fields, self.boundary.parts, self.scheme)
+
+    def with_rule(self, rule: Quadrature) -> "Equation":
+        """Return the same problem under a quadrature rule; itself, if that is its own."""
+        if rule.equals(self.rule):
+            return self
+        scheme = self.scheme._replace(rule=rule)
+        return Equation(self.meshes, self._fields, self.boundary.parts, scheme)
+
+    @property
+    def rule(self) -> Quadrature:
+        """The quadrature rule of its operator."""
+        return self._operator.coefficients.rule
 
     @property
     def operator_fields(self) -> list[Field]:

@@ -5,21 +5,25 @@ from typing import NamedTuple
 import ufl
 from ufl.classes import Expr, Zero
 
+from .._support.quadrature import Quadrature
+
 # By the inverse inequality ‖Δv‖ ≲ k²/h ‖∇v‖, SUPG's diffusion term keeps the form coercive up to
 # about τ = this · h²/(k⁴ tr κ).
 INVERSE_INEQUALITY = 2
 
 
 class Scheme(NamedTuple):
-    """How the convection is discretized.
+    """How the equation is discretized.
 
     Attributes:
         supg: Whether to stabilize the fine cells that do not resolve the diffusion.
         conservative: Whether the convection is div(bu), and not b·∇u.
+        rule: The quadrature rule of a saved file; None lets the coefficients choose.
     """
 
     supg: bool
     conservative: bool
+    rule: Quadrature | None = None
 
 
 class Terms(NamedTuple):

@@ -67,6 +67,10 @@ class Operator:
                 "or step in time, which needs none of these"
             )
 
+    def outflows(self) -> Floats:
+        """Return, as rows, 1ᵀA·1 and the size of its terms on each of the `floating_parts`."""
+        return self._constants.outflows(self.own_robin)[:2, self.floating_parts]
+
     def with_reaction(self, added: Floats | float) -> "Operator":
         """Return this operator with more reaction: a number, or values at the quadrature points."""
         other = copy.copy(self)

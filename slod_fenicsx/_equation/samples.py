@@ -21,6 +21,7 @@ from .._meshes.nested import NestedMeshes
 from .._support.arrays import batches
 from .._support.checks import check_finite
 from .._support.parallel import check_same, shared_errors
+from .._support.quadrature import Quadrature
 from .._support.typing import Floats, Ints
 from .._values.user_value import Field
 from .forms import Scheme, Terms, supg_parameter
@@ -33,7 +34,7 @@ class Coefficients:
     """Diffusion, velocity and reaction at one moment, with the velocity times ``flow``. Collective.
 
     Attributes:
-        degree: That of the quadrature rule.
+        rule: The quadrature rule.
         points: Its points.
         weights: Its weights, scaled to sum to 1.
         uniform: The values of those that are the same everywhere, by name.
@@ -45,16 +46,8 @@ class Coefficients:
         self, meshes: NestedMeshes, fields: list[Field], scheme: Scheme, flow: float = 1
     ) -> None:
         self._meshes, self.conservative = meshes, scheme.conservative
-        # The product of two shape functions has this much more degree than at degree 1.
-        more = 2 * (meshes.template.degree - 1)
-        wanted = 2 + max(field.degree for field in fields)
-        self.degree = more + int(np.clip(wanted, LOWEST_DEGREE, HIGHEST_DEGREE))
-        if (given := max(field.rule_degree for field in fields)) > more + 1:
-            self.degree = given  # A quadrature function has no values but those at its points.
-        points, weights = basix.make_quadrature(meshes.template.cell_type, self.degree)
-        self.points: Floats = np.asarray(points)
-        self.weights: Floats = np.asarray(weights) / np.sum(weights)
-
+        self.rule = scheme.rule or choose_rule(meshes, fields)
+        self.points, self.weights = self.rule.points, self.rule.weights / self.rule.weights.sum()
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.uniform: dict[str, Floats] = {}
         self.sampled: dict[str, Floats] = {}
@@ -69,7 +62,7 @@ class Coefficients:
             }
         self._check_diffusion(self.points)
         self.stabilized = scheme.supg and meshes.comm.allreduce(self._may_be_unresolved(), MPI.LOR)
-        if self.stabilized and more and "diffusion" in self.sampled:
+        if self.stabilized and meshes.template.degree > 1 and "diffusion" in self.sampled:
             self._freeze(_divergence("diffusion_divergence", meshes, self.fields["diffusion"]))
 
     def _freeze(self, field: Field) -> None:
@@ -97,9 +90,7 @@ class Coefficients:
 
     def element(self, shape: tuple[int, ...] = ()) -> Any:
         """Return the element whose dofs are the values at the quadrature points."""
-        return basix.ufl.quadrature_element(
-            self._meshes.template.cell_name, value_shape=shape, degree=self.degree
-        )
+        return self.rule.element(shape)
 
     def create_functions(self, domain: mesh.Mesh) -> dict[str, fem.Function]:
         """Return an empty function on ``domain`` for each sampled coefficient."""
@@ -111,7 +102,7 @@ class Coefficients:
     def terms(self, domain: mesh.Mesh, functions: dict[str, fem.Function]) -> Terms:
         """Return the coefficients as UFL on ``domain``, the sampled ones being ``functions``."""
         constants = {name: fem.Constant(domain, value) for name, value in self.uniform.items()}
-        dx = ufl.Measure("dx", domain, metadata={"quadrature_degree": self.degree})
+        dx = self.rule.measure(domain)
         terms = Terms(
             **constants, **functions, tau=None, dx=dx, degree=self._meshes.template.degree
         )
@@ -201,6 +192,17 @@ class Coefficients:
         # The inner cells of a cut tetrahedron are up to twice as long as the outer ones.
         h = longest * (2 if template.is_simplex else 1) / template.resolution
         return bool((self.speeds[:, 1] * h > 2 * self._least_diffusion).any())
+
+
+def choose_rule(meshes: NestedMeshes, fields: list[Field]) -> Quadrature:
+    """Return the rule for some coefficients. One that is given at a rule's points brings that."""
+    # The product of two shape functions has this much more degree than at degree 1.
+    more = 2 * (meshes.template.degree - 1)
+    given = [rule for field in fields for rule in field.rules if rule.degree > more + 1]
+    if given:
+        return max(given, key=lambda rule: rule.degree)
+    wanted = 2 + max(field.degree for field in fields)
+    return meshes.template.quadrature(more + int(np.clip(wanted, LOWEST_DEGREE, HIGHEST_DEGREE)))
 
 
 def velocity_of(fields: list[Field]) -> Field:

@@ -55,21 +55,13 @@ class ActionOnConstants:
         topology = self._meshes.topology
         parts, count = topology.parts, topology.parts.max() + 1
 
-        def by_part(own_values: Floats | Bools) -> Floats:
-            return total(topology.comm, np.bincount(parts[topology.own], own_values, count))
-
+        by_part = self._by_part
         floating = by_part(self._fixed.any(axis=1)) == 0
         if not floating.any():
             return ""
         # Both vanish only if 1ᵀA·1 does, which takes no assembly.
-        volumes = topology.volumes[topology.own]
-        reaction, magnitude = (
-            by_part(self._coefficients.cell_means("reaction", each) * volumes)
-            for each in (np.asarray, np.abs)
-        )
-        net = np.abs(reaction + by_part(matrices.sum(axis=1)))
-        nodes = self._meshes.template.num_nodes
-        gross = by_part(self._sizes * nodes + abs(matrices).sum(axis=1))
+        net, gross, magnitude = self.outflows(matrices)
+        net = np.abs(net)
         floating &= net <= HALF_PRECISION * gross
         for of_rows in (True, False) if floating.any() else ():
             sums, sizes = self._sums(matrices, of_rows=of_rows)
@@ -85,6 +77,21 @@ class ActionOnConstants:
                 cause = "any constant can be added to u" if of_rows else "nothing leaves or decays"
                 return cause + where
         return ""
+
+    def outflows(self, matrices: sparse.csr_array) -> Floats:
+        """Return, as rows, each part's 1ᵀA·1, the size of its terms, and ∫ |c|."""
+        topology, nodes = self._meshes.topology, self._meshes.template.num_nodes
+        reaction, magnitude = (
+            self._coefficients.cell_means("reaction", each) * topology.volumes[topology.own]
+            for each in (np.asarray, np.abs)
+        )
+        gross = self._sizes * nodes + abs(matrices).sum(axis=1)
+        return np.array([*map(self._by_part, (reaction + matrices.sum(axis=1), gross, magnitude))])
+
+    def _by_part(self, own_values: Floats | Bools) -> Floats:
+        topology = self._meshes.topology
+        sums = np.bincount(topology.parts[topology.own], own_values, topology.parts.max() + 1)
+        return total(topology.comm, sums)
 
     @functools.cached_property
     def _sizes(self) -> Floats:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from .._support.parallel import shared_errors
+from .._support.parallel import shared_errors, unlimited
 from .._support.typing import Floats
 from .sampling import Grid, check_sampled, degree_of, has_jumps, is_cellwise
 
@@ -68,7 +68,7 @@ def gather_views(
         for view, drawing in views.items():
             grid_steps = np.array([steps[axis] for axis in view[1]])
             views[view] = _support(drawing) if close_up else _thin(drawing, grid_steps)
-    gathered = comm.gather(views) or [views]
+    gathered = unlimited(comm).gather(views) or [views]
     return {
         view: Drawing(*map(np.concatenate, zip(*(each[view] for each in gathered), strict=True)))
         for view in views

@@ -63,12 +63,25 @@ def open_tables(path: Path, kind: str) -> Iterator[h5py.File]:
     # Through a Python file HDF5 takes no lock, which many cluster file systems lack. It needs
     # none, as a file is never changed in place.
     with _reading(path, kind), path.open("rb") as stream, h5py.File(stream, "r") as file:
+        _open_all(file)
         yield file
+
+
+def _open_all(group: h5py.Group) -> None:
+    """Raise a KeyError for a damaged object, which h5py would otherwise pass over as None."""
+    for name in group:
+        if isinstance(member := group[name], h5py.Group):
+            _open_all(member)
 
 
 def read_header(file: h5py.File) -> dict[str, Any]:
     """Return the file's attributes as plain Python values."""
     return {name: _plain(value) for name, value in file.attrs.items()}
+
+
+def read_group(group: h5py.Group) -> Tables:
+    """Return the tables that stand directly in a group."""
+    return {name: each[()] for name, each in group.items() if isinstance(each, h5py.Dataset)}
 
 
 def check_format(path: Path, header: dict[str, Any], name: str, newest: int, kind: str) -> None:
@@ -179,5 +192,5 @@ def _reading(path: Path, kind: str) -> Iterator[None]:
         yield
     except PermissionError:
         raise
-    except (OSError, KeyError, IndexError, RuntimeError, AttributeError) as error:
+    except (OSError, KeyError, IndexError, RuntimeError, AttributeError, TypeError) as error:
         raise ValueError(f"path {str(path)!r} is damaged, or is no {kind}: {error}") from error

@@ -1,23 +1,28 @@
 """Saved spaces. docs/output.md describes the format."""
 
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
+import basix
 import h5py
 import numpy as np
 
 from .._basis.functions import Basis
 from .._basis.settings import Settings
 from .._coarse.system import Integrals
+from .._equation.equation import Equation
 from .._equation.operator import Operator
 from .._support.checks import as_path
 from .._support.parallel import shared_errors
+from .._support.quadrature import Quadrature
 from .._support.typing import Floats
 from .fingerprint import check_fingerprint, compute_fingerprint
-from .hdf5 import Tables, check_format, open_tables, read_cells, read_header, read_rows
+from .hdf5 import Tables, check_format, open_tables, read_cells, read_group, read_header, read_rows
 
-FORMAT, VERSION = "slod_fenicsx.space", 4
+FORMAT, VERSION = "slod_fenicsx.space", 5
 
 # By version, the attributes that its files lack, and what they were then.
 ADDED_SINCE = {1: {"degree": 0, "element_degree": 1}, 2: {"element_degree": 1}}
@@ -45,6 +50,7 @@ class Contents(NamedTuple):
         trained: The loads of the own cells' trained sources, shape (cells, nodes, modes); or None.
         family: The arrays that describe a space's parameters, by name; or None.
         shortcuts: Files have these from version 4 on.
+        lift_levels: `Model.lift_levels`, from version 5 on.
     """
 
     settings: Settings
@@ -53,6 +59,7 @@ class Contents(NamedTuple):
     trained: Floats | None = None
     family: Tables | None = None
     shortcuts: Shortcuts | None = None
+    lift_levels: Floats | None = None
 
 
 def describe_problem(operator: Operator) -> tuple[dict[str, Any], Tables]:
@@ -62,14 +69,42 @@ def describe_problem(operator: Operator) -> tuple[dict[str, Any], Tables]:
         "refinements": operator.meshes.refinements,
         "element_degree": operator.template.degree,
     }
-    return header, {
-        f"fingerprint/{name}": rows for name, rows in compute_fingerprint(operator).items()
-    }
+    rule = operator.coefficients.rule
+    tables = {"rule/points": rule.points, "rule/weights": rule.weights}
+    return header, tables | _prefixed("fingerprint", compute_fingerprint(operator))
 
 
-def describe_space(operator: Operator, contents: Contents) -> tuple[dict[str, Any], Tables, Tables]:
+def read_rule(path: Any, equation: Equation, kind: str) -> Quadrature:
+    """Return the quadrature rule with which a file's problem was integrated. Collective."""
+    ours = equation.rule
+    with shared_errors(equation.meshes.comm), open_tables(as_path("path", path), kind) as file:
+        rule = read_group(file["rule"]) if "rule" in file else _former_rule(ours)
+        # With another cell type, the fingerprint says so.
+        is_ours = read_header(file).get("cell_type") == ours.cell_type.name
+    return Quadrature(*ours[:2], rule["points"], rule["weights"]) if is_ours else ours
+
+
+def _former_rule(ours: Quadrature) -> Tables:
+    """Return Basix 0.11's default rule of the same degree, which is that of a file with none."""
+    table = np.loadtxt(Path(__file__).with_name("former_rules.txt"))
+    rows = table[table[:, 0] == ours.degree]
+    if ours.cell_type == basix.CellType.tetrahedron and len(rows):
+        return {"points": rows[:, 1:4].copy(), "weights": rows[:, 4].copy()}
+    return {"points": ours.points, "weights": ours.weights}
+
+
+def _prefixed(group: str, tables: Tables) -> Tables:
+    return {f"{group}/{name}": rows for name, rows in tables.items()}
+
+
+def describe_space(
+    operator: Operator, contents: Contents, witnesses: Iterable[Operator]
+) -> tuple[dict[str, Any], Tables, Tables]:
     """Return a space's attributes, common tables and own rows, for `write_tables`. Collective."""
     header, common = describe_problem(operator)
+    for number, each in enumerate(witnesses):
+        common |= _prefixed(f"witnesses/{number}", compute_fingerprint(each))
+    header["lift_levels"], header["trained_dt"] = contents.lift_levels, contents.settings.dt or 0.0
     header |= {"format": FORMAT, "version": VERSION, "sigma": contents.sigma}
     header |= {
         name: kind(getattr(contents.settings, name)) for name, kind in SAVED_SETTINGS.items()
@@ -84,27 +119,30 @@ def describe_space(operator: Operator, contents: Contents) -> tuple[dict[str, An
         tables |= {f"entries/{name}": rows for name, rows in shortcuts.integrals._asdict().items()}
         tables["sketch/cells"] = own
         tables["sketch/sources"] = sketch.reshape(len(own), count, sketch.shape[1])
-    common |= {f"family/{name}": rows for name, rows in (contents.family or {}).items()}
-    return header, common, tables
+    return header, common | _prefixed("family", contents.family or {}), tables
 
 
 def read_family(path: Any, comm: MPI.Comm, kind: str) -> Tables | None:
     """Return `Contents.family` alone, which says at which parameters to check the problem."""
     with shared_errors(comm), open_tables(as_path("path", path), kind) as file:
-        family = (
-            {name: rows[()] for name, rows in file["family"].items()} if "family" in file else None
-        )
+        family = read_group(file["family"]) if "family" in file else None
     return family
 
 
 def read_space(
-    path: Any, operator: Operator, coarse_options: Any, *, embedded: bool = False
+    path: Any,
+    operator: Operator,
+    witnesses: Iterable[Operator],
+    coarse_options: Any,
+    *,
+    embedded: bool = False,
 ) -> Contents:
     """Read this rank's part, after checking that the file is for this operator. Collective.
 
     The space may be ``embedded`` in a checkpoint, whose own format has been checked.
     """
     fingerprint, kind = compute_fingerprint(operator), "checkpoint" if embedded else "saved space"
+    others = [compute_fingerprint(each) for each in witnesses]
     with shared_errors(operator.comm):
         path = as_path("path", path)
         with open_tables(path, kind) as file:
@@ -113,8 +151,11 @@ def read_space(
                 header |= {"format": FORMAT, "version": header["space_version"]}
             check_format(path, header, FORMAT, VERSION, kind)
             header = ADDED_SINCE.get(header["version"], {}) | header
-            saved = {name: file["fingerprint"][name][()] for name in file["fingerprint"]}
-            check_fingerprint(path, operator, header, saved, fingerprint)
+            check_fingerprint(path, operator, header, read_group(file["fingerprint"]), fingerprint)
+            for number, each in enumerate(others if "witnesses" in file else ()):
+                check_fingerprint(
+                    path, operator, header, read_group(file[f"witnesses/{number}"]), each
+                )
             trained = (
                 read_cells(file, "trained/loads", operator.topology.own)
                 if "trained" in file
@@ -122,8 +163,9 @@ def read_space(
             )
             basis, shortcuts = _read_basis(file, header, operator)
             choices, sigma = {name: header[name] for name in SAVED_SETTINGS}, header["sigma"]
-        settings = Settings(**choices, petsc_options=None, coarse_options=coarse_options)
-    return Contents(settings, sigma, basis, trained, shortcuts=shortcuts)
+        dt = header.get("trained_dt") or None
+        settings = Settings(**choices, petsc_options=None, coarse_options=coarse_options, dt=dt)
+    return Contents(settings, sigma, basis, trained, None, shortcuts, header.get("lift_levels"))
 
 
 def _read_basis(

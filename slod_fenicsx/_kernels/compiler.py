@@ -26,12 +26,14 @@ from .._support.parallel import shared_errors
 
 HEADER = "kernels.h"
 SOURCES = ("dense.c", "planning.c", "dissection.c", "frontal.c", "products.c", "elements.c")
-FLAGS = ["-O3", "-g0"]
+# Python's own flags let integers wrap, under which GCC does not vectorize loops over an int.
+FLAGS = ["-O3", "-g0", "-fno-wrapv"]
 POINTERS = {np.dtype(np.float64): "double[]", np.dtype(np.int32): "int[]"}
 POINTERS |= {np.dtype(np.int64): "int64_t[]", np.dtype(bool): "_Bool[]"}
 
 # What else decides the machine code, in Python's configuration or in the environment.
 BUILD_VARIABLES = ("CC", "CFLAGS", "CPPFLAGS", "LDSHARED", "LDFLAGS", "SOABI")
+CPU_INFO = Path("/proc/cpuinfo")
 
 
 def prepare_kernels(comm: MPI.Comm) -> None:
@@ -52,7 +54,7 @@ def load_kernels() -> Any:
         ["#include <stdint.h>", f"typedef {_blas_integer(signature)} BlasInt;", types, *texts]
     )
     build = [(sysconfig.get_config_var(each), os.environ.get(each)) for each in BUILD_VARIABLES]
-    key = repr([header, code, FLAGS, build, platform.machine()])
+    key = repr([header, code, FLAGS, build, platform.machine(), _processor()])
     name = "slod_kernels_" + hashlib.sha1(key.encode()).hexdigest()[:16]
     path = Path(jit.get_options()["cache_dir"], name + sysconfig.get_config_var("EXT_SUFFIX"))
     if not os.path.exists(path):
@@ -80,6 +82,15 @@ def call(name: str, *arguments: Any) -> Any:
     """Call a kernel, with arrays in the place of pointers."""
     converted = [pointer(each) if isinstance(each, np.ndarray) else each for each in arguments]
     return getattr(load_kernels().lib, name)(*converted)
+
+
+def _processor() -> str:
+    """Describe the instructions at hand, which a flag such as -march=native builds in."""
+    try:
+        lines = CPU_INFO.read_text().splitlines()
+    except OSError:
+        return platform.processor()
+    return next((each for each in lines if each.startswith(("flags", "Features", "cpu\t"))), "")
 
 
 def _compile(name: str, header: str, code: str, path: Path) -> None:

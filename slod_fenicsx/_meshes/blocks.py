@@ -2,7 +2,6 @@
 
 import functools
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -95,9 +94,7 @@ class Blocks:
         topology, template = self._topology, self._template
         own = topology.own if cells is None else topology.own[cells]
         # The rule is exact on affine cells.
-        points, weights = basix.make_quadrature(
-            template.cell_type, 2 * (template.degree - template.is_simplex)
-        )
+        *_, points, weights = template.quadrature(2 * (template.degree - template.is_simplex))
         slopes = template.lagrange.tabulate(1, points)[1:].reshape(template.dim, len(points), -1)
         hat_slopes, squares = template.slopes_at(np.asarray(points)), np.empty(len(own))
         # The fine cells of an affine quadrilateral or hexahedron all have one Jacobian.

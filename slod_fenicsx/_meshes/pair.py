@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import default_scalar_type, mesh
 
 from .._support.checks import check_integer, check_type, describe
+from .._support.compat import unwrapped
 from .._support.parallel import check_same, concatenate, shared_errors
 from .._support.typing import Floats, Ints
 from .limits import check_size
@@ -157,5 +158,5 @@ def _check_tags(name: str, tags: mesh.MeshTags | None, coarse: mesh.Mesh, dim: i
     check_type(name, tags, mesh.MeshTags)
     if tags.dim != dim:
         raise ValueError(f"{name} must tag entities of dimension {dim}, got dimension {tags.dim}")
-    if tags.topology is not coarse.topology._cpp_object:
+    if unwrapped(tags.topology) is not unwrapped(coarse.topology):
         raise ValueError(f"{name} must belong to coarse, got {describe(tags)} of another mesh")

@@ -34,8 +34,7 @@ class Polynomials:
         self.count = self.element.dim
         self._scale = 1 / _tabulate(self.element, self._template.midpoint)[0, 0]
         self.at_nodes = self.at(self._template.points)
-        points = basix.make_quadrature(self._template.cell_type, 2 * degree)[0]
-        self._points = np.asarray(points)
+        self._points = self._template.quadrature(2 * degree).points
 
     def at(self, points: Floats) -> Floats:
         """Evaluate at reference points; shape (points, count)."""

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 
 from .._support.arrays import number_distinct
+from .._support.quadrature import Quadrature, create_quadrature
 from .._support.typing import Bools, Floats, Ints
 
 
@@ -97,7 +98,7 @@ class Template:
 
         Unlike the row sums, it is positive at every degree.
         """
-        points, weights = basix.make_quadrature(self.cell_type, 2 * self.degree)
+        *_, points, weights = self.quadrature(2 * self.degree)
         diagonal = weights @ self.shape_functions_at(points) ** 2
         return diagonal / diagonal.sum()
 
@@ -106,6 +107,10 @@ class Template:
         """The fraction of the cell's volume that each node stands for: its lumped mass."""
         shares = np.broadcast_to(self.element_weights / len(self.cells), (1, *self.cells.shape))
         return self.sum_to_nodes(shares)[0]
+
+    def quadrature(self, degree: int) -> Quadrature:
+        """Return the rule of a degree for cells of this type."""
+        return create_quadrature(self.cell_type, degree)
 
     def hats_at(self, points: Floats) -> Floats:
         """Evaluate the hat functions; unlike a tabulation, exactly so on the lattice."""

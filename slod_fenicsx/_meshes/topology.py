@@ -4,7 +4,6 @@ import copy
 import functools
 import math
 
-import basix
 import numpy as np
 from dolfinx import mesh
 from scipy import sparse
@@ -185,7 +184,7 @@ class CoarseTopology:
     def _measure(self) -> tuple[Floats, Bools]:
         """Return the cells' volumes, and which of them are folded."""
         template, is_curved = self.template, self.curvature.is_curved
-        points, weights = basix.make_quadrature(template.cell_type, 0 if template.is_simplex else 2)
+        *_, points, weights = template.quadrature(0 if template.is_simplex else 2)
         slopes = template.slopes_at(np.asarray(points))
 
         def determinants(corners: Floats) -> Floats:

@@ -97,7 +97,7 @@ def solve_checked(model: Model, moments: Floats) -> Floats:
         if max(error, np.finfo(float).eps) * _underestimate(model) < WARNING_LEVEL / DOUBT:
             return coefficients
         worst = errors.argmax()
-        load = Load(moments[:, worst].reshape(model.no_moments().shape), None, None)
+        load = Load(moments[:, worst].reshape(model.no_moments().shape), data=model.data)
         error = _measure_or_warn(model, load, model.blocks(coefficients[:, worst], model.lifted))
     if error > WARNING_LEVEL:
         _report(model, error, 0)
@@ -107,26 +107,22 @@ def solve_checked(model: Model, moments: Floats) -> Floats:
 def _underestimate(model: Model) -> float:
     """Return the largest ratio of the measured error to the monitor's, for a few sources."""
     known, lifted = model.underestimate or (1.0, None)
-    zero, trials = model.no_moments(), []
+    zero, trials = model.no_moments(), list[Load]()
     if model.underestimate is None:
-        trials += [
-            (zero + np.eye(1, zero.shape[1]), False),
-            *((each, False) for each in model.random_moments(2)),
-        ]
+        trials += map(Load, [zero + np.eye(1, zero.shape[1]), *model.random_moments(2)])
     if model.lifted is not None and model.lifted is not lifted:
-        trials.append((zero, True))
-    for moments, with_data in trials:
-        load = Load(moments, None, None)
-        solution = solve_load(model, load, with_data=with_data)
-        error = _try_to_measure(model, load, solution.blocks, with_data)
+        trials.append(Load(zero, data=model.data))
+    for load in trials:
+        solution = solve_load(model, load)
+        error = _try_to_measure(model, load, solution.blocks)
         known = max(known, error / max(solution.rough_error(), np.finfo(float).eps))
     model.underestimate = known, model.lifted
     return known
 
 
-def _try_to_measure(model: Model, load: Load, blocks: Floats, with_data: bool = True) -> float:
+def _try_to_measure(model: Model, load: Load, blocks: Floats) -> float:
     try:
-        return _root_of_sum(model, measure_error(model, load, blocks, with_data=with_data))
+        return _root_of_sum(model, measure_error(model, load, blocks))
     except SLODError:
         return math.inf
 

@@ -35,7 +35,7 @@ def meet_tolerance(model: Model, load: Load, tolerance: float) -> Floats:
     start = model.basis.combine(coefficients[:, 0])[:, :width]
     start += lifted.lift.values[:, :width] if lifted else 0
     size = model.monitor.sizes(coefficients, lifted.sketch if lifted else 0)[0]
-    right = _condense(model, load, with_data=True)
+    right = _condense(model, load)
     iterate = model.iteration.solve(right, start, tolerance, size)
     if not iterate.error <= tolerance:
         failure = ToleranceError(f"tolerance={tolerance:g} was not met: {_explain(model, iterate)}")
@@ -44,22 +44,20 @@ def meet_tolerance(model: Model, load: Load, tolerance: float) -> Floats:
     return iterate.blocks
 
 
-def improve(
-    model: Model, load: Load, start: Floats, tolerance: float, *, with_data: bool
-) -> Iterate:
+def improve(model: Model, load: Load, start: Floats, tolerance: float) -> Iterate:
     """Iterate from the blocks of a solution towards a tolerance. Collective."""
-    right = _condense(model, load, with_data=with_data)
+    right = _condense(model, load)
     return model.iteration.solve(right, start, tolerance, model.monitor.size_of(start)[0])
 
 
-def measure_error(model: Model, load: Load, blocks: Floats, *, with_data: bool = True) -> Floats:
+def measure_error(model: Model, load: Load, blocks: Floats) -> Floats:
     """Return each own cell's part of the squared relative H¹ error of a solution. Collective.
 
     The error is its distance from a far better iterate. It is infinite if there is none.
     """
     iteration, norm, comm = model.iteration, model.norm, model.operator.comm
-    right = _condense(model, load, with_data=with_data)
-    offset = model.lifted.lift.offset if with_data and model.lifted else 0
+    right = _condense(model, load)
+    offset = model.lifter.find_offset(load.data) if load.data else 0
     best, tolerance = blocks, PRECISION**3
     while True:
         iterate = iteration.solve(right, best, tolerance, model.monitor.size_of(best)[0])
@@ -82,9 +80,8 @@ def measure_error(model: Model, load: Load, blocks: Floats, *, with_data: bool =
     return errors + lacking / model.operator.topology.num_cells
 
 
-def _condense(model: Model, load: Load, *, with_data: bool) -> RightSide:
-    data = model.data if with_data else model.no_data
-    return model.iteration.condense(load.moments, load.blocks, data)
+def _condense(model: Model, load: Load) -> RightSide:
+    return model.iteration.condense(load.moments, load.blocks, load.data or model.no_data)
 
 
 def _explain(model: Model, iterate: Iterate) -> str:

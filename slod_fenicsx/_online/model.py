@@ -61,8 +61,8 @@ class Model:
 
     Attributes:
         shift: The reaction that was added to a singular operator, or 0.
-        data: The boundary data as last seen.
-        lifted: Their lift, or None if they are zero.
+        data: The boundary data as last seen, or None if they are zero.
+        lifted: Their lift, or None likewise.
         from_checkpoints: The models of resumed runs whose basis is not ours, by its checksum.
         underestimate: The largest measured ratio of an error to the monitor's estimate, and the
             lift that it was measured with; or None.
@@ -79,6 +79,7 @@ class Model:
         system: CoarseSystem,
         sigma: float,
         sketch: Sketch | None,
+        lift_levels: Floats | None,
     ) -> None:
         self.equation, self.settings, self.basis, self.system = equation, settings, basis, system
         self.interiors, self.operator, self.sigma = interiors, interiors.operator, sigma
@@ -88,7 +89,9 @@ class Model:
         self.monitor = Monitor(interiors, self.norm, basis, system, sketch)
         self.lifted: Lifted | None = None
         zeros = np.zeros(self.operator.own_fixed.shape)
-        self.data = self.no_data = BoundaryData(zeros, zeros)
+        self.no_data = BoundaryData(zeros, zeros)
+        self.data: BoundaryData | None = None
+        self._saved_levels = lift_levels
         self._lifts_made = 0
         self.from_checkpoints: dict[int, Model] = {}
         self.underestimate: tuple[float, Lifted | None] | None = None
@@ -104,8 +107,8 @@ class Model:
         return None
 
     def read(self, source: Source) -> Load:
-        """Return a source's load."""
-        return source.split(self.operator, self.interiors)
+        """Return a source's load, with the present boundary data."""
+        return source.split(self.operator, self.interiors)._replace(data=self.data)
 
     def solve_columns(self, moments: Floats) -> tuple[Floats, Floats]:
         """Return the coefficients for columns of moments, and the monitor's relative errors."""
@@ -128,9 +131,15 @@ class Model:
         system, trained = self.system, self.interiors.trained
         shortcuts = Shortcuts(system.integrals, system.balances, *self.monitor.projections)
         contents = Contents(
-            self.settings, self.sigma, self.basis, trained, self.family(), shortcuts
+            self.settings,
+            self.sigma,
+            self.basis,
+            trained,
+            self.family(),
+            shortcuts,
+            self.lift_levels,
         )
-        return describe_space(self.operator, contents)
+        return describe_space(self.operator, contents, self.expansion.witnesses())
 
     def refresh(self, *, glance: bool = False) -> None:
         """Refuse changed coefficients, and follow changed boundary values.
@@ -170,8 +179,21 @@ class Model:
         weights = self.sensitivity.fluxes
         norm = FluxNorm(self.operator, weights)
         patches = create_patches(weights.scales, self.settings, self.interiors.count)
+        return Lifter(self.interiors, norm, patches, self.lift_levels[0])
+
+    @functools.cached_property
+    def lift_levels(self) -> Floats:
+        """The lifts' Tikhonov weight; and their goal, the localization error for a source of 1.
+
+        A file keeps both, as they may be mostly rounding and yet decide the lifts.
+        """
+        if self._saved_levels is not None:
+            return self._saved_levels
         tikhonov = TIKHONOV_FACTOR * self._size_and_error(self.random_moments(1)[0], None)[1]
-        return Lifter(self.interiors, norm, patches, tikhonov)
+        size, error = self._size_and_error(
+            self.no_moments() + np.eye(1, self.interiors.count), None
+        )
+        return np.array([tikhonov, max(NEGLIGIBLE_ERROR, error / size if size else 0.0)])
 
     @property
     def is_coercive(self) -> bool:
@@ -210,11 +232,17 @@ class Model:
             lifted = self.reduce(trial)
             return lifted, self._size_and_error(self.no_moments(), lifted)
 
-        return follow_plumes(lift, self.lifter, self.norm, judge, self._usual_goal)
+        return follow_plumes(lift, self.lifter, self.norm, judge, self.lift_levels[1])
 
-    def lift_for(self, load: Load, *, with_data: bool) -> Lifted | None:
-        """Return the lift of a load's point sources, and of the boundary data if asked."""
-        lifted = self.lifted if with_data else None
+    def lift_data(self, data: BoundaryData | None) -> Lifted | None:
+        """Return the lift of some boundary data."""
+        if data is self.data:
+            return self.lifted
+        return data and self.follow(self.lifter.lift_data(data))
+
+    def lift_for(self, load: Load) -> Lifted | None:
+        """Return the lift of a load's point sources and boundary data."""
+        lifted = self.lift_data(load.data)
         if load.points is None:
             return lifted
         points = self._lift_points(load.points)
@@ -224,17 +252,9 @@ class Model:
         """Lift the blocks of point sources, and follow their plumes if they are thin."""
         lifted = self.reduce(self.lifter.scaled(POINT_SHARE).lift_load(load))
         size, error = self._size_and_error(self.no_moments(), lifted)
-        if error <= MARGIN * self._usual_goal * size:
+        if error <= MARGIN * self.lift_levels[1] * size:
             return lifted
         return self.follow(self.lifter.lift_load(load))
-
-    @functools.cached_property
-    def _usual_goal(self) -> float:
-        """The relative localization error for a source of 1, unless that is negligible."""
-        size, error = self._size_and_error(
-            self.no_moments() + np.eye(1, self.interiors.count), None
-        )
-        return max(NEGLIGIBLE_ERROR, error / size if size else 0.0)
 
     def no_moments(self) -> Floats:
         """Return the moments of a source of 0."""
@@ -260,9 +280,10 @@ class Model:
     def _update_lift(self) -> None:
         boundary, comm = self.equation.boundary, self.operator.comm
         data = boundary.evaluate()
-        differs = not all(map(np.array_equal, data, self.data))
+        differs = not all(map(np.array_equal, data, self.data or self.no_data))
         if comm.allreduce(differs, MPI.LOR):
             is_zero = comm.allreduce(not any(each.any() for each in data), MPI.LAND)
-            self.lifted = None if is_zero else self.follow(self.lifter.lift_data(data))
-            self.data, self._lifts_made = data, self._lifts_made + 1
+            given = None if is_zero else data
+            self.lifted, self.data = self.lift_data(given), given
+            self._lifts_made += 1
         self._data_watch = boundary.watch_data()

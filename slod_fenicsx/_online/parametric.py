@@ -1,7 +1,7 @@
 """The steady problem at the present parameters, by Galerkin's method in a trained space."""
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy import sparse
 
 from .._accuracy.projection import create_probes, project
 from .._coarse.solver import CoarseSolver
+from .._equation.boundary_terms import BoundaryData
 from .._equation.cell_matrices import CellMatrices
 from .._equation.elements import Elements
 from .._files.hdf5 import Tables
@@ -120,54 +121,77 @@ class ParametricModel(Model):
         operator = (
             self.equation.current_operator() if self.expansion.weighs_loads else self._first_term
         )
-        return source.split(operator, self.interiors)
+        return source.split(operator, self.interiors)._replace(data=self.data)
 
     def correct(self, residual: Floats) -> Floats:
         """See `Model.correct`."""
-        weights = self.expansion.weights()
         fractions = self.operator.meshes.blocks.skeleton.fractions
+        moments = self.interiors.moments(fractions * residual)
+        return self.basis.combine(self._balance(moments.reshape(-1, 1))[:, 0])
+
+    def _balance(self, moments: Floats) -> Floats:
+        """Solve ΠA(μ)Φc = μ."""
+        weights = self.expansion.weights()
 
         def factor() -> Any:
             return self.system.factor_balance(
                 self.moments.as_matrix(weights @ self._projection.moments)
             )
 
-        balance = self._cached("balance", weights.tobytes(), factor)
-        return self.basis.combine(
-            balance(self.interiors.moments(fractions * residual).reshape(-1, 1))[:, 0]
-        )
+        return self._cached("balance", weights.tobytes(), factor)(moments)
 
-    def solve_load(
-        self, load: Load, lifted: Lifted | None, with_data: bool
-    ) -> tuple[Floats, float]:
+    def solve_load(self, load: Load, lifted: Lifted | None, method: str) -> tuple[Floats, float]:
         """Return c for u = ψ + Φc, with a lift ψ; and the estimated relative error."""
-        tested = self._test_moments(load.moments.reshape(-1, 1))
+        tested = _add(
+            self._test_moments(load.moments.reshape(-1, 1)), self._test_lift(lifted, load.data)
+        )
         if load.blocks is not None:
             tested = _add(tested, self._test_blocks(load.blocks))
-        coefficients, errors = self._complete(tested, lifted, with_data)
-        return coefficients[:, 0], float(errors[0])
+        if method == "slod_galerkin":
+            coefficients = self._solve(tested.galerkin)
+        else:
+            coefficients = self._solve_projected(load, lifted, method)
+        return coefficients[:, 0], float(self._estimate(tested, coefficients, lifted)[0])
+
+    def _solve_projected(self, load: Load, lifted: Lifted | None, method: str) -> Floats:
+        """Solve for the source's polynomial part, by Galerkin's method or by collocation."""
+        present = (
+            self.equation.current_operator() if self.expansion.weighs_loads else self._first_term
+        )
+        cells = Interiors(present, self.interiors.polynomials)
+        moments = load.moments[:, : cells.count]
+        rest = cells.load_of(moments + (0 if load.spread is None else cells.moments(load.spread)))
+        rest += 0 if load.points is None else load.points
+        if lifted:
+            rest += np.tensordot(
+                self.expansion.weights(), [*self._lift_terms(lifted, load.data)], 1
+            )
+        if method == "slod":
+            return self._solve(self.test(rest)[:, None])
+        return self._balance(
+            total(self.operator.comm, self.moments.of_load(rest))[self.moments.own_rows, None]
+        )
 
     def solve_columns(self, moments: Floats) -> tuple[Floats, Floats]:
         """See `Model.solve_columns`."""
-        return self._complete(self._test_moments(moments), self.lifted, True)
+        tested = _add(self._test_moments(moments), self._test_lift(self.lifted, self.data))
+        coefficients = self._solve(tested.galerkin)
+        return coefficients, self._estimate(tested, coefficients, self.lifted)
 
     def solve_adjoint(self, shares: Floats) -> tuple[Floats, Floats]:
         """See `Model.solve_adjoint`."""
         adjoint = self._solve(shares, transpose=True)
-        offsets = adjoint.T @ self._test_lift(self.lifted, True).galerkin
+        offsets = adjoint.T @ self._test_lift(self.lifted, self.data).galerkin
         return (self._present_sources()[0] @ adjoint).T, offsets
 
-    def _complete(
-        self, tested: Tested, lifted: Lifted | None, with_data: bool
-    ) -> tuple[Floats, Floats]:
-        tested = _add(tested, self._test_lift(lifted, with_data))
-        coefficients, weights = self._solve(tested.galerkin), self.expansion.weights()
+    def _estimate(self, tested: Tested, coefficients: Floats, lifted: Lifted | None) -> Floats:
+        weights = self.expansion.weights()
         residuals = (
             tested.sketch - np.tensordot(weights, self._projection.sketches, 1) @ coefficients
         )
         sizes = self.monitor.sizes(coefficients, lifted.sketch if lifted else 0)
         relative = np.linalg.norm(residuals, axis=0) / np.where(sizes > 0, sizes, np.inf)
-        return coefficients, np.hypot(self._present_ratio() * relative, self.expansion.misfit)
+        return np.hypot(self._present_ratio() * relative, self.expansion.misfit)
 
     def _present_ratio(self) -> float:
         """Interpolate the calibration, by Shepard's method on a logarithmic scale."""
@@ -213,17 +237,13 @@ class ParametricModel(Model):
 
         return self._cached("sources", weights.tobytes(), combine)
 
-    def _test_lift(self, lifted: Lifted | None, with_data: bool) -> Tested:
+    def _test_lift(self, lifted: Lifted | None, data: BoundaryData | None) -> Tested:
         """Return the products with F − A(μ)ψ, for the Neumann and Robin load F and a lift ψ."""
         if lifted is None:
             return Tested(np.zeros((self.basis.size, 1)), np.zeros((self._probes.count, 1)))
 
         def test_terms() -> list[Floats]:
-            load = np.zeros_like(lifted.lift.values)
-            load[:, : self.data.loads.shape[1]] = with_data * self.data.loads
-            terms = [
-                self._test_blocks(load - each.apply(lifted.lift.values)) for each in self._fine
-            ]
+            terms = map(self._test_blocks, self._lift_terms(lifted, data))
             return [np.array(each) for each in zip(*terms, strict=True)]
 
         terms = (
@@ -232,6 +252,12 @@ class ParametricModel(Model):
             else test_terms()
         )
         return Tested(*(np.tensordot(self.expansion.weights(), each, 1) for each in terms))
+
+    def _lift_terms(self, lifted: Lifted, data: BoundaryData | None) -> Iterator[Floats]:
+        load = np.zeros_like(lifted.lift.values)
+        if data:
+            load[:, : data.loads.shape[1]] = data.loads
+        return (load - each.apply(lifted.lift.values) for each in self._fine)
 
     def _test_polynomials(self, elements: Elements) -> tuple[Floats, Floats]:
         """Return BᵀΦ by the basis' entries, and BᵀW, for the polynomials' loads of one term."""
@@ -261,10 +287,10 @@ def _add(first: Tested, second: Tested) -> Tested:
 class ParametricSolution:
     """One source's solution at the present parameters. Its error estimate is a single number."""
 
-    def __init__(self, model: ParametricModel, load: Load, *, with_data: bool) -> None:
+    def __init__(self, model: ParametricModel, load: Load, method: str) -> None:
         self.model = model
-        self._lifted = model.lift_for(load, with_data=with_data)
-        self._coefficients, self._error = model.solve_load(load, self._lifted, with_data)
+        self._lifted = model.lift_for(load)
+        self._coefficients, self._error = model.solve_load(load, self._lifted, method)
         self.error_sums = np.array([self._error, 0.0])
 
     @functools.cached_property

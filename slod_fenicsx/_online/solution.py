@@ -123,11 +123,9 @@ class Solution:
 
 
 def solve_load(
-    model: Model, load: Load, method: str = "slod_galerkin", *, with_data: bool = True
+    model: Model, load: Load, method: str = "slod_galerkin"
 ) -> Solution | ParametricSolution:
-    """Solve for a load, and for the boundary data if asked. Collective."""
+    """Solve for a load. Collective."""
     if isinstance(model, ParametricModel):
-        return ParametricSolution(model, load, with_data=with_data)
-    return Solution.for_spread(
-        model, load.moments, load.spread, model.lift_for(load, with_data=with_data), method
-    )
+        return ParametricSolution(model, load, method)
+    return Solution.for_spread(model, load.moments, load.spread, model.lift_for(load), method)

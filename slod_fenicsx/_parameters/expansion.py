@@ -1,8 +1,11 @@
 """The operator as a sum A(μ) = Σ θ_q(μ) A_q of fixed ones."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from dolfinx import fem
 
+from .._equation.equation import Equation
 from .._equation.operator import Operator
 from .._support.exceptions import StaleSpaceError
 from .._support.typing import Floats
@@ -22,6 +25,19 @@ class Expansion:
 
     def __init__(self, operator: Operator) -> None:
         self.reference, self._followed = operator, list[fem.Constant]()
+
+    @property
+    def misfit(self) -> float:
+        """The relative error that the present θ leaves in the coefficients."""
+        return 0.0
+
+    def of(self, equation: Equation) -> "Expansion":
+        """Return the same kind of expansion for the problem under another quadrature rule."""
+        return Expansion(equation.current_operator())
+
+    def witnesses(self) -> Iterator[Operator]:
+        """Yield the operators, beside the reference, by which a file knows its problem."""
+        yield from ()
 
     def term(self, number: int) -> Operator:
         """Return A_q. That may sample the coefficients on the fine mesh."""

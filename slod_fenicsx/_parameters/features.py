@@ -16,6 +16,7 @@ from .._equation.equation import Equation
 from .._equation.facets import Facets
 from .._equation.forms import Terms, supg_parameter
 from .._equation.operator import Operator
+from .._meshes.template import facet_areas
 from .._support.arrays import batches
 from .._support.compat import JIT_OPTIONS
 from .._support.parallel import concatenate, shared_errors, total
@@ -26,9 +27,8 @@ from .parameters import Parameters
 # The sites that are drawn at random, in the cells and on each Robin condition's facets.
 RANDOM_SITES = 1500
 
-# The kinds of features. An error in one is relative to the least diffusion at its site; to the
-# largest velocity (or Robin coefficient) or reaction; or to 1.
-DIFFUSION, VELOCITY, REACTION, LOAD = range(4)
+# The kinds of features: κ, b or a Robin coefficient, c; and what SUPG adds to κ, c and a load.
+DIFFUSION, VELOCITY, REACTION, STREAMLINE, UPWINDED, LOAD = range(6)
 
 
 class _Group(NamedTuple):
@@ -92,6 +92,37 @@ class Features:
             chosen.append(random.permutation(sites)[:RANDOM_SITES])
         return np.unique(np.concatenate(chosen), axis=0)
 
+    def find_scales(self, table: Floats, sites: Ints) -> Floats:
+        """Return the size against which each feature's error counts, shape (sites, features).
+
+        That is its least value in a table for many parameters, so that no large value elsewhere
+        hides it. But a flow matters only beside κ/L, and a reaction beside |b|/L + κ/L².
+        """
+        kinds, in_cells = self.kinds[sites[:, 0]], sites[:, 0] == 0
+        length = np.linalg.norm(np.ptp(self._meshes.topology.corners, axis=(0, 1)))
+
+        def sizes(*wanted: int) -> Floats:
+            return np.array([np.abs(each * np.isin(kinds, wanted)).max(axis=1) for each in table])
+
+        def least(kind: int, floor: Floats) -> Floats:
+            values, peaks = sizes(kind), np.zeros(len(self.kinds))
+            np.maximum.at(peaks, sites[:, 0], values.max(axis=0))
+            # However weak, it may be the only way out of the domain.
+            peaks = np.where(peaks > 0, peaks, np.inf)[sites[:, 0]]
+            return np.maximum(values.min(axis=0), np.minimum(floor, peaks))
+
+        entries = table[:, in_cells][..., self.kinds[0] == DIFFUSION]
+        tensors = entries.reshape(*entries.shape[:2], *2 * [round(entries.shape[2] ** 0.5)])
+        weakest = np.abs(np.linalg.eigvalsh(tensors + tensors.swapaxes(2, 3))[..., 0]).min(axis=0)
+        diffusion = np.full(len(sites), weakest.min() / 2)
+        diffusion[in_cells] = weakest / 2
+        rate = (sizes(VELOCITY).min(axis=0) + diffusion / length) / length
+        by_kind = [diffusion, least(VELOCITY, diffusion / length), least(REACTION, rate)]
+        by_kind += [sizes(DIFFUSION, STREAMLINE).min(axis=0)]
+        by_kind += [np.maximum(sizes(REACTION).max(axis=0), rate), np.ones(len(sites))]
+        scales = np.take_along_axis(np.transpose(by_kind), kinds, axis=1)
+        return np.where(scales > 0, scales, 1)
+
     def _most_affected(self) -> list[Ints]:
         topology, parameters, group = self._meshes.topology, self._parameters, self._groups[0]
         children, count = self._meshes.children, parameters.box.shape[1]
@@ -133,12 +164,14 @@ class Features:
             tau = supg_parameter(Terms(kappa, b, c, None, ufl.dx(fine), degree=degree))
             upwinding = tau * degree * ufl.JacobianInverse(fine) * b
             parts += [
-                (DIFFUSION, tau * ufl.outer(b, b)),
+                (STREAMLINE, tau * ufl.outer(b, b)),
                 (LOAD, upwinding),
-                (REACTION, c * upwinding),
+                (UPWINDED, c * upwinding),
             ]
             if degree > 1:
-                parts.append((DIFFUSION, (ufl.tr(kappa) if kappa.ufl_shape else kappa) * upwinding))
+                parts.append(
+                    (STREAMLINE, (ufl.tr(kappa) if kappa.ufl_shape else kappa) * upwinding)
+                )
         return self._compile(parts, coefficients.points, None)
 
     def _on_facets(self, field: Field, facets: Ints) -> _Group:
@@ -157,10 +190,19 @@ class Features:
             normals, axis=1, keepdims=True
         )
 
+        area = meshes.create_function(meshes.fine, template.element("DG", 0))
+        area.x.array[dofs] = facet_areas(all_facets.corners(facets)[..., : template.dim])
         value = field.following(
             template.element("DG", 1), self._twins, cells, template.facet_vertices[sides]
         )
-        value = ufl.replace(value, {ufl.FacetNormal(meshes.fine): normal})
+        value = ufl.replace(
+            value, {ufl.FacetNormal(meshes.fine): normal, ufl.FacetArea(meshes.fine): area}
+        )
+        for each in ufl.algorithms.extract_type(value, ufl.classes.GeometricFacetQuantity):
+            raise ValueError(
+                f"parameters must not stand beside the {type(each).__name__} in {field.name}; "
+                "write that with FacetArea, FacetNormal or CellDiameter"
+            )
         children = np.argsort(meshes.children.ravel())[cells] % len(template.cells)
         sites = np.column_stack(
             [np.full(len(cells), len(self._groups)), meshes.topology.own[coarse], children, sides]

@@ -5,7 +5,9 @@ A(μ_q), exactly so if the dependence is affine. A greedy search picks the point
 fitted to the features at a few sites (Barrault, Maday, Nguyen and Patera, 2004).
 """
 
+import functools
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +16,10 @@ from scipy import linalg
 from .._equation.equation import Equation
 from .._equation.operator import Operator
 from .._support.progress import log
+from .._support.rounding import HALF_PRECISION, NEGLIGIBLE
 from .._support.typing import Floats, Ints
 from .expansion import Expansion
-from .features import DIFFUSION, LOAD, REACTION, VELOCITY, Features
+from .features import LOAD, VELOCITY, Features
 from .parameters import Parameters
 
 # The search ends at this relative error of the features, or at this many terms.
@@ -50,28 +53,42 @@ class Interpolant(NamedTuple):
 
 
 class Interpolation(Expansion):
-    """An `Expansion` in the operators at some values of the parameters."""
+    """An `Expansion` in the operators at some values of the parameters.
+
+    A saved space brings its ``interpolant``, or at least the ``flow`` of its reference operator.
+    """
 
     has_parameters = True
 
     def __init__(
-        self, equation: Equation, parameters: Parameters, interpolant: Interpolant | None = None
+        self,
+        equation: Equation,
+        parameters: Parameters,
+        interpolant: Interpolant | None = None,
+        flow: float | None = None,
     ) -> None:
         self._equation, self.parameters = equation, parameters
         centre = parameters.from_unit(np.full(parameters.box.shape[1], 0.5))
         with parameters.at(centre):
             operator = equation.create_operator()
         self._features = Features(equation, operator, parameters)
-        self.interpolant = interpolant = interpolant or _find_interpolant(
-            equation, self._features, parameters, centre
-        )
+        survey = _survey(self._features, parameters, centre)
+        interpolant = interpolant or _find_interpolant(equation, survey)
         self.count, self.weighs_loads = len(interpolant.points), bool(interpolant.flags[0])
-        if interpolant.flags[1] != 1:
+        flow = float(interpolant.flags[1]) if flow is None else flow
+        self.interpolant = interpolant._replace(flags=np.array([self.weighs_loads, flow]))
+        if flow != 1:
             with parameters.at(centre):
-                operator = equation.create_operator(float(interpolant.flags[1]))
+                operator = equation.create_operator(flow)
         super().__init__(operator)
         self._followed = parameters.constants
-        self._singular: Operator | None = None
+        # θ is fitted at the first sites. The others show an event that the search did not sample.
+        self._sites, self._scales = np.vstack([interpolant.sites, survey.sites]), survey.scales
+        self._at_points = np.empty((self.count, len(self._sites), survey.scales.shape[1]))
+        for values, point in zip(self._at_points, interpolant.points, strict=True):
+            with parameters.at(point):
+                values[:] = self._features.at(self._sites)
+        self._posed = b""
         # θ = e₀ + (−Σδ, δ), so that it sums to 1 and all that does not vary stays exact.
         self._differences = interpolant.snapshots[:, 1:] - interpolant.snapshots[:, :1]
         self._fit = np.linalg.pinv(self._differences, rcond=0)
@@ -80,15 +97,19 @@ class Interpolation(Expansion):
     def term(self, number: int) -> Operator:
         """See `Expansion.term`."""
         with self.parameters.at(self.interpolant.points[number]):
-            operator = self._equation.create_operator()
-        if number == 0:
-            self._singular = operator if operator.singularity else None
-        return operator
+            return self._equation.create_operator()
 
-    @property
-    def is_singular(self) -> bool:
-        """Whether the steady problem has no unique solution, once the first term has been made."""
-        return self._singular is not None
+    def of(self, equation: Equation) -> "Interpolation":
+        """See `Expansion.of`. The sites are quadrature points, so they are searched anew."""
+        return Interpolation(equation, self.parameters, flow=float(self.interpolant.flags[1]))
+
+    def witnesses(self) -> Iterator[Operator]:
+        """See `Expansion.witnesses`. These are at two corners and at a point of no symmetry."""
+        parameters = self.parameters
+        for point in *parameters.box, parameters.from_unit(parameters.halton(1)[0]):
+            with parameters.at(point):
+                operator = self._equation.create_operator()
+            yield operator
 
     def weights(self) -> Floats:
         """See `Expansion.weights`."""
@@ -96,50 +117,63 @@ class Interpolation(Expansion):
 
     @property
     def misfit(self) -> float:
-        """The root mean square of the relative errors that the present θ leaves in the features."""
+        """The root mean square of the relative errors that the present θ leaves at a site."""
         return self._fit_present()[1]
 
     def matches_problem(self) -> bool:
         """Tell whether the problem has the features that a saved interpolant recorded."""
-        features = self._features.kinds.shape[1] * max(1, len(self.interpolant.sites))
-        if self.interpolant.rows.max(initial=0) >= features:
+        if self.interpolant.rows.max(initial=0) >= self._at_points[0].size:
             return False
-        for point, snapshot in zip(
-            self.interpolant.points, self.interpolant.snapshots.T, strict=True
-        ):
-            with self.parameters.at(point):
-                if not np.allclose(self._read(), snapshot, rtol=TOLERANCE**2, atol=TOLERANCE**2):
-                    return False
-        return True
+        found = self._at_points.reshape(self.count, -1)[:, self.interpolant.rows]
+        scaled, saved = found / self.interpolant.scales, self.interpolant.snapshots.T
+        return np.allclose(scaled, saved, rtol=TOLERANCE**2, atol=TOLERANCE**2)
 
     def check_steady(self) -> None:
-        """See `Expansion.check_steady`. The first term stands for all values of the parameters."""
-        if self._singular:
-            self._singular.check_steady()
+        """See `Expansion.check_steady`. That takes fine work only if 1ᵀA·1 nearly vanishes."""
+        key = self.parameters.values.tobytes()
+        if key == self._posed or not len(self.reference.floating_parts):
+            return
+        weights = self.weights()
+        unexplained = max(HALF_PRECISION, TOLERANCE * (self.misfit > NEGLIGIBLE), self.misfit)
+        net, gross = weights @ self._outflows[0], np.abs(weights) @ self._outflows[1]
+        if (np.abs(net) <= unexplained * gross).any():
+            self._equation.current_operator().check_steady()
+        self._posed = key
+
+    @functools.cached_property
+    def _outflows(self) -> Floats:
+        """Each term's `Operator.outflows`, in the middle axis."""
+        return np.stack([self.term(number).outflows() for number in range(self.count)], axis=1)
 
     def check_current(self, *, glance: bool = False) -> None:
         """See `Expansion.check_current`. The parameters may change within their ranges."""
         super().check_current(glance=glance)
         self.parameters.check_inside()
 
-    def _read(self) -> Floats:
-        return (
-            self._features.at(self.interpolant.sites).ravel()[self.interpolant.rows]
-            / self.interpolant.scales
-        )
-
     def _fit_present(self) -> tuple[Floats, float]:
         if (key := self.parameters.values.tobytes()) != self._fitted[0]:
-            change = self._read() - self.interpolant.snapshots[:, 0]
-            shares = self._fit @ change
-            misfit = np.linalg.norm(change - self._differences @ shares) / np.sqrt(len(change) or 1)
-            self._fitted = key, np.append(1 - shares.sum(), shares), float(misfit)
+            _, sites, rows, scales, snapshots, _ = self.interpolant
+            values = self._features.at(self._sites)
+            shares = self._fit @ (values.ravel()[rows] / scales - snapshots[:, 0])
+            weights = np.append(1 - shares.sum(), shares)
+            fitted = np.tensordot(weights, self._at_points, 1)[len(sites) :]
+            errors = (values[len(sites) :] - fitted) / np.maximum(self._scales, np.abs(fitted))
+            misfit = np.linalg.norm(errors) / np.sqrt(len(errors))
+            self._fitted = key, weights, float(np.nan_to_num(misfit, nan=np.inf, posinf=np.inf))
         return self._fitted[1:]
 
 
-def _find_interpolant(
-    equation: Equation, features: Features, parameters: Parameters, centre: Floats
-) -> Interpolant:
+class _Survey(NamedTuple):
+    """The features at many values of the parameters; ``table`` has an axis for these first."""
+
+    points: Floats
+    sites: Ints
+    kinds: Ints
+    table: Floats
+    scales: Floats
+
+
+def _survey(features: Features, parameters: Parameters, centre: Floats) -> _Survey:
     count, sites = parameters.box.shape[1], features.choose_sites()
     corners = list(itertools.islice(itertools.product((0.0, 1.0), repeat=count), CANDIDATES))
     spread = np.clip(1.1 * parameters.halton(CANDIDATES * min(count, 3)) - 0.05, 0, 1)
@@ -153,8 +187,12 @@ def _find_interpolant(
                 f"parameters must give finite coefficients, but {point.tolist()} do not"
             )
     kinds = features.kinds[sites[:, 0]]
+    return _Survey(points, sites, kinds, table, features.find_scales(table, sites))
+
+
+def _find_interpolant(equation: Equation, survey: _Survey) -> Interpolant:
+    points, sites, kinds, table, scales = survey
     flow = _mean_flow(table[:, (kinds == VELOCITY) & (sites[:, :1] == 0)])
-    scales = _find_scales(table, kinds, sites[:, 0])
     table = (table / scales).reshape(len(points), -1)
     varying = np.flatnonzero(np.ptp(table, axis=0) > TOLERANCE**2)
     weighs_loads = (kinds.ravel()[varying] == LOAD).any()
@@ -193,20 +231,6 @@ def _find_interpolant(
         table[chosen][:, used].T,
         np.array([weighs_loads, flow]),
     )
-
-
-def _find_scales(table: Floats, kinds: Ints, groups: Ints) -> Floats:
-    """Return the size against which each feature's error counts, shape (sites, features)."""
-    scales = np.ones(kinds.shape)
-    for kind in DIFFUSION, VELOCITY, REACTION:
-        sizes = np.array([np.abs(each * (kinds == kind)).max(axis=1) for each in table])
-        size = sizes.min(axis=0) if kind == DIFFUSION else sizes.max(axis=0)
-        if kind != DIFFUSION:
-            size = np.maximum(
-                size, (np.bincount(groups, size) / np.maximum(np.bincount(groups), 1))[groups]
-            )
-        scales = np.where((kinds == kind) & (size[:, None] > 0), size[:, None], scales)
-    return scales
 
 
 def _mean_flow(velocities: Floats) -> float:

@@ -70,8 +70,8 @@ class Parameters:
         """Refuse values outside the box. Collective."""
         values, start = self.values, 0
         check_same(self._comm, **{"the values of parameters": values.tobytes()})
-        slack = NEGLIGIBLE * np.abs(self.box).max(axis=0)
-        is_inside = (self.box[0] - slack <= values) & (values <= self.box[1] + slack)
+        slack = NEGLIGIBLE * np.where(self._is_logarithmic, self.box, np.abs(self.box).max(axis=0))
+        is_inside = (self.box[0] - slack[0] <= values) & (values <= self.box[1] + slack[1])
         for name, each in zip(self._names, self.constants, strict=True):
             part, start = slice(start, start + each.value.size), start + each.value.size
             if not is_inside[part].all():
@@ -92,8 +92,8 @@ class Parameters:
         )
 
 
-def read_parameters(equation: Equation, parameters: Any) -> Parameters:
-    """Check a user's argument ``parameters``. Collective."""
+def read_parameters(equation: Equation, parameters: Any, earlier: Parameters | None) -> Parameters:
+    """Check a user's argument ``parameters``, and add the earlier ones it lacks. Collective."""
     places, ends = [], []
     known = [id(each) for _, each in _constants_of(equation)]
     with shared_errors(equation.meshes.comm):
@@ -122,6 +122,10 @@ def read_parameters(equation: Equation, parameters: Any) -> Parameters:
                 )
             places.append(known.index(id(constant)))
             ends.append(np.broadcast_to(box.reshape(2, -1), (2, constant.value.size)))
+    if earlier:
+        bounds = np.cumsum([each.value.size for each in earlier.constants])[:-1]
+        for place, box in zip(earlier.places.tolist(), np.hsplit(earlier.box, bounds), strict=True):
+            places, ends = (places, ends) if place in places else ([*places, place], [*ends, box])
     box = np.hstack(ends)
     check_same(equation.meshes.comm, parameters=(places, box.tolist()))
     checked = Parameters(equation, np.array(places), box)

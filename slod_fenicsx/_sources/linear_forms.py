@@ -14,7 +14,7 @@ from .._support.checks import as_real_array, check_finite, describe
 from .._support.compat import JIT_OPTIONS
 from .._support.parallel import shared_errors
 from .._support.typing import Floats
-from .._values.expressions import without_variables
+from .._values.expressions import find_lacking_in_c, without_variables
 
 
 class LinearForm:
@@ -38,11 +38,21 @@ class LinearForm:
         domains = {*form.ufl_domains()}
         for each in form.integrals():
             domains.update(ufl.domain.extract_domains(each.integrand()))
-        is_fine = domains == {meshes.fine.ufl_domain()}
-        if not is_fine or form.arguments()[0].ufl_function_space() != meshes.blocks.space:
+        if domains != {meshes.fine.ufl_domain()}:
             raise ValueError(
                 f"{name} must act on problem.function_space, and hold nothing of another mesh; "
                 f"got {describe(str(form))}"
+            )
+        element, ours = form.arguments()[0].ufl_element(), meshes.template.lagrange
+        if _span_of(element) != _span_of(ours):
+            raise ValueError(
+                f"{name} must act on problem.function_space, or on another space of scalar "
+                f"Lagrange elements of degree {ours.degree}; got a test function of {element}"
+            )
+        if bessel := find_lacking_in_c(form):
+            raise ValueError(
+                f"{name} holds {describe(str(bessel[0]))}, which FFCx cannot compute. Interpolate "
+                "it into a Function by scipy.special"
             )
         if meshes.comm.size > 1 and any(map(_needs_ghost_cells, form.integrals())):
             raise ValueError(
@@ -59,6 +69,11 @@ class LinearForm:
         with shared_errors(meshes.comm):
             check_finite(self.name, load)
         return load
+
+
+def _span_of(element: Any) -> tuple[object, ...]:
+    """Return what tells an element's space from others, whichever nodes it has."""
+    return element.family_name, element.degree, element.discontinuous, element.reference_value_shape
 
 
 def _needs_ghost_cells(integral: ufl.Integral) -> bool:

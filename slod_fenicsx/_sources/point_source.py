@@ -14,7 +14,7 @@ from .._values.expressions import evaluate_uniform, is_uniform
 
 @dataclass(frozen=True, eq=False)
 class PointSource:
-    """The source Σ sᵢ δ(x − xᵢ). A number or a ``fem.Constant`` may multiply it.
+    """The source Σ sᵢ δ(x − xᵢ). A number or a ``fem.Constant`` may scale it.
 
     Attributes:
         points: The places xᵢ, shape (n, dim); the same on every rank.
@@ -38,6 +38,12 @@ class PointSource:
         return PointSource(self.points, [factor * each for each in self.strengths])
 
     __rmul__ = __mul__
+
+    def __neg__(self) -> "PointSource":
+        return self * -1
+
+    def __truediv__(self, divisor: Any) -> "PointSource":
+        return self * (1 / divisor)
 
 
 def evaluate_strengths(name: str, source: PointSource, count: int) -> Floats:

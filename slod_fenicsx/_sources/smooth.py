@@ -29,7 +29,7 @@ def integrate_smooth(f: Expr, topology: CoarseTopology, rule: int) -> Floats | N
     Return None if f is no formula or not smooth, or if the cells are not affine.
     """
     template, own = topology.template, topology.own
-    fine_points = len(template.cells) * len(basix.make_quadrature(template.cell_type, rule)[1])
+    fine_points = len(template.cells) * len(template.quadrature(rule).points)
     is_cheaper = fine_points > 2 * (DEGREE + 1) ** template.dim
     if not (is_cheaper and topology.is_affine.all() and (formula := Formula(f)).is_analytic):
         return None
@@ -58,11 +58,11 @@ def _tabulate(template: Template, rule: int) -> tuple[Floats, Floats, Floats, Fl
     They take a cell's corners to the coarse rule's points and the nodes, values at those points to
     coefficients, and coefficients to nodal values and to the load on a cell of volume 1.
     """
-    points, weights = map(np.asarray, basix.make_quadrature(template.cell_type, 2 * DEGREE))
+    *_, points, weights = template.quadrature(2 * DEGREE)
     hats = template.hats_at(np.vstack([points, template.points]))
     project = (_legendre(template, points) * weights).T
 
-    points, weights = map(np.asarray, basix.make_quadrature(template.cell_type, rule))
+    *_, points, weights = template.quadrature(rule)
     tests = template.shape_functions_at(points) * (weights / weights.sum())[:, None]
     loads = np.zeros((project.shape[1], template.num_nodes))
     for cells in batches(np.arange(len(template.cells)), len(points) * len(loads)):

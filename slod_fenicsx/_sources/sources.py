@@ -9,6 +9,7 @@ from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr
 
+from .._equation.boundary_terms import BoundaryData
 from .._equation.forms import Terms, streamline_term
 from .._equation.operator import Operator
 from .._meshes.nested import NestedMeshes
@@ -24,17 +25,19 @@ from .smooth import integrate_smooth
 
 
 class Load(NamedTuple):
-    """A source in three parts, which a space treats differently.
+    """A right-hand side in four parts, which a space treats differently.
 
     Attributes:
         moments: The coefficients μ of the numbers and of the Functions of ``source_space``.
         spread: The blocks of the assembled load of all other values and of forms, or None.
         points: The blocks of the point sources' load, or None.
+        data: The boundary data, or None for zero.
     """
 
     moments: Floats
-    spread: Floats | None
-    points: Floats | None
+    spread: Floats | None = None
+    points: Floats | None = None
+    data: BoundaryData | None = None
 
     @property
     def blocks(self) -> Floats | None:
@@ -52,7 +55,9 @@ class CellSources(Protocol):
 
 
 class LateSource(ABC):
-    """A source whose value is looked up when it is used."""
+    """A source whose value is looked up when it is used, and multiplied by a ``factor``."""
+
+    factor: Any
 
     @abstractmethod
     def as_value(self) -> Expr:
@@ -202,5 +207,6 @@ def _is_sampled(f: Expr) -> bool:
 def _integrand(fields: list[Field], operator: Operator, wanted: int) -> tuple[Expr, ufl.Measure]:
     coefficients = operator.coefficients
     terms = [field.expression(coefficients.element()) for field in fields]
-    f, degree = sum(terms[1:], terms[0]), limit_rule(wanted, operator.template.degree)
-    return f, ufl.dx(operator.meshes.fine, degree=coefficients.degree if _is_sampled(f) else degree)
+    f, template = sum(terms[1:], terms[0]), operator.template
+    rule = template.quadrature(limit_rule(wanted, template.degree))
+    return f, (coefficients.rule if _is_sampled(f) else rule).measure(operator.meshes.fine)

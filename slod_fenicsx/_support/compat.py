@@ -36,6 +36,11 @@ CACHED_FORMS = 64
 LISTED = 1
 
 
+def unwrapped(value: Any) -> Any:
+    """Return a C++ object, which DOLFINx hands out bare or wrapped, as its version has it."""
+    return getattr(value, "_cpp_object", value)
+
+
 def create_mesh_in_place(
     comm: MPI.Comm, cells: Ints, points: Floats, domain: ufl.Mesh
 ) -> mesh.Mesh:
@@ -43,8 +48,7 @@ def create_mesh_in_place(
 
     def stay(*_: object) -> Any:
         # DOLFINx takes a partitioner's answer only without its Python wrapper.
-        ranks = graph.adjacencylist(np.full((len(cells), 1), comm.rank, np.int32))
-        return getattr(ranks, "_cpp_object", ranks)
+        return unwrapped(graph.adjacencylist(np.full((len(cells), 1), comm.rank, np.int32)))
 
     return mesh.create_mesh(comm, cells, domain, points, stay if comm.size > 1 else None)
 

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 import numpy.typing as npt
@@ -60,14 +61,26 @@ def total(comm: MPI.Comm, values: npt.ArrayLike) -> Floats:
     return summed
 
 
+def unlimited(comm: MPI.Comm) -> MPI.Comm:
+    """Return the same ranks, for objects of any size. Plain pickles end at 2 GiB in Open MPI."""
+    return pkl5.Intracomm(comm) if comm.size > 1 else comm
+
+
+def total_matrix(comm: MPI.Comm, share: sparse.csr_array) -> sparse.csr_array:
+    """Sum a sparse matrix over the ranks."""
+    first, *others = unlimited(comm).allgather(share) if comm.size > 1 else [share]
+    return sum(others, first)
+
+
 def concatenate(comm: MPI.Comm, values: npt.NDArray[Any]) -> npt.NDArray[Any]:
     """Join the ranks' arrays along the first axis, on every rank."""
-    return np.concatenate(comm.allgather(values))
+    return np.concatenate(unlimited(comm).allgather(values))
 
 
 def exchange(comm: MPI.Comm, outgoing: Sequence[Any]) -> list[Any]:
     """Send ``outgoing[r]`` to rank r. A rank's message to itself is not copied."""
-    incoming = comm.alltoall([None if r == comm.rank else each for r, each in enumerate(outgoing)])
+    others = [None if rank == comm.rank else each for rank, each in enumerate(outgoing)]
+    incoming = unlimited(comm).alltoall(others)
     incoming[comm.rank] = outgoing[comm.rank]
     return incoming
 

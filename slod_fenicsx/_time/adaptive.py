@@ -10,18 +10,18 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from .._support.rounding import HALF_PRECISION
 from .._support.typing import Floats
 from .engine import Engine, Moment
 from .estimate import FADED
 from .schemes import ORDERS, pad
+from .signals import Signals
 
 # The steps are from 2⁻³ to 2⁻⁴⁰ of the span.
 FIRST_LEVEL, LAST_LEVEL = 3, 40
 
-# A step longer than dt is halved if the data, at up to this many times within it, are further from
-# a straight line than the second fraction of their size. Else it could pass over a pulse.
-DATA_SAMPLES, DATA_BEND = 32, 0.1
-
+# The most steps of one call. They take an hour or more even in a small space.
+MOST_STEPS = 10**7
 # Returns the moment after a step of a length, which ends at a time.
 Attempt = Callable[[Moment, float, float], Moment]
 
@@ -30,7 +30,7 @@ def adapt_steps(
     engine: Engine,
     scheme: str,
     attempt: Attempt,
-    data_at: Callable[[float], Floats],
+    signals: Signals,
     start: Moment,
     end: float,
     dt: float,
@@ -42,24 +42,26 @@ def adapt_steps(
         engine: The discretization in space.
         scheme: That in time.
         attempt: Takes a step.
-        data_at: Returns the factors of the source and of the boundary values at a time.
+        signals: How the data change, as recorded at each dt.
         start: The present moment.
         end: The time to reach.
-        dt: The user's step, which is the first guess and resolves the data.
+        dt: The user's step, which is the first guess.
         tolerance: The relative L² error to aim for.
     """
     span, whole, growth = end - start.time, 2**LAST_LEVEL, 2 ** (ORDERS[scheme] + 1)
     guess = start.history.lengths[0] if start.history.lengths else dt
     level = int(np.clip(round(math.log2(span / guess)), FIRST_LEVEL, LAST_LEVEL))
-    size = _foresee_size(engine, attempt, start, end)
-    # Data that are negligible beside their peaks, as in a pulse's tail, may bend as they like.
-    times = np.linspace(start.time, end, DATA_SAMPLES + 1).tolist()
-    peaks = FADED * np.abs([data_at(time) for time in times]).max(axis=0)
+    size, bend = _foresee(engine, attempt, signals, start, end)
+    # A scheme of order p takes at least about (bend / tolerance)^(1/p) steps to follow a bend.
+    if (needed := (bend / tolerance) ** (1 / ORDERS[scheme])) > MOST_STEPS:
+        raise _too_tight(tolerance, scheme, f"about {needed:.0e} steps or more")
     moment, done, count, at_level, error, last_local = start, 0, 0, 0, np.zeros(0), math.inf
     while done < whole:
         ticks, length = whole >> level, span / 2**level
         time = end if done + ticks == whole else start.time + span * (done + ticks) / whole
-        if length > 2 * dt and _has_bend(data_at, peaks, moment.time, time, dt):
+        if count == MOST_STEPS:
+            raise _too_tight(tolerance, scheme, f"more steps than those up to time {moment.time}")
+        if not signals.are_straight(moment.time, time, tolerance):
             level, at_level = level + 1, 0
             continue
         trial, local = _try_step(scheme, attempt, moment, length, time)
@@ -102,20 +104,35 @@ def _try_step(
     return trial, local
 
 
-def _foresee_size(engine: Engine, attempt: Attempt, start: Moment, end: float) -> float:
-    """Return the size that the solution will have, from a run with the longest steps."""
-    moment, count, peak = start, 2**FIRST_LEVEL, engine.norm(start.state, engine.background)
-    for time in np.linspace(start.time, end, count + 1)[1:].tolist():
-        moment = attempt(moment, (end - start.time) / count, time)
+def _foresee(
+    engine: Engine, attempt: Attempt, signals: Signals, start: Moment, end: float
+) -> tuple[float, float]:
+    """Take the longest steps that miss no pulse.
+
+    Returns:
+        The size that the solution will have; and its largest second difference, over its peak.
+    """
+    moment, count = start, 2**FIRST_LEVEL
+    peak, bend, span = engine.norm(start.state, engine.background), 0.0, end - start.time
+    pending = [(1 - k / count, 1 / count) for k in range(count)]
+    while pending:
+        share, width = pending.pop()
+        if not signals.are_straight(moment.time, time := start.time + share * span, FADED):
+            pending += [(share, width / 2), (share - width / 2, width / 2)]
+            continue
+        moment = attempt(moment, width * span, min(time, end))
         peak = max(peak, last := engine.norm(moment.state, engine.background))
-    return max(last, FADED * peak)
+        if moment.steps > start.steps + 1:
+            (length, before), (change, earlier) = (each[:2] for each in moment.history[:2])
+            difference = change / length - pad(earlier, len(change)) / before
+            bend = max(bend, min(length, before) * engine.norm(difference))
+    # A solution that stays at its background has only rounding for a size, and for a bend.
+    floor = HALF_PRECISION * engine.norm(moment.state)
+    return max(last, FADED * peak), bend / (max(peak, floor) or 1)
 
 
-def _has_bend(
-    data_at: Callable[[float], Floats], peaks: Floats, start: float, end: float, dt: float
-) -> bool:
-    shares = np.linspace(0, 1, 1 + min(DATA_SAMPLES, math.ceil((end - start) / dt)))
-    data = np.array([data_at(start + share * (end - start)) for share in shares.tolist()])
-    line = data[0] + shares[:, None] * (data[-1] - data[0])
-    sizes = np.abs(data).max(axis=0)
-    return bool((np.abs(data - line) > DATA_BEND * np.maximum(sizes, peaks)).any())
+def _too_tight(tolerance: float, scheme: str, steps: str) -> ValueError:
+    return ValueError(
+        f"tolerance={tolerance:g} takes {steps} with scheme={scheme!r}, and one call takes at most "
+        f"{MOST_STEPS:.0e}. Ask for a larger tolerance{', or take bdf2' * (scheme == 'euler')}"
+    )

@@ -6,7 +6,6 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .._building import load_model
 from .._equation.equation import Equation
 from .._equation.operator import Operator
 from .._files import storage
@@ -16,17 +15,20 @@ from .._files.hdf5 import (
     check_format,
     open_tables,
     read_cells,
+    read_group,
     read_header,
     read_rows,
     write_tables,
 )
+from .._loading import load_model
 from .._online.model import Model
 from .._support.checks import as_path
-from .._support.parallel import shared_errors
-from .._support.progress import Stopwatch
-from .._support.typing import Floats
+from .._support.parallel import check_same, shared_errors
+from .._support.progress import Stopwatch, warn
+from .._support.typing import Floats, Value
+from .._values.user_value import Field
 from .coarse_engine import CoarseEngine
-from .coefficient import Coefficient
+from .coefficient import Coefficient, freeze
 from .engine import Engine, Moment
 from .estimate import RunErrors
 from .fine_engine import FineEngine
@@ -35,9 +37,10 @@ from .reduction import Reduction
 from .schemes import History, pad
 from .spans import Direction
 
-FORMAT, VERSION, KIND = "slod_fenicsx.stepper", 1, "checkpoint"
+FORMAT, VERSION, KIND = "slod_fenicsx.stepper", 2, "checkpoint"
 
 ENGINES = {CoarseEngine: "coarse", IteratedEngine: "iterated", FineEngine: "fine"}
+NAMES = ("capacity", "reaction")
 ERROR_NUMBERS = ("elapsed", "carried", "peak", "relative")
 ERROR_VECTORS = ("near", "far", "pending", "causes")
 
@@ -62,13 +65,14 @@ def write_checkpoint(path: Any, engine: Engine, dt: float, scheme: str, moment: 
     header |= {"dt": dt, "time": moment.time, "steps": moment.steps, "shortest": history.shortest}
     header["background"], common["lengths"] = engine.background, np.array(history.lengths)
     own: dict[str, Any] = {"cells": operator.topology.own}
-    for name, each in zip(("capacity", "reaction"), engine.coefficients, strict=True):
+    for name, each in zip(NAMES, engine.coefficients, strict=True):
         (header if each.is_uniform else own)[name] = each.values
+        header[f"follows_{name}"] = each.was_followed or bool(each.field and each.field.inputs)
     vectors = np.array(
         [pad(each, engine.size) for each in (moment.state, history.rate, *history.changes)]
     )
     if isinstance(engine, CoarseEngine):
-        common["vectors"] = vectors
+        common["vectors"], common["scales"] = vectors, engine.reduction.scales
         _describe_enrichment(engine, moment.errors, header, common, own, tables)
     else:
         own["vectors"] = np.stack([engine.blocks(each) for each in vectors], axis=1)
@@ -82,9 +86,12 @@ def write_checkpoint(path: Any, engine: Engine, dt: float, scheme: str, moment: 
 
 
 def read_checkpoint(
-    path: Any, equation: Equation, model: Model | None
+    path: Any, equation: Equation, model: Model | None, capacity: Value, reaction: Value
 ) -> tuple[Engine, float, str, Moment]:
-    """Return the arguments of a `Stepper`, in a space or on the fine mesh. Collective."""
+    """Return the arguments of a `Stepper`, in a space or on the fine mesh. Collective.
+
+    The capacity and the reaction are the user's, or None for the saved values.
+    """
     comm = equation.meshes.comm
     with shared_errors(comm):
         path = as_path("path", path)
@@ -96,58 +103,97 @@ def read_checkpoint(
             raise ValueError(
                 f"path {str(path)!r} holds a stepper of a {owner}; call {owner}.load_stepper"
             )
+    recorded = equation.with_rule(storage.read_rule(path, equation, KIND))
     if model is None:
         operator = equation.current_operator()
-        _check_problem(path, header, operator, equation)
+        _check_problem(path, header, recorded.current_operator(), recorded)
     else:
-        model = _find_model(path, header, model)
+        model = _find_model(path, header, model, recorded)
         operator = model.operator
     with shared_errors(comm), open_tables(path, KIND) as file:
         own = {name: read_cells(file, f"run/{name}", operator.topology.own) for name in file["run"]}
-        names = [name for name, each in file.items() if isinstance(each, h5py.Dataset)]
-        common = {name: file[name][()] for name in names}
+        common = read_group(file)
         own |= _read_extras(file, operator) if header["engine"] == "coarse" else {}
-    capacity, reaction = (
-        Coefficient(own[name] if name in own else header[name]) for name in ("capacity", "reaction")
+        saved = [Coefficient((header | own)[name]) for name in NAMES]
+    check_same(comm, capacity=capacity is None, reaction=reaction is None)
+    first, second = (
+        _resume_coefficient(
+            path, header, name, given, each.moved(recorded.rule, operator), operator
+        )
+        for name, given, each in zip(NAMES, (capacity, reaction), saved, strict=True)
     )
-    coefficients, errors = (capacity, reaction), None
+    coefficients, errors = (first, second), None
     if model is None:
         engine: Engine = FineEngine(equation, coefficients)
     elif header["engine"] == "iterated":
         engine = IteratedEngine(Reduction(model, *coefficients), coefficients)
+    elif header["basis"] == model.basis.checksum(operator.topology):
+        engine, errors = _restore_engine(model, coefficients, header, common, own)
     else:
-        engine = coarse = CoarseEngine(Reduction(model, *coefficients), coefficients)
-        errors = _restore_enrichment(coarse, header, common, own)
+        former = load_model(path, recorded, None, Stopwatch(comm), embedded=True)
+        old, errors = _restore_engine(former, (saved[0], saved[1]), header, common, own)
+        engine = CoarseEngine(Reduction(model, *coefficients), coefficients)
+        common["vectors"], errors = _move_run(old, engine, common["vectors"], errors)
     engine.background = header["background"]
     vectors = common["vectors"] if errors else own["vectors"].swapaxes(0, 1)
     state, rate, *changes = (each.flatten() for each in vectors)
     history = History(tuple(common["lengths"].tolist()), tuple(changes), rate, header["shortest"])
-    return (
-        engine,
-        header["dt"],
-        header["scheme"],
-        Moment(header["time"], header["steps"], state, history, errors),
-    )
+    moment = Moment(header["time"], header["steps"], state, history, errors)
+    return engine, header["dt"], header["scheme"], moment
 
 
-def _find_model(path: Path, header: dict[str, Any], model: Model) -> Model:
-    """Return the model of the run. A space that was built on other ranks has another basis."""
-    operator, settings = model.operator, model.settings
-    _check_problem(path, header, operator, None)
-    for name in "degree", "layers", "selection":
+def _resume_coefficient(
+    path: Path,
+    header: dict[str, Any],
+    name: str,
+    given: Value,
+    saved: Coefficient,
+    operator: Operator,
+) -> Coefficient:
+    """Return the user's value if there is one. A file cannot hold a Constant or a Function."""
+    if given is not None:
+        return freeze(operator, Field(name, given, operator.meshes))
+    if was_followed := header.get(f"follows_{name}", False):
+        message = (
+            f"the run in {str(path)!r} followed a Constant or a Function in its {name}, and now "
+            f"keeps the saved values. Give that to load_stepper as {name}=..."
+        )
+        warn(operator.comm, UserWarning(message))
+    return saved._replace(was_followed=was_followed)
+
+
+def _move_run(
+    old: CoarseEngine, new: CoarseEngine, vectors: Floats, errors: RunErrors
+) -> tuple[Floats, RunErrors]:
+    """Return a run's vectors and errors in another basis, which takes in what it lacks of them."""
+    new.background = old.background
+    state, fresh = new.start(old.blocks(vectors[0]))
+    moved = [state, *(new.express(old.blocks(each)) for each in vectors[1:])]
+    carried = (errors.relative * fresh.peak) ** 2
+    errors = fresh._replace(carried=carried, peak=errors.peak, relative=errors.relative)
+    return np.array([pad(each, new.size) for each in moved]), errors
+
+
+def _find_model(path: Path, header: dict[str, Any], model: Model, recorded: Equation) -> Model:
+    """Return the model of the run. Training, or building on other ranks, gives another basis."""
+    operator, settings, checksum = model.operator, model.settings, header["basis"]
+    for name in "degree", "layers":
         if header[name] != getattr(settings, name):
             raise ValueError(
                 f"path {str(path)!r} holds a run in a space with {name}={header[name]!r}, not "
                 f"{getattr(settings, name)!r}"
             )
-    if header["basis"] == model.basis.checksum(operator.topology):
-        return model
-    if header["basis"] not in model.from_checkpoints:
-        timed = Stopwatch(operator.comm)
-        model.from_checkpoints[header["basis"]] = load_model(
-            path, model.equation, settings.coarse_options, timed, embedded=True
-        )
-    return model.from_checkpoints[header["basis"]]
+    is_ours = checksum == model.basis.checksum(operator.topology)
+    known = model if is_ours else model.from_checkpoints.get(checksum)
+    if known and recorded is model.equation:
+        known.expansion.check_current()
+        _check_problem(path, header, known.operator, None)
+        return known
+    timed = Stopwatch(operator.comm)
+    model.from_checkpoints[checksum] = load_model(
+        path, model.equation, settings.coarse_options, timed, embedded=True
+    )
+    return model.from_checkpoints[checksum]
 
 
 def _check_problem(
@@ -165,9 +211,7 @@ def _check_problem(
             }
             ignored |= {"robin"} if name == "velocity" and operator.conservative else set()
     with shared_errors(operator.comm), open_tables(path, KIND) as file:
-        saved = {
-            name: rows[()] for name, rows in file["fingerprint"].items() if name not in ignored
-        }
+        saved = {k: rows for k, rows in read_group(file["fingerprint"]).items() if k not in ignored}
         check_fingerprint(path, operator, header, saved, fingerprint)
 
 
@@ -211,9 +255,22 @@ def _read_extras(file: h5py.File, operator: Operator) -> Tables:
     return {"labels": labels[rows], "pieces": read_rows(file["extras/values"], rows)}
 
 
-def _restore_enrichment(
-    engine: CoarseEngine, header: dict[str, Any], common: Tables, own: Tables
-) -> RunErrors:
+def _restore_engine(
+    model: Model,
+    coefficients: tuple[Coefficient, Coefficient],
+    header: dict[str, Any],
+    common: Tables,
+    own: Tables,
+) -> tuple[CoarseEngine, RunErrors]:
+    """Return the engine of a run in its own basis, with all that it had learned."""
+    engine = CoarseEngine(Reduction(model, *coefficients, common.get("scales")), coefficients)
+    engine.background = header["background"]
+    if "scales" not in common and model.expansion.weighs_loads:
+        message = (
+            "a checkpoint of version 1 resumes exactly under SUPG only if the parameters have the "
+            "values with which its run began. Otherwise set those, load it again, and set them back"
+        )
+        warn(model.operator.comm, UserWarning(message))
     reducer, operator, (numbers, cells) = engine.reducer, engine.operator, own["labels"].T
     for number, (is_given, is_constant) in enumerate(common["kinds"].astype(bool).tolist()):
         blocks: Floats = np.zeros((len(operator.topology.own), operator.template.num_nodes))
@@ -232,4 +289,4 @@ def _restore_enrichment(
     kept: dict[str, Any] = {name: header[name] for name in ERROR_NUMBERS} | {
         name: common[name] for name in ERROR_VECTORS
     }
-    return RunErrors(**kept)
+    return engine, RunErrors(**kept)

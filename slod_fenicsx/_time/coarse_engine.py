@@ -74,27 +74,33 @@ class CoarseEngine:
 
     def start(self, initial: Floats) -> tuple[Floats, RunErrors]:
         """Project an initial value, and append what is left of it to the basis."""
-        reduction, reducer, fixed = self.reduction, self.reducer, self.operator.own_fixed
         self.add_constants()
-        largest = self.operator.gather(np.abs(initial).max(axis=1, initial=0)).max()
+        state = self.express(initial, evolves=True)
+        return state, self.estimator.start(self.norm(state, self.background))
+
+    def express(self, values: Floats, *, evolves: bool = False) -> Floats:
+        """Return the state for some blocks. What the basis lacks of them joins it.
+
+        If they are an initial value, what that ``evolves`` into at first joins too.
+        """
+        reduction, reducer, fixed = self.reduction, self.reducer, self.operator.own_fixed
+        largest = self.operator.gather(np.abs(values).max(axis=1, initial=0)).max()
         if largest == 0:
-            return np.zeros(self.size), self.estimator.start(0.0)
+            return np.zeros(self.size)
         # The boundary values come first, as the initial ones mostly agree with them.
         reducer.admit_data()
         coordinates = reducer.spans[0].express(
-            initial[:, : fixed.shape[1]] * fixed, NEGLIGIBLE * largest
+            values[:, : fixed.shape[1]] * fixed, NEGLIGIBLE * largest
         )
-        add_evolution(reduction, initial - self.background)
-        state = self.solve(
-            math.inf,
-            reduction.test(reduction.apply_mass(initial)),
-            reducer.lift_values(coordinates),
-        )
-        rest = initial - reduction.blocks(state)
+        if evolves:
+            add_evolution(reduction, values - self.background)
+        load = reduction.test(reduction.apply_mass(values))
+        state = self.solve(math.inf, load, reducer.lift_values(coordinates))
+        rest = values - reduction.blocks(state)
         rest[:, : fixed.shape[1]] *= ~fixed
         if self.operator.gather(np.abs(rest).max(axis=1, initial=0)).max() > SAME_DATA * largest:
             state = np.append(state, reduction.add(rest)[1])
-        return state, self.estimator.start(self.norm(state, self.background))
+        return state
 
     @contextmanager
     def prepare(self, f: Value, *, glance: bool) -> Iterator[Forcing]:

@@ -9,7 +9,9 @@ from .._meshes.nested import NestedMeshes
 from .._sources.sources import LateSource
 from .._support.checks import check_finite
 from .._support.parallel import check_same, shared_errors
+from .._support.quadrature import Quadrature
 from .._support.typing import Floats, Value
+from .._values.quadrature import carry_over
 from .._values.user_value import Field
 
 
@@ -19,15 +21,25 @@ class Coefficient(NamedTuple):
     Attributes:
         values: A number, or the values at the operator's quadrature points.
         field: What the user gave; None if it was read from a checkpoint.
+        was_followed: Whether it held a Constant or a Function before that checkpoint.
     """
 
     values: Floats | float
     field: Field | None = None
+    was_followed: bool = False
 
     @property
     def is_uniform(self) -> bool:
         """Whether it is one number."""
         return np.ndim(self.values) == 0
+
+    def moved(self, rule: Quadrature, operator: Operator) -> "Coefficient":
+        """Return it at an operator's quadrature points, if it is given at those of a rule."""
+        ours = operator.coefficients.rule
+        if isinstance(self.values, float) or rule.equals(ours):
+            return self
+        values = carry_over(self.values.reshape(-1, len(rule.points)), rule.points, ours.points)
+        return self._replace(values=values.reshape(*self.values.shape[:2], len(ours.points)))
 
     def cell_means(self, operator: Operator) -> Floats:
         """Return its mean on every coarse cell. Collective."""

@@ -112,6 +112,9 @@ class State(LateSource):
     def __neg__(self) -> "State":
         return self * -1
 
+    def __truediv__(self, divisor: Any) -> "State":
+        return self * (1 / divisor)
+
     def as_value(self) -> Expr:
         """Return its present value on the fine mesh. Collective."""
         blocks = self.engine.blocks(self.present())

@@ -19,10 +19,9 @@ from .._sources.sources import Load, Source
 from .._support.parallel import total
 from .._support.rounding import NEGLIGIBLE
 from .._support.typing import Floats
-from .._values.user_value import Field
 from .cache import ProfileCache
 from .enrichment import add_load, has_room, narrow_part
-from .profiles import Split, split_field
+from .profiles import Split, evaluate_profile, split_field
 from .reduction import Reduction
 from .schemes import pad
 from .spans import Span
@@ -141,6 +140,8 @@ class Reducer:
         for part in self._boundary.parts:
             express = functools.partial(self._express_part, part)
             for factor, profile in split_field(part.data, self._meshes):
+                # Parts may share a value, and each puts it on its own facets.
+                profile = profile._replace(key=profile.key and (part, profile.key))
                 coordinates = self._coordinates.get(profile, express) if factor else []
                 for kind, found in enumerate(coordinates):
                     size = len(self.spans[kind].directions)
@@ -187,8 +188,7 @@ class Reducer:
         return Forcing(*map(np.zeros, (size, size, size, count, self._model.basis.size, count)))
 
     def _express_part(self, part: Part, value: Any) -> list[Floats]:
-        field = value if isinstance(value, Field) else Field(part.data.name, value, self._meshes)
-        data = self._boundary.evaluate_part(part, field)
+        data = evaluate_profile(self._boundary, part, value, self._meshes)
         return [span.express(each) for span, each in zip(self.spans, data, strict=True)]
 
     def _split(self, name: str, f: Any) -> Load:

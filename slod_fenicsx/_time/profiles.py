@@ -8,6 +8,8 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
+from .._equation.boundary_terms import Boundary, BoundaryData
+from .._equation.parts import Part
 from .._meshes.nested import NestedMeshes
 from .._sources.point_source import PointSource
 from .._sources.sources import LateSource, check_form, kind_of, list_parts, read_points
@@ -59,13 +61,21 @@ def split_field(field: Field, meshes: NestedMeshes) -> Split:
     """Do the same for a boundary value. A profile's value is a Field or UFL. Collective."""
     if (symbolic := field.symbolic) is None or symbolic.ufl_shape:
         is_fixed = field.uniform is not None and not field.inputs
-        return [(1.0, Profile(field.name if is_fixed else None, field))]
+        return [(1.0, Profile(field if is_fixed else None, field))]
     with shared_errors(meshes.comm):
         terms = [
-            (term.factor(), Profile((field.name, term.profile), term.profile))
+            (term.factor(), Profile((field, term.profile), term.profile))
             for term in separate(symbolic, numbers=False)
         ]
     return _checked(field.name, terms, meshes)
+
+
+def evaluate_profile(
+    boundary: Boundary, part: Part, value: Any, meshes: NestedMeshes
+) -> BoundaryData:
+    """Return the boundary data of a profile's value, as `split_field` gives it. Collective."""
+    field = value if isinstance(value, Field) else Field(part.data.name, value, meshes)
+    return boundary.evaluate_part(part, field)
 
 
 def _split_part(name: str, part: Any, meshes: NestedMeshes) -> Iterator[tuple[float, Profile]]:

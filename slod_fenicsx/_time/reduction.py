@@ -70,7 +70,8 @@ class Reduction:
     A *state* holds the coefficients of Φ and of the extra functions, all scaled to unit L² norm.
 
     Attributes:
-        scales: A state's first entries times these are coefficients of the space's basis.
+        scales: A state's first entries times these are coefficients of the space's basis. Under
+            SUPG they depend on the parameters at the start, so a checkpoint brings them.
         extras: The functions that have joined.
         probes: For residuals, weighted by how much L² error they cause in ``response_time``.
         response_time: τ, the time in which flow and diffusion cross a wave of f − Πf.
@@ -83,7 +84,13 @@ class Reduction:
         means: Takes a state to its means on the own cells.
     """
 
-    def __init__(self, model: Model, capacity: Coefficient, reaction: Coefficient) -> None:
+    def __init__(
+        self,
+        model: Model,
+        capacity: Coefficient,
+        reaction: Coefficient,
+        scales: Floats | None = None,
+    ) -> None:
         self.model = model
         self._comm = model.operator.comm
         self._coefficients = (capacity, reaction)
@@ -118,7 +125,7 @@ class Reduction:
         diagonal = model.system.pattern.as_matrix(
             self._weights[2] @ self._projection.entries
         ).diagonal()
-        self.scales = 1 / np.sqrt(np.abs(total(self._comm, diagonal)))
+        self.scales = 1 / np.sqrt(np.abs(total(self._comm, diagonal))) if scales is None else scales
         entries, sketches, moments = self._projection
         entries *= model.system.pattern.outer(self.scales)
         sketches *= self.scales

@@ -22,6 +22,10 @@ class Summand(NamedTuple):
     factors: tuple[Expr, ...]
     profile: Expr
 
+    def product(self) -> Expr:
+        """Return the factors' product, as UFL."""
+        return math.prod(self.factors, start=ONE)
+
     def factor(self) -> float:
         """Return the present value of the factors' product."""
         return math.prod(float(evaluate_uniform(each)) for each in self.factors)
@@ -51,6 +55,14 @@ def separate(expression: Expr, *, numbers: bool) -> list[Summand]:
     if isinstance(expression, classes.Conditional) and not _holds_constants(operands[0]):
         return [
             Summand(term.factors, ufl.conditional(operands[0], *(term.profile, 0)[::order]))
+            for order, branch in zip((1, -1), operands[1:], strict=True)
+            if not isinstance(branch, classes.Zero)
+            for term in split(branch)
+        ]
+    if isinstance(expression, classes.Conditional) and is_uniform(operands[0]):
+        # A branch that is not taken has the factor 0, even if its other factors are not finite.
+        return [
+            Summand((ufl.conditional(operands[0], *(term.product(), 0)[::order]),), term.profile)
             for order, branch in zip((1, -1), operands[1:], strict=True)
             if not isinstance(branch, classes.Zero)
             for term in split(branch)

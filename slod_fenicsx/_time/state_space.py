@@ -10,7 +10,7 @@ from .._online.model import Model
 from .._sources.readings import Readings
 from .._support.checks import describe
 from .._support.exceptions import AccuracyWarning
-from .._support.parallel import check_same, shared_errors, total
+from .._support.parallel import check_same, shared_errors, total, total_matrix
 from .._support.progress import warn
 from .._support.typing import Value
 from .coarse_engine import CoarseEngine
@@ -50,7 +50,7 @@ def create_state_space(
         comm, [each.load + reduction.stiffness.galerkin @ each.steady for each in forcings]
     ).T
     mass, stiffness = (
-        sum(comm.allgather(each.galerkin)) for each in (reduction.mass, reduction.stiffness)
+        total_matrix(comm, each.galerkin) for each in (reduction.mass, reduction.stiffness)
     )
     outputs = total(comm, engine.reduce(readings.rows))
     return tuple(sparse.csr_array(each) for each in (-stiffness, loads, outputs, mass))

@@ -16,12 +16,12 @@ from .._support.checks import check_number, check_option, describe
 from .._support.parallel import check_same, shared_errors, single_threaded, total
 from .._support.rounding import NEGLIGIBLE, ROUNDING
 from .._support.typing import Floats, Value
-from .adaptive import adapt_steps
+from .adaptive import MOST_STEPS, adapt_steps
 from .checkpoint import write_checkpoint
 from .coefficient import find_background, interpolate_initial
 from .engine import Engine, Moment, State
-from .profiles import split_field, split_source
 from .schemes import ORDERS, History, pad
+from .signals import Signals
 
 # A step looks at a sample of large coefficients for changes, and this often at all of them.
 STEPS_BETWEEN_CHECKS = 100
@@ -97,7 +97,11 @@ class Stepper:
             f: The source.
             clock: A scalar Constant, which is set to each step's new time before that step.
             tolerance: If given, the steps are chosen so that the time scheme's relative L² error
-                over this call is about that. They may then be longer than ``dt``.
+                over this call is about that. They may then be longer than ``dt``, but pass over
+                nothing in the data that steps of ``dt`` would see.
+
+        Raises:
+            ValueError: If that takes more than 10⁷ steps.
         """
         self._check_run(time, clock, tolerance)
         start, end = self._moment, float(time)
@@ -105,15 +109,16 @@ class Stepper:
             if end - start.time <= NEGLIGIBLE * self._dt:
                 self.time = end
             elif tolerance is None:
-                count = max(1, math.ceil((end - start.time) / self._dt * (1 - NEGLIGIBLE)))
+                count = self._count_steps(end)
                 for step in range(1, count + 1):
                     now = end if step == count else start.time + (end - start.time) * step / count
                     length = self._snap((end - start.time) / count)
                     self._moment = self._attempt(f, clock, True, self._moment, length, now)
             else:
                 attempt = functools.partial(self._attempt, f, clock, False)
-                data_at = functools.partial(self._data_at, f, clock)
-                arguments = (attempt, data_at, start, end, self._dt, tolerance)
+                if signals := Signals(self._engine, f, clock):
+                    signals.record(start.time, end, self._count_steps(end))
+                arguments = (attempt, signals, start, end, self._dt, tolerance)
                 for moment in adapt_steps(self._engine, self._scheme, *arguments):
                     self._engine.accept(moment.errors)
                     self._moment = moment
@@ -192,14 +197,15 @@ class Stepper:
         known = (*self._moment.history.lengths, self._dt)
         return next((each for each in known if abs(each - length) <= NEGLIGIBLE * length), length)
 
-    def _data_at(self, f: Value, clock: fem.Constant | None, time: float) -> Floats:
-        """Return the factors of the source and of the boundary values at a time."""
-        if clock is None:
-            return np.empty(0)
-        clock.value, terms = time, split_source("f", f, self._meshes)
-        for part in self._engine.equation.boundary.parts:
-            terms += split_field(part.data, self._meshes)
-        return np.array([factor for factor, _ in terms])
+    def _count_steps(self, end: float) -> int:
+        """Return how many equal steps of at most dt lead to a time, and refuse too many."""
+        count = (end - self.time) / self._dt * (1 - NEGLIGIBLE)
+        if count > MOST_STEPS:
+            raise ValueError(
+                f"time={end:g} is {count:.1e} steps of dt={self._dt:g} away, and one call takes or "
+                f"reads the data of at most {MOST_STEPS:.0e}. Take a longer dt, or several calls"
+            )
+        return max(1, math.ceil(count))
 
     def _check_run(self, time: float, clock: Any, tolerance: float | None) -> None:
         with shared_errors(self._meshes.comm):

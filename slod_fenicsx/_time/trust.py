@@ -76,11 +76,11 @@ def _error_of_slow_modes(engine: CoarseEngine) -> float:
     """Return the largest relative L² error of the space's A⁻¹Mu, along an inverse iteration."""
     model, comm = engine.model, engine.operator.comm
     masses, worst = model.interiors.lumped_masses, 0.0
-    values = solve_load(model, Load(model.random_moments(1)[0], None, None), with_data=False).blocks
+    values = solve_load(model, Load(model.random_moments(1)[0])).blocks
     for _ in range(POWER_STEPS):
-        load = Load(model.no_moments(), engine.reduction.apply_mass(values), None)
-        values = solve_load(model, load, with_data=False).blocks
-        best = improve(model, load, values, PRECISION**4, with_data=False)
+        load = Load(model.no_moments(), engine.reduction.apply_mass(values))
+        values = solve_load(model, load).blocks
+        best = improve(model, load, values, PRECISION**4)
         error, size = np.sqrt(
             total(comm, [np.vdot(masses, each**2) for each in (best.blocks - values, best.blocks)])
         )

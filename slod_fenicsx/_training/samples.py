@@ -9,17 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from .._equation.boundary_terms import BoundaryData
 from .._equation.cell_matrices import CellMatrices
 from .._equation.operator import Operator
 from .._online.model import Model
 from .._online.solution import solve_load
 from .._sources.sources import Load, Source
 from .._support.arrays import batches
+from .._support.parallel import total
 from .._support.typing import Floats
 from .._time.coarse_engine import CoarseEngine
 from .._time.coefficient import Coefficient
 from .._time.forcing import Forcing
-from .._time.profiles import split_source
+from .._time.profiles import evaluate_profile, split_field, split_source
 from .._time.schemes import History
 
 # A random source is a sum of this many Gaussians. Their widths are log-uniform, from half a coarse
@@ -66,6 +68,31 @@ def crossing_time(operator: Operator, capacity: Coefficient) -> float:
     return float(np.median(capacity.cell_means(operator) / rates))
 
 
+def users_data(model: Model) -> Iterator[BoundaryData]:
+    """Yield the present boundary data, and each of their profiles that is off. Collective."""
+    boundary, meshes = model.equation.boundary, model.operator.meshes
+    found = [boundary.evaluate()]
+    for part in boundary.parts:
+        terms = split_field(part.data, meshes)
+        found += [evaluate_profile(boundary, part, p.value, meshes) for f, p in terms if not f]
+    return (data for data in found if total(meshes.comm, any(each.any() for each in data)))
+
+
+def users_sources(model: Model, sources: Sequence[Any]) -> Iterator[tuple[str, Any]]:
+    """Yield each source with its name, and each profile of it that is off just now. Collective."""
+    for number, f in enumerate(sources):
+        yield (name := f"sources[{number}]"), f
+        terms = split_source(name, f, model.operator.meshes)
+        yield from ((name, profile.value) for factor, profile in terms if not factor)
+
+
+def users_loads(model: Model, sources: Sequence[Any]) -> Iterator[Load]:
+    """Yield a load for each of these sources, and for each of these data. Collective."""
+    for name, f in users_sources(model, sources):
+        yield model.read(Source(name, f, model.operator.meshes))._replace(data=None)
+    yield from (Load(model.no_moments(), data=data) for data in users_data(model))
+
+
 def steady_loads(
     plain: Model, reference: CellMatrices, sources: Sequence[Any], random: np.random.Generator
 ) -> Iterator[Floats]:
@@ -74,8 +101,8 @@ def steady_loads(
     own, mass = CellMatrices.of_operator(elements), CellMatrices.of_mass(elements)
     zero = plain.no_moments()
 
-    def load_for(load: Load, with_data: bool, weight: float) -> Floats:
-        u = solve_load(plain, load, with_data=with_data).blocks
+    def load_for(load: Load, weight: float) -> Floats:
+        u = solve_load(plain, load).blocks
         given = 0 if load.spread is None else load.spread
         return (
             weight
@@ -84,13 +111,9 @@ def steady_loads(
         )
 
     for _ in range(STEADY_SOURCES):
-        yield load_for(Load(zero, mass.apply(draw_source(plain.operator, random)), None), False, 1)
-    for number, f in enumerate(sources):
-        yield load_for(
-            plain.read(Source(f"sources[{number}]", f, plain.operator.meshes)), False, OWN_WEIGHT
-        )
-    if plain.lifted is not None:
-        yield load_for(Load(zero, None, None), True, OWN_WEIGHT)
+        yield load_for(Load(zero, mass.apply(draw_source(plain.operator, random))), 1)
+    for load in users_loads(plain, sources):
+        yield load_for(load, OWN_WEIGHT)
 
 
 def loads_in_time(
@@ -110,13 +133,12 @@ def loads_in_time(
     for _ in range(PULSED_SOURCES):
         load = reduction.apply_mass(draw_source(model.operator, random))
         yield from run(reducer.reduce(model.no_moments(), load), random.uniform(0.3, 1), 1)
-    for number, f in enumerate(sources):
-        name = f"sources[{number}]"
+    for name, f in users_sources(model, sources):
         known = reducer.admit_source(name, split_source(name, f, model.operator.meshes))
         yield from run(reducer.combine(name, known), 0.5, OWN_WEIGHT)
-    data = reducer.admit_data()
-    if any(each.any() for each in data):
-        yield from run(reducer.combine("f", [], data), 0.5, OWN_WEIGHT)
+    for data in users_data(model):
+        coordinates = [span.express(each) for span, each in zip(reducer.spans, data, strict=True)]
+        yield from run(reducer.combine("f", [], coordinates), 0.5, OWN_WEIGHT)
 
 
 def plan_run(engine: CoarseEngine, dt: float) -> tuple[float, int]:

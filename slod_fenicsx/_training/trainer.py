@@ -12,6 +12,7 @@ from .._building import build_model
 from .._equation.cell_matrices import CellMatrices
 from .._equation.equation import Equation
 from .._meshes.polynomials import Polynomials
+from .._online.error_estimate import WARNING_LEVEL
 from .._online.model import Model
 from .._online.parametric import ParametricModel
 from .._parameters.expansion import Expansion
@@ -20,9 +21,10 @@ from .._parameters.parameters import Parameters, read_parameters
 from .._responses.interiors import Interiors
 from .._sources.sources import Source
 from .._support.checks import check_integer, check_number, check_type
+from .._support.exceptions import AccuracyWarning
 from .._support.memory import check_memory, release_memory
 from .._support.parallel import check_same, shared_errors
-from .._support.progress import Stopwatch, log, progress_bar
+from .._support.progress import Stopwatch, log, progress_bar, warn
 from .._support.typing import Value
 from .._time.coarse_engine import CoarseEngine
 from .._time.coefficient import freeze_both
@@ -68,6 +70,9 @@ def read_request(
     """Check the arguments of ``space.train``, before any work. Collective."""
     meshes, settings = model.operator.meshes, model.settings
     room = count_room(meshes.template, settings.degree)
+    # A space that is trained again stays trained for what it was.
+    earlier = model.expansion.parameters if isinstance(model, ParametricModel) else None
+    dt = settings.dt if dt is None else dt
     with shared_errors(meshes.comm):
         for name, value in ("dt", dt), ("tolerance", tolerance):
             if value is not None:
@@ -75,7 +80,7 @@ def read_request(
         check_type("sources", sources, tuple if isinstance(sources, tuple) else list)
         check_integer("modes", modes)
         is_plain = parameters is None or (isinstance(parameters, dict) and not parameters)
-        if is_plain and dt is None:
+        if is_plain and dt is None and earlier is None:
             raise ValueError(
                 f"train needs parameters or dt, got parameters={parameters} and dt=None"
             )
@@ -87,7 +92,7 @@ def read_request(
             )
     counts = {"the number of sources": len(sources), "whether there are parameters": is_plain}
     check_same(meshes.comm, dt=dt, modes=modes, tolerance=tolerance, **counts)
-    box = None if is_plain else read_parameters(model.equation, parameters)
+    box = earlier if is_plain else read_parameters(model.equation, parameters, earlier)
     freeze_both(model.operator, capacity, 0)
     for number, f in enumerate(sources):
         model.read(Source(f"sources[{number}]", f, meshes))
@@ -104,7 +109,7 @@ def read_request(
 def train(model: Model, request: Request, timed: Stopwatch) -> tuple[Model, float]:
     """Return a trained model, and its largest error on samples that were held back. Collective."""
     equation, comm = model.equation, model.operator.comm
-    settings = dataclasses.replace(model.settings, selection="global")
+    settings = dataclasses.replace(model.settings, selection="global", dt=request.dt)
     trainer = _ForParameters if request.parameters else _ForTime
     build = trainer(equation, settings, request, timed)
     best: tuple[Model, float] | None = None
@@ -117,6 +122,14 @@ def train(model: Model, request: Request, timed: Stopwatch) -> tuple[Model, floa
         if request.tolerance is None or error <= request.tolerance:
             break
     assert best is not None
+    if request.tolerance is None and not best[1] <= WARNING_LEVEL:
+        message = (
+            f"the trained space's error on samples that were held back is above "
+            f"{WARNING_LEVEL:.0%} (about {best[1]:.1g}). Train with more than "
+            f"modes={request.modes[0]} or for narrower ranges, or build the space with a higher "
+            "degree or on a finer coarse mesh"
+        )
+        warn(comm, AccuracyWarning(message))
     return best
 
 
@@ -181,9 +194,8 @@ class _ForParameters:
         assert isinstance(model, ParametricModel)
         with self._timed("checking"):
             model.calibration = model.calibration._replace(coercive=np.array(self._coercive, int))
-            if not self._expansion.is_singular:
-                sources = [Source("sources", f, self._equation.meshes) for f in request.sources]
-                errors.append(validation.check_steady(model, sources))
+            is_for_time = request.dt is not None
+            errors.append(validation.check_steady(model, request.sources, is_for_time=is_for_time))
             if request.dt is not None:
                 with parameters.at(parameters.from_unit(parameters.halton(1, skip=101)[0])):
                     errors.append(validation.check_in_time(model, self._coefficients, request.dt))

@@ -1,7 +1,7 @@
 """A trained space's true errors on samples that were held back, by the two-level iteration."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from .._online.measurement import measure_error
 from .._online.model import Model
 from .._online.parametric import ParametricModel
 from .._online.solution import solve_load
-from .._sources.sources import Load, Source
+from .._sources.sources import Load
 from .._support.parallel import total
 from .._support.rounding import NEGLIGIBLE
 from .._time.coarse_engine import CoarseEngine
@@ -21,44 +21,50 @@ from .._time.engine import Engine, Moment
 from .._time.iterated_engine import IteratedEngine
 from .._time.reduction import Reduction
 from .._time.schemes import History
-from .samples import draw_source, plan_run, pulse
+from .samples import draw_source, plan_run, pulse, users_loads
 
 # The sources that are tried at each value of the parameters.
 SOURCES = 3
 
 
-def check_steady(model: ParametricModel, sources: list[Source]) -> float:
+def check_steady(model: ParametricModel, sources: Sequence[Any], *, is_for_time: bool) -> float:
     """Return the largest relative H¹ error, and calibrate the model's estimate. Collective."""
     parameters, random = model.expansion.parameters, np.random.default_rng(1)
     count = parameters.box.shape[1]
     # Errors are largest near the corners. One that is hit exactly may be a special case.
     near = 0.02 + 0.08 * (np.arange(count) * 0.618 % 1)
     units = np.vstack([near, 1 - near[::-1], parameters.halton(1, skip=100)])
-    ratios = []
+    ratios = {}
     worst = 0.0
-    for unit in units:
+    for number, unit in enumerate(units):
         with parameters.at(parameters.from_unit(unit)):
-            model.refresh()
+            try:
+                model.refresh()
+            except ValueError:
+                if not is_for_time:
+                    raise
+                continue  # There is no steady state at these values.
             mass = CellMatrices.of_mass(
                 Elements(model.equation.current_operator(), model.interiors.polynomials)
             )
             loads = [
-                Load(model.no_moments(), mass.apply(draw_source(model.operator, random)), None)
+                Load(model.no_moments(), mass.apply(draw_source(model.operator, random)))
                 for _ in range(SOURCES)
             ]
-            trials = [(load, False) for load in [*loads, *map(model.read, sources)]]
-            trials += [(Load(model.no_moments(), None, None), True)] if model.lifted else []
-            pairs = np.array([_steady_errors(model, *each) for each in trials]) + NEGLIGIBLE
+            loads += users_loads(model, sources)
+            pairs = np.array([_steady_errors(model, load) for load in loads]) + NEGLIGIBLE
         worst = max(worst, pairs[:, 0].max())
-        ratios.append(np.exp(np.log(np.minimum(pairs[:, 0], 1) / pairs[:, 1]).mean()))
-    model.calibration = model.calibration._replace(units=units, ratios=np.array(ratios))
+        ratios[number] = np.exp(np.log(np.minimum(pairs[:, 0], 1) / pairs[:, 1]).mean())
+    if ratios:
+        found = {"units": units[list(ratios)], "ratios": np.array(list(ratios.values()))}
+        model.calibration = model.calibration._replace(**found)
     model.forget_iteration()
     return worst
 
 
-def _steady_errors(model: Model, load: Load, with_data: bool) -> tuple[float, float]:
-    solution = solve_load(model, load, with_data=with_data)
-    parts = measure_error(model, load, solution.blocks, with_data=with_data)
+def _steady_errors(model: Model, load: Load) -> tuple[float, float]:
+    solution = solve_load(model, load)
+    parts = measure_error(model, load, solution.blocks)
     return math.sqrt(total(model.operator.comm, parts.sum())), solution.rough_error()
 
 

@@ -10,6 +10,7 @@ from ufl.classes import Expr
 
 from .._meshes.nested import NestedMeshes
 from .._support.typing import Floats, Ints
+from .expressions import is_uniform
 from .kinds import Kind
 from .to_fine_mesh import Twins
 
@@ -51,7 +52,10 @@ class ByTag(Kind):
             if value is None:
                 numbers = np.asarray(piece.uniform).tolist()
                 value = ufl.as_tensor(numbers) if piece.shape else ufl.as_ufl(numbers)
-            terms.append(self.meshes.indicator(tag) * self._widen_expression(value))
+            value, inside = self._widen_expression(value), self.meshes.indicator(tag)
+            # A product would keep the NaNs that a piece may have on other cells.
+            within = ufl.conditional(ufl.gt(inside, 0.5), value, 0 * value)
+            terms.append(inside * value if is_uniform(value) else within)
         return functools.reduce(operator.add, terms)
 
     def freeze(self) -> None:

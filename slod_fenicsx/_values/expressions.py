@@ -74,6 +74,15 @@ def without_variables(value: Any) -> Any:
     return strip_variables(expand_derivatives(value))
 
 
+def find_lacking_in_c(value: Any) -> list[Expr]:
+    """Return the Bessel functions in an expression or a form but J and Y of whole orders."""
+    return [
+        each
+        for each in extract_type(value, classes.BesselFunction)
+        if isinstance(each, classes.BesselI | classes.BesselK) or float(each.ufl_operands[0]) % 1
+    ]
+
+
 def estimate_degree(value: Expr) -> int:
     """Return the polynomial degree that quadrature should allow for."""
     try:
@@ -113,9 +122,9 @@ class Formula:
         self.size = len(parts)
         self.is_analytic = all(isinstance(each, ANALYTIC) for each in parts)
 
-    def at(self, x: Floats, component: tuple[int, ...] = ()) -> Floats:
-        """Return a component at points of shape (dim, ...)."""
-        self._x, self._known = x, dict[object, Any]()
+    def at(self, x: Floats, component: tuple[int, ...] = (), clock: Any = None) -> Floats:
+        """Return a component at points of shape (dim, ...); or at the times x[0] of a ``clock``."""
+        self._x, self._clock, self._known = x, clock, dict[object, Any]()
         with np.errstate(all="ignore"):
             return np.broadcast_to(self._entry(self._lowered, component, {}), x.shape[1:])
 
@@ -135,6 +144,8 @@ class Formula:
         if function := SCALAR_OPERATORS.get(type(node)):
             return function(*[entry(each, component, indices) for each in operands])
         match node:
+            case fem.Constant() if node is self._clock:
+                return self._x[0]
             case fem.Constant():
                 return np.float64(np.asarray(node.value)[component])
             case classes.SpatialCoordinate():
@@ -144,9 +155,8 @@ class Formula:
             case classes.ConstantValue():
                 return np.float64(node.evaluate((), {}, component, {}))
             case classes.Conditional():
-                return entry(
-                    operands[1 if entry(operands[0], (), indices) else 2], component, indices
-                )
+                branches = (entry(each, component, indices) for each in operands[1:])
+                return np.where(entry(operands[0], (), indices), *branches)
             case classes.Indexed():
                 return entry(operands[0], tuple(map(place, operands[1])), indices)
             case classes.ListTensor():

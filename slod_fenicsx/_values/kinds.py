@@ -148,9 +148,9 @@ class Symbolic(Kind):
     def evaluate(self, points: Floats, cells: Ints, only: Ints | None) -> Floats:
         """See `Field.sample`."""
         expression = move_to_fine_mesh(self._value, self.meshes, points)
-        if ufl.algorithms.extract_type(expression, ufl.FacetNormal):
+        for each in ufl.algorithms.extract_type(expression, ufl.classes.GeometricFacetQuantity):
             raise ValueError(
-                f"{self.name} holds a FacetNormal, which only Neumann and Robin data may"
+                f"{self.name} holds a {type(each).__name__}, which only Neumann and Robin data may"
             )
         evaluator = fem.Expression(expression, points, self.meshes.comm, jit_options=JIT_OPTIONS)
         values = evaluator.eval(self.meshes.fine, cells.ravel())

@@ -14,6 +14,7 @@ from .._support.parallel import shared_errors
 from .._support.typing import Floats, Ints
 from .._support.watch import GLANCE
 from .kinds import Kind, Shape, match_shape, pick
+from .quadrature import carry_over
 
 # Points at which a function shows its shape; no tensor has this many components.
 PROBE_POINTS = 5
@@ -54,7 +55,8 @@ class NumPyFunction(Kind):
         self._first_request: tuple[Floats, Ints, Ints | None] | None = None
         self._few_points: Floats | None = None
         self._function = function
-        self._remembered: dict[int, Floats] | None = None
+        # Once frozen: by the cells asked for, each request's points and ``only``, and its values.
+        self._remembered: dict[int, dict[int, tuple[Floats, Ints | None, Floats]]] | None = None
         if len(shapes) > 1:
             probe = np.zeros((PROBE_POINTS, 3))
             probe[:, : meshes.template.dim] = meshes.topology.inner_point(cell)
@@ -62,7 +64,7 @@ class NumPyFunction(Kind):
 
     def freeze(self) -> None:
         """See `Field.freeze`."""
-        self._remembered = {}
+        self._remembered = self._remembered or {}
 
     def resampled(self) -> Kind:
         """See `Field.resampled`."""
@@ -91,10 +93,20 @@ class NumPyFunction(Kind):
         with shared_errors(self.meshes.comm):
             if self._remembered is None:
                 return self._call_at(points, cells, only)
-            key = digest(points, cells, np.array(cells.shape), *([] if only is None else [only]))
-            if key not in self._remembered:
-                self._remembered[key] = self._call_at(points, cells, only)
-            return self._remembered[key]
+            flat, key = cells.ravel(), digest(points, *([] if only is None else [only]))
+            requests = self._remembered.setdefault(digest(flat.astype(np.int64)), {})
+            if key not in requests:
+                first = next(iter(requests.values()), None)
+                requests[key] = points, only, self._as_first_seen(first, points, flat, only)
+            values = requests[key][2]
+            return values.reshape(*cells.shape, *values.shape[1:])
+
+    def _as_first_seen(self, first: Any, points: Floats, cells: Ints, only: Ints | None) -> Floats:
+        """Return the values at new points. If the function has changed, the first ones stand."""
+        if first is None or np.array_equal(self._call_at(first[0], cells, first[1]), first[2]):
+            return self._call_at(points, cells, only)
+        known, wanted = (x if some is None else x[some] for x, some in (first[:2], (points, only)))
+        return carry_over(first[2], known, wanted)
 
     def _call_at(self, points: Floats, cells: Ints, only: Ints | None) -> Floats:
         x = pick(self.meshes.coordinates(cells, points), only)

@@ -1,6 +1,7 @@
 """Functions that have values at quadrature points alone."""
 
 import itertools
+import math
 from typing import Any
 
 import basix
@@ -10,6 +11,8 @@ from dolfinx import fem
 
 from .._meshes.nested import NestedMeshes
 from .._support.compat import JIT_OPTIONS
+from .._support.quadrature import Quadrature
+from .._support.rounding import NEGLIGIBLE
 from .._support.typing import Floats
 
 
@@ -27,13 +30,29 @@ def is_given_at(function: fem.Function, points: Floats | None, meshes: NestedMes
     return own.shape == points.shape and np.allclose(own, points)
 
 
-def degree_of_rule(value: fem.Constant | fem.Function, meshes: NestedMeshes) -> int:
-    """Return the degree of the default rule at whose fine points a value is given, or 0."""
+def rule_of(value: fem.Constant | fem.Function, meshes: NestedMeshes) -> Quadrature | None:
+    """Return the rule at whose fine points a value is given, if it is ours or Basix's default."""
     if isinstance(value, fem.Constant) or points_of(value.ufl_element()) is None:
-        return 0
-    degree = value.ufl_element().embedded_superdegree
-    points, _ = basix.make_quadrature(meshes.template.cell_type, degree)
-    return degree if is_given_at(value, points, meshes) else 0
+        return None
+    ours = meshes.template.quadrature(value.ufl_element().embedded_superdegree)
+    default = Quadrature(*ours[:2], *map(np.array, basix.make_quadrature(*ours[:2])))
+    return next((each for each in (ours, default) if is_given_at(value, each.points, meshes)), None)
+
+
+def carry_over(values: Floats, points: Floats, targets: Floats) -> Floats:
+    """Return values at other points of the same cells, by a linear fit that keeps their sign.
+
+    Args:
+        values: Shape (cells, points, ...).
+        points: Their reference points, shape (points, dim), or one such array for each cell.
+        targets: Likewise, the other points.
+    """
+    known, wanted = (np.insert(each, 0, 1, axis=-1) for each in (points, targets))
+    flat = values.reshape(*values.shape[:2], math.prod(values.shape[2:]))
+    least, most = flat.min(axis=1, keepdims=True), flat.max(axis=1, keepdims=True)
+    fitted = wanted @ np.linalg.pinv(known, NEGLIGIBLE) @ flat
+    fitted = np.clip(fitted, least - np.abs(least) / 2, most + np.abs(most) / 2)
+    return fitted.reshape(*fitted.shape[:2], *values.shape[2:])
 
 
 def fit_polynomials(function: fem.Function, meshes: NestedMeshes) -> fem.Function:

@@ -19,6 +19,7 @@ from .._support.arrays import groups
 from .._support.checks import describe
 from .._support.compat import JIT_OPTIONS
 from .._support.typing import Floats
+from .expressions import SCALAR_OPERATORS, find_lacking_in_c
 from .quadrature import fit_polynomials, is_given_at, points_of
 
 # Geometry that means the same on both meshes.
@@ -69,6 +70,7 @@ def move_to_fine_mesh(
     constant = fem.Constant(meshes.fine, np.zeros(_capacity(value)))
     slots = itertools.count()
     done: dict[int, Expr] = {}
+    lacking = set(find_lacking_in_c(value))
 
     def lift(number: float) -> Expr:
         slot = next(slots)
@@ -91,6 +93,8 @@ def move_to_fine_mesh(
             return type(node)(meshes.fine)
         if isinstance(node, fem.Function):
             return _move_function(node, meshes, points)
+        if node in lacking:
+            return _interpolate_bessel(node, meshes, twins or {})
         if node._ufl_is_terminal_:
             return node
         operands = [
@@ -105,6 +109,20 @@ def move_to_fine_mesh(
         zero = fem.Constant(meshes.fine, np.zeros(moved.ufl_shape))
         moved += zero * ufl.SpatialCoordinate(meshes.fine)[0]
     return moved
+
+
+def _interpolate_bessel(node: Expr, meshes: NestedMeshes, twins: Twins) -> fem.Function:
+    """Return a Bessel function that C lacks as a Function of high degree, by SciPy. Collective."""
+    (order, argument), template = node.ufl_operands, meshes.template
+    if any(id(each) in twins for each in traverse_unique_terminals(argument)):
+        raise ValueError(f"parameters must not stand in {node}, which FFCx cannot compute")
+    variant = basix.LagrangeVariant.gl_centroid
+    element = basix.ufl.element("DG", template.cell_name, template.degree + 3, variant)
+    function, points = meshes.create_function(meshes.fine, element), element.basix_element.points
+    moved = move_to_fine_mesh(argument, meshes)
+    function.interpolate(fem.Expression(moved, points, meshes.comm, jit_options=JIT_OPTIONS))
+    function.x.array[:] = SCALAR_OPERATORS[type(node)](float(order), function.x.array)
+    return function
 
 
 def _capacity(value: Expr) -> int:

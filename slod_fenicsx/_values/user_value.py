@@ -12,12 +12,13 @@ from ufl.classes import Expr
 from .._meshes.nested import NestedMeshes
 from .._support.checks import as_real_array, check_finite, describe
 from .._support.parallel import check_same, shared_errors
+from .._support.quadrature import Quadrature
 from .._support.typing import Floats, Ints, Value
 from .by_tag import ByTag
 from .expressions import evaluate_uniform, without_variables
 from .kinds import Kind, Shape, Symbolic, Uniform, match_shape
 from .numpy_function import NumPyFunction
-from .quadrature import degree_of_rule
+from .quadrature import rule_of
 from .to_fine_mesh import Twins, find_inputs
 
 
@@ -57,14 +58,14 @@ class Field:
     def symbolic(self) -> Expr | None:
         """The UFL as given, on either mesh; None for numbers and for all that calls NumPy.
 
-        A dict is the sum of its values, each times ``meshes.indicator(tag)``.
+        A dict is the sum of its values, each cut off by ``meshes.indicator(tag)``.
         """
         return self._kind.symbolic
 
     @property
-    def rule_degree(self) -> int:
-        """The highest degree of a default rule at whose fine points an input is given, or 0."""
-        return max((degree_of_rule(each, self._meshes) for each in self.inputs), default=0)
+    def rules(self) -> list[Quadrature]:
+        """The usual quadrature rules at whose fine points any of its inputs is given."""
+        return [rule for each in self.inputs if (rule := rule_of(each, self._meshes))]
 
     @property
     def numpy_parts(self) -> list[NumPyFunction]:

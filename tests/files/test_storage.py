@@ -139,8 +139,8 @@ def test_another_problem_is_refused(saved, changes, cause):
 def test_a_newer_format_and_foreign_files_are_refused(saved):
     problem = create_variable()
     with h5py.File(saved, "r+") as file:
-        file.attrs["version"] = 5
-    with pytest.raises(ValueError, match="version 5, which is newer"):
+        file.attrs["version"] = 6
+    with pytest.raises(ValueError, match="version 6, which is newer"):
         slod.load_space(saved, problem)
     h5py.File(saved, "w").close()
     with pytest.raises(ValueError, match="with no saved space"):

@@ -108,8 +108,8 @@ def test_cut_foreign_and_newer_files_are_refused(folder):
     if WORLD.rank == 0:
         (folder / "cut.h5").write_bytes(path.read_bytes()[:-100])
         with h5py.File(path, "r+") as file:
-            file.attrs["version"] = 2
+            file.attrs["version"] = 3
     WORLD.barrier()
-    for name, message in ("cut.h5", "damaged"), ("run.h5", "version 2, which is newer"):
+    for name, message in ("cut.h5", "damaged"), ("run.h5", "version 3, which is newer"):
         with pytest.raises(ValueError, match=message):
             run.owner.load_stepper(folder / name)
