@@ -26,6 +26,7 @@ nav:
   - docs/tutorial.md
   - Guides: [docs/your_problem.md, docs/time.md, docs/training.md, docs/output.md, docs/parallel.md]
   - docs/method.md
+  - docs/extending.md
   - Evidence: [demos/README.md, docs/results.md, docs/performance.md, demos/data/README.md]
   - docs/api.md
   - docs/reference.md

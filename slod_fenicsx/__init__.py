@@ -23,6 +23,7 @@ from ._offline import create_space, load_space
 from ._online.error_estimate import ErrorEstimate
 from ._online.outputs import Outputs
 from ._problem import ConvectionDiffusion
+from ._selection.custom_rule import PatchSolution
 from ._sources.point_source import PointSource
 from ._space import Space
 from ._support.exceptions import (
@@ -49,6 +50,7 @@ __all__ = [
     "Neumann",
     "Norms",
     "Outputs",
+    "PatchSolution",
     "PointSource",
     "Robin",
     "SLODError",

@@ -4,15 +4,16 @@ import functools
 import os
 from collections.abc import Sequence
 
-from ._basis.settings import Settings
+from ._basis.settings import SELECTIONS, Settings
 from ._building import build_model
 from ._loading import load_model
 from ._meshes.polynomials import check_degree
 from ._parameters.expansion import Expansion
 from ._problem import ConvectionDiffusion, unwrap
+from ._selection.custom_rule import Selection
 from ._sources.sources import Source
 from ._space import Space
-from ._support.checks import check_number, check_type, describe
+from ._support.checks import check_number, check_option, check_type, describe
 from ._support.linear import Options
 from ._support.parallel import check_same, shared_errors, single_threaded
 from ._support.progress import Stopwatch
@@ -35,7 +36,7 @@ def create_space(
     degree: int = 0,
     tolerance: float | None = None,
     sources: Sequence[Value] | None = None,
-    selection: str = "global",
+    selection: str | Selection = "global",
     backend: str = "auto",
     p: float = 1.5,
     p_w: float = 2,
@@ -55,6 +56,8 @@ def create_space(
         sources: A list of sources. The tolerance is then for the total error of each, and of the
             boundary data alone. The cheapest degree and layers are chosen.
         selection: ``"global"`` chooses all sources together; ``"weighted"`` is the paper's rule.
+            Or a function that takes each cell's `PatchSolution`, and returns that cell's sources
+            as columns of coefficients. It must not communicate. A tolerance keeps its ``degree``.
         backend: ``"condensed"``, ``"submesh"``, or ``"auto"`` for the faster one.
         p: The weighted selection's parameter p.
         p_w: The weighted selection's parameter p_w.
@@ -76,8 +79,13 @@ def create_space(
     if sources is not None and layers is DEFAULT_LAYERS:
         layers = 1
     with shared_errors(comm):
+        if callable(selection):
+            name, rule = "custom", selection
+        else:
+            check_option("selection", selection, SELECTIONS)
+            name, rule = selection, None
         options = (petsc_options, coarse_options)
-        settings = Settings(layers, degree, selection, backend, p, p_w, *options)
+        settings = Settings(layers, degree, name, backend, p, p_w, *options, rule)
         check_degree(meshes.template, settings.degree)
         if tolerance is not None:
             check_number("tolerance", tolerance, 0, strict=True)
@@ -86,7 +94,8 @@ def create_space(
             if tolerance is None:
                 raise ValueError(f"sources={describe(sources)} needs a tolerance, got None")
     count = None if sources is None else len(sources)
-    check_same(comm, tolerance=tolerance, **{"the number of sources": count}, **vars(settings))
+    shared = vars(settings) | {"rule": None, "the number of sources": count}
+    check_same(comm, tolerance=tolerance, **shared)
     if tolerance is None:
         return _build(problem, settings)
     unwrap(problem).current_operator().check_steady()

@@ -11,7 +11,7 @@ from .._meshes.patches import Patch
 from .._responses.failures import local_failures
 from .._responses.flux_norm import FluxNorm
 from .._responses.solver import PatchSolver, Responses
-from .._selection.base import Choice, Rule, Sources, decompose
+from .._selection.base import Choice, Rule, Sources
 from .._support.arrays import groups
 from .._support.memory import check_memory
 from .._support.parallel import exchange, shared_errors
@@ -102,13 +102,14 @@ class Candidates:
             for responses in progress_bar(
                 operator.comm, "Solving on patches", "patch", solver.solve(), len(leaders)
             ):
-                derivatives = norm.derivative_weights(responses.layout, responses.cells)
-                weights = norm.error_weights(responses.layout, responses.cells)
-                spectrum = decompose(
-                    responses.weigh(derivatives if rule.ranks_by_derivative else weights)
+                weights = (
+                    responses.derivative_weights
+                    if rule.ranks_by_derivative
+                    else norm.error_weights(responses.layout, responses.cells)
                 )
-                nominated[responses.number] = rule.nominate(leaders[responses.number], spectrum)
-                self._keep(responses, nominated[responses.number].vectors, derivatives)
+                sources = rule.nominate(leaders[responses.number], responses.weigh(weights))
+                nominated[responses.number] = sources
+                self._keep(responses, sources.vectors)
         self.sources = [nominated[number] for number in self._set_of_patch.tolist()]
 
     def sigma(self, choice: Choice) -> float:
@@ -138,7 +139,7 @@ class Candidates:
             fluxes=parcel.fluxes,
         )
 
-    def _keep(self, responses: Responses, vectors: Floats, weights: Floats) -> None:
+    def _keep(self, responses: Responses, vectors: Floats) -> None:
         sources = vectors.reshape(len(vectors), len(responses.cells), -1)
         layout, residual = responses.layout, vectors @ responses.residual.T
         self._solved[responses.number] = _Solved(
@@ -147,7 +148,7 @@ class Candidates:
             sources * responses.scales[:, None],
             vectors @ responses.values.T,
             residual,
-            np.linalg.norm(residual[:, : len(weights)] * weights, axis=1),
+            np.linalg.norm(residual[:, : len(layout.rim)] * responses.derivative_weights, axis=1),
         )
 
     def _cut(self, choice: Choice, width: int) -> _Parcel:

@@ -1,9 +1,15 @@
 """The patches and the selection rules, set up for a problem."""
 
+import numpy as np
+
 from .._equation.operator import Operator
-from .._meshes.patches import Patch, Patches
+from .._meshes.patches import Patch, Patches, cells_of
 from .._responses.cell_scales import CellScales
+from .._responses.interiors import Interiors
+from .._responses.layout import find_congruent
+from .._responses.submesh import SubmeshBackend
 from .._selection.base import Rule
+from .._selection.custom_rule import CustomRule
 from .._selection.global_rule import GlobalRule
 from .._selection.weighted_rule import WeightedRule
 from .settings import Settings
@@ -28,18 +34,30 @@ def create_patches(scales: CellScales, settings: Settings, count: int) -> Patche
 
 def choose_patches(scales: CellScales, settings: Settings, count: int) -> list[Patch]:
     """Return the patches that this rank solves on."""
-    topology, patches = scales.operator.topology, create_patches(scales, settings, count)
-    if settings.selection == "weighted":
-        return patches.around(topology.own)
+    topology = scales.operator.topology
+    if settings.selection != "global":
+        return Patches(topology, settings.layers).around(topology.own)
+    patches = create_patches(scales, settings, count)
     is_redundant = topology.template.cell_name == "tetrahedron" and settings.layers == 1
     return patches.maximal(TETRAHEDRAL_OVERLAP if is_redundant else 1)
 
 
-def create_rule(operator: Operator, settings: Settings, count: int) -> Rule:
-    """Return the rule that the settings name, for ``count`` sources a cell. Collective."""
+def group_patches(operator: Operator, settings: Settings, patches: list[Patch]) -> list[list[int]]:
+    """Sort the patches into sets that share their candidates. Collective."""
+    if settings.selection == "custom":  # A user's rule may tell congruent patches apart.
+        return [[index] for index in range(len(patches))]
+    return find_congruent(operator, patches)
+
+
+def create_rule(interiors: Interiors, settings: Settings, patches: list[Patch]) -> Rule:
+    """Return the rule that the settings name, for this rank's patches. Collective."""
+    topology = interiors.operator.topology
     if settings.selection == "global":
-        return GlobalRule(operator.topology.midpoints, settings.layers, count)
-    return create_weighted_rule(operator, settings)
+        return GlobalRule(topology.midpoints, settings.layers, interiors.count)
+    if settings.rule is None:
+        return create_weighted_rule(interiors.operator, settings)
+    submeshes = SubmeshBackend(interiors, cells_of(patches), settings.petsc_options)
+    return CustomRule(settings.rule, np.argsort(topology.by_dolfinx_index), submeshes.functions)
 
 
 def create_weighted_rule(operator: Operator, settings: Settings) -> WeightedRule:

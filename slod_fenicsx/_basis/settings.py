@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from .._responses.solver import BACKENDS
+from .._selection.custom_rule import Selection
 from .._support.checks import check_integer, check_number, check_option
 from .._support.linear import Options, check_options
 
@@ -11,7 +12,10 @@ SELECTIONS = ("global", "weighted")
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `create_space`, checked, with ``"auto"`` resolved."""
+    """The arguments of `create_space`, checked, with ``"auto"`` resolved.
+
+    A user's ``rule`` goes with the selection ``"custom"``; a file keeps only that word.
+    """
 
     layers: int
     degree: int
@@ -21,12 +25,13 @@ class Settings:
     p_w: float
     petsc_options: Options | None
     coarse_options: Options | None
+    rule: Selection | None = None
     dt: float | None = None  # The step that the space was trained for.
 
     def __post_init__(self) -> None:
         check_integer("layers", self.layers)
         check_integer("degree", self.degree, 0)
-        check_option("selection", self.selection, SELECTIONS)
+        check_option("selection", self.selection, (*SELECTIONS, "custom"))
         check_option("backend", self.backend, BACKENDS)
         check_number("p", self.p, 1)
         check_number("p_w", self.p_w, 1)

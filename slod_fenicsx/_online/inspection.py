@@ -15,11 +15,12 @@ from .._meshes.patches import Patch, Patches
 from .._meshes.points import locate
 from .._meshes.topology import CoarseTopology
 from .._responses.failures import local_failures
-from .._responses.flux_norm import FluxNorm
 from .._responses.interiors import Interiors
 from .._responses.solver import PatchSolver, check_patch_size
-from .._selection.base import decompose
+from .._responses.submesh import SubmeshBackend
+from .._selection.custom_rule import PatchSolution
 from .._support.checks import as_real_array, check_finite, check_integer, describe
+from .._support.memory import check_memory
 from .._support.parallel import check_same, shared_errors
 from .._support.typing import Floats, Ints
 from .model import Model
@@ -55,24 +56,39 @@ class Inspector:
         values = incidence @ (self._coefficients(cell, index) != 0)
         return self._meshes.cellwise_function(values, "basis_patch")
 
-    def eigenvalues(self, cell: Where, layers: int) -> Floats:
-        """See `Space.patch_eigenvalues`."""
+    def matrix(self) -> sparse.csr_array:
+        """See `Space.basis_matrix`."""
+        basis, interiors, blocks = self._model.basis, self._model.interiors, self._meshes.blocks
+        shape = (len(basis.pieces), blocks.dofs.shape[1])
+        # The values are held once alone, and twice with their indices.
+        needed = (8 + 2 * 12) * shape[0] * shape[1]
+        check_memory(self._meshes.comm, needed, "basis_matrix() is large", "use basis_function")
+        values = np.empty(shape)
+        for cell, entries in basis.by_cell():
+            traces = basis.traces[basis.pieces[entries]]
+            values[entries] = interiors.expand(traces.T[None], np.array([cell]))[0].T
+        own = blocks.entry_of_dof[: blocks.space.dofmap.index_map.size_local]
+        matrix = basis.as_matrix(values)[own]
+        matrix.eliminate_zeros()
+        return matrix
+
+    def solve_patch(self, cell: Where, layers: int) -> PatchSolution:
+        """See `Space.solve_patch`."""
         model, settings, comm = self._model, self._model.settings, self._meshes.comm
         with shared_errors(comm):
             check_integer("layers", layers)
         check_same(comm, layers=layers)
         check_patch_size(self._meshes.topology, layers, settings.degree, 0)
-        patch, eigenvalues = self._patch(cell, layers), None
-        norm, patches = (
-            FluxNorm(model.operator, model.sensitivity.fluxes),
-            [patch] * (comm.rank == 0),
-        )
+        patch, derivatives = self._patch(cell, layers), None
+        # One rank solves, so that all have the same eigenvectors.
+        patches = [patch] * (comm.rank == 0)
         solver = PatchSolver(model.interiors, patches, settings.backend, settings.petsc_options)
         with shared_errors(comm), local_failures("a patch"):
             for responses in solver.solve():
-                weights = norm.derivative_weights(responses.layout, responses.cells)
-                eigenvalues = decompose(responses.weigh(weights), thorough=True).norms ** 2
-        return comm.bcast(eigenvalues)
+                derivatives = responses.weigh(responses.derivative_weights)
+        submeshes = SubmeshBackend(model.interiors, patch.cells, settings.petsc_options)
+        indices = np.argsort(self._meshes.topology.by_dolfinx_index)
+        return PatchSolution(patch, indices, comm.bcast(derivatives), submeshes.functions)
 
     def weights(self, cell: Where) -> fem.Function:
         """See `Space.patch_weights`."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._equation.operator import Operator
 from .._kernels.dissection import LEAF_ROWS, Dissection, Workspace
+from .._meshes.template import facet_areas
 from .._support.typing import Floats, Ints
 from .interiors import Condensed
 from .layout import Layout
@@ -13,12 +14,29 @@ class CondensedBackend:
     """Solves on patches that consist of condensed cells."""
 
     def __init__(self, operator: Operator, condensed: Condensed) -> None:
-        self._corners, self._condensed = operator.topology.corners, condensed
+        self._topology, self._condensed = operator.topology, condensed
         self._workspace, self._factors = Workspace(), Workspace()
+        self._planned: tuple[Layout, Dissection] | None = None
 
-    def plan(self, layout: Layout, cells: Ints, has_load: bool) -> Dissection:
+    def solve(
+        self, layout: Layout, cells: Ints, scales: Floats, load: Floats
+    ) -> tuple[Floats, Ints, Floats, Floats]:
+        """Return the values, checked nodes and residual of `Responses`, and the rim's mass."""
+        if self._planned is None or self._planned[0] is not layout:
+            self._planned = layout, self._plan(layout, cells, load.shape[1])
+        plan, (table, rows) = self._planned[1], self._condensed
+        sizes = np.append(scales.repeat(table.shape[2] - table.shape[1]), np.ones(load.shape[1]))
+        values = np.zeros((plan.num_variables, len(sizes)))
+        factors = self._factors.take(plan.factor_size)
+        plan.eliminate(table, rows[cells], load, factors, self._workspace)
+        plan.respond(factors, sizes, values)
+        residual = plan.multiply(table, rows[cells], values, layout.rim)
+        residual[:, len(sizes) - load.shape[1] :] -= load[layout.rim]
+        return values[: layout.num_nodes], layout.rim, residual, self._rim_mass(layout, cells)
+
+    def _plan(self, layout: Layout, cells: Ints, loads: int) -> Dissection:
         """Return the plan for all patches of one shape, given the cells of one."""
-        corners, (_, height, width) = self._corners[cells], self._condensed.table.shape
+        corners, (_, height, width) = self._topology.corners[cells], self._condensed.table.shape
         return Dissection(
             layout.nodes,
             (corners.min(axis=1) + corners.max(axis=1)) / 2,
@@ -26,19 +44,22 @@ class CondensedBackend:
             kept=np.zeros_like(layout.fixed),
             leaf=max(2, LEAF_ROWS // height),
             sources=width - height,
-            loads=int(has_load),
+            loads=loads,
         )
 
-    def solve(
-        self, plan: Dissection, cells: Ints, load: Floats, sizes: Floats, values: Floats
-    ) -> None:
-        """Fill in the responses to each source and load, times ``sizes``, as columns of values."""
-        table, rows = self._condensed
-        factors = self._factors.take(plan.factor_size)
-        plan.eliminate(table, rows[cells], load, factors, self._workspace)
-        plan.respond(factors, sizes, values)
-
-    def multiply(self, plan: Dissection, cells: Ints, values: Floats, nodes: Ints) -> Floats:
-        """Return Au − Bg at some nodes, for the columns (u, g) of values."""
-        table, rows = self._condensed
-        return plan.multiply(table, rows[cells], values, nodes)
+    def _rim_mass(self, layout: Layout, cells: Ints) -> Floats:
+        """Return the lumped mass of the rim's nodes, from the coarse cells' corners."""
+        template, topology = self._topology.template, self._topology
+        on_rim, facets = np.nonzero(layout.rim_facets)
+        nodes = template.facet_nodes[facets]
+        if template.cell_name == "hexahedron":
+            areas = facet_areas(
+                template.hats[nodes[..., :4]] @ topology.corners[cells[on_rim], None]
+            )
+        else:
+            # Every other facet is cut into equal parts.
+            areas = topology.facet_areas[cells[on_rim], facets, None] / nodes.shape[1]
+        targets = layout.nodes[on_rim[:, None, None], nodes]
+        lumped = template.element_weights[template.facet_dofs[0]]
+        shares = np.broadcast_to(areas[..., None] * lumped / lumped.sum(), targets.shape)
+        return np.bincount(targets.ravel(), shares.ravel(), layout.num_nodes)[layout.rim]

@@ -67,6 +67,8 @@ class Responses(NamedTuple):
         values: The responses on the skeleton, shape (nodes, columns); zero at Dirichlet nodes.
         checked: The nodes with a residual: the rim first, then any where the backend is inexact.
         residual: The residual there, shape (checked nodes, columns).
+        derivative_weights: Those with which a flux's Euclidean norm is the L² norm of the normal
+            derivative on the rim.
     """
 
     number: int
@@ -76,6 +78,7 @@ class Responses(NamedTuple):
     values: Floats
     checked: Ints
     residual: Floats
+    derivative_weights: Floats
 
     def weigh(self, weights: Floats) -> Floats:
         """Return the flux on the rim, with each node's row times its weight."""
@@ -104,13 +107,14 @@ class PatchSolver:
         options: Options | None = None,
     ) -> None:
         self._operator, self._patches = interiors.operator, patches
-        self._count = interiors.count
+        self._diffusion = self._operator.harmonic_diffusion
         _ = self._operator.fixed_patterns  # Collective, and a rank with no patch would never ask.
         self.cells = cells_of(patches)
         self.condensed = interiors.condense(self.cells)
-        self._backend = CondensedBackend(self._operator, self.condensed)
-        self._plain = (
-            SubmeshBackend(interiors, self.cells, options) if backend == "submesh" else None
+        self._backend = (
+            SubmeshBackend(interiors, self.cells, options)
+            if backend == "submesh"
+            else CondensedBackend(self._operator, self.condensed)
         )
 
     def solve(self, loads: LoadSource | None = None) -> Iterator[Responses]:
@@ -118,27 +122,17 @@ class PatchSolver:
         operator, backend = self._operator, self._backend
         shapes = np.array([shape_of(operator, patch) for patch in self._patches], np.int64)
         for alike in groups(shapes):
-            first = self._patches[alike[0]].cells
-            layout = Layout(operator, first)
-            plan = backend.plan(layout, first, loads is not None)
-            # What an inexact KSP leaves inside the patch is kept, and so enters the estimate.
-            checked = np.append(layout.rim, layout.inner) if self._plain else layout.rim
+            layout = Layout(operator, self._patches[alike[0]].cells)
             for number in alike.tolist():
                 cells = self._patches[number].cells
                 scales = 1 / np.sqrt(operator.topology.volumes[cells])
                 load = np.empty((layout.num_nodes, 0))
                 if loads is not None:
                     load = layout.add_up(loads(number, cells))[:, None]
-                sizes = np.append(scales.repeat(self._count), np.ones(load.shape[1]))
-                values = np.zeros((plan.num_variables, len(sizes)))
-                if self._plain:
-                    np.fill_diagonal(values[layout.num_nodes :], sizes)
-                    values[: layout.num_nodes] = self._plain.solve(layout, cells, load) * sizes
-                else:
-                    backend.solve(plan, cells, load, sizes, values)
-                residual = backend.multiply(plan, cells, values, checked)
-                residual[:, len(sizes) - load.shape[1] :] -= load[checked]
+                values, checked, residual, mass = backend.solve(layout, cells, scales, load)
                 if not np.isfinite(values[:, -1].sum() + residual.sum()):
                     raise FloatingPointError("a response is not finite")
-                values = values[: layout.num_nodes]
-                yield Responses(number, cells, layout, scales, values, checked, residual)
+                # Where two parts of the domain meet in a point, a rim node has no facet.
+                mass = np.where(mass > 0, mass, mass.max(initial=0) or 1)
+                weights = 1 / (self._diffusion[cells[layout.keepers[layout.rim]]] * np.sqrt(mass))
+                yield Responses(number, cells, layout, scales, values, checked, residual, weights)

@@ -53,13 +53,26 @@ class Rule(Protocol):
 
     ranks_by_derivative: bool
 
-    def nominate(self, patch: Patch, spectrum: Sources) -> Sources:
-        """Return a patch's candidates, given all its singular vectors."""
+    def nominate(self, patch: Patch, fluxes: Floats) -> Sources:
+        """Return a patch's candidates, given its weighted fluxes, shape (rim nodes, columns)."""
 
     def choose(
         self, comm: MPI.Comm, patches: list[Patch], candidates: list[Sources]
     ) -> Choice | None:
         """Choose the basis; or return None to have the patches nominate anew. Collective."""
+
+
+class CellwiseRule:
+    """A rule by which each cell's patch picks that cell's sources, blind to the other patches."""
+
+    ranks_by_derivative = True
+
+    def choose(self, comm: MPI.Comm, patches: list[Patch], candidates: list[Sources]) -> Choice:
+        """Take all candidates."""
+        centres = np.array([patch.cells[patch.centre] for patch in patches], np.int64)
+        width = len(candidates[0].vectors) if candidates else 1
+        chosen, places = np.divmod(np.arange(len(patches) * width), width)
+        return Choice(chosen, places, width * centres[chosen] + places)
 
 
 def decompose(fluxes: Floats, *, thorough: bool = False) -> Sources:

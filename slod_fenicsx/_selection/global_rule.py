@@ -7,7 +7,7 @@ import numpy as np
 from .._meshes.patches import Patch
 from .._support.rounding import ROUNDING
 from .._support.typing import Floats
-from .base import Choice, Sources, relative_norms
+from .base import Choice, Sources, decompose, relative_norms
 from .tournament import Tournament
 
 # Errors this far below the worst chosen flux do not matter. Rewarding smaller ones would let nearly
@@ -31,9 +31,9 @@ class GlobalRule:
         self._midpoints, self._layers, self._width = midpoints, layers, width
         self._surplus = 1
 
-    def nominate(self, patch: Patch, spectrum: Sources) -> Sources:
+    def nominate(self, patch: Patch, fluxes: Floats) -> Sources:
         """Return the singular vectors of least flux; this many span on nearly every mesh."""
-        cells, layers = patch.absorbed, self._layers
+        spectrum, cells, layers = decompose(fluxes), patch.absorbed, self._layers
         count = self._surplus * (self._width * (cells + layers) + cells + 3 * layers + 2)
         return Sources(spectrum.vectors[:count].copy(), spectrum.norms[:count], spectrum.largest)
 

@@ -1,13 +1,11 @@
 """The paper's Algorithm 1: each patch picks one source, blind to the other patches."""
 
-from mpi4py import MPI
-
 import numpy as np
 from scipy import linalg
 
 from .._meshes.patches import Patch
 from .._support.typing import Floats, Ints
-from .base import Choice, Sources, relative_norms
+from .base import CellwiseRule, Sources, decompose, relative_norms
 
 # The paper takes all eigenvalues below this fraction of the largest as equally good.
 NEGLIGIBLE_EIGENVALUE = 1e-10
@@ -16,7 +14,7 @@ NEGLIGIBLE_EIGENVALUE = 1e-10
 NEGLIGIBLE_WEIGHT = 1e-6
 
 
-class WeightedRule:
+class WeightedRule(CellwiseRule):
     """Of a patch's best sources, takes the one that sits on its centre and just downstream.
 
     Args:
@@ -26,8 +24,6 @@ class WeightedRule:
         p: The larger it is, the more eigenvectors count as good.
         p_w: The exponent of the weights.
     """
-
-    ranks_by_derivative = True
 
     def __init__(
         self, midpoints: Floats, sizes: Floats, velocities: Floats, p: float, p_w: float
@@ -41,8 +37,9 @@ class WeightedRule:
         weights[patch.centre] = 0
         return weights
 
-    def nominate(self, patch: Patch, spectrum: Sources) -> Sources:
+    def nominate(self, patch: Patch, fluxes: Floats) -> Sources:
         """Return the unit source of least weighted norm in the span of the good eigenvectors."""
+        spectrum = decompose(fluxes)
         eigenvalues = relative_norms(spectrum) ** 2
         threshold = max(eigenvalues[0] ** (1 / self._p), eigenvalues[0], NEGLIGIBLE_EIGENVALUE)
         good = eigenvalues <= threshold
@@ -56,11 +53,6 @@ class WeightedRule:
         mixture = mixtures[:, :1].T
         norms = np.linalg.norm(mixture * spectrum.norms[good], axis=1)
         return Sources(mixture @ vectors, norms, spectrum.largest)
-
-    def choose(self, comm: MPI.Comm, patches: list[Patch], candidates: list[Sources]) -> Choice:
-        """Take every patch's only candidate."""
-        centres = np.array([patch.cells[patch.centre] for patch in patches], np.int64)
-        return Choice(np.arange(len(patches)), np.zeros_like(centres), centres)
 
     def _is_near_outflow(self, patch: Patch) -> bool:
         return bool(self._distances(patch, slice(None), steps=2).min() > 0.5)

@@ -26,9 +26,18 @@ from helpers import (
 
 
 def solve_patches(interiors, patches, backend):
-    """Return each patch's responses on its skeleton, and their fluxes."""
-    solved = PatchSolver(interiors, patches, backend).solve()
-    return {each.number: (each.values, each.residual[: len(each.layout.rim)]) for each in solved}
+    """Return each patch's responses to its sources and a load, their fluxes, and their weights."""
+    solver, width = (
+        PatchSolver(interiors, patches, backend),
+        interiors.operator.template.num_skeleton,
+    )
+    if backend == "submesh":
+        solver.condensed.table[:] = np.nan  # It is no yardstick if it reads these.
+    solved = solver.solve(lambda _, cells: 1e-2 * np.cos(np.add.outer(cells, np.arange(width))))
+    return {
+        each.number: (each.values, each.residual[: len(each.layout.rim)], each.derivative_weights)
+        for each in solved
+    }
 
 
 @pytest.mark.parallel
@@ -90,6 +99,19 @@ def test_petsc_options_reach_the_patch_solver():
     assert relative_error(problem, space.solve(1), slod.create_space(problem, 2).solve(1)) < 1e-4
     with pytest.raises(slod.LocalSolveError, match="petsc_options"):
         slod.create_space(problem, 2, petsc_options=options | {"ksp_max_it": 2})
+
+
+def test_an_inexact_solve_reports_the_residual_of_the_function_that_is_kept():
+    operator = create_problem()._current_operator()
+    interiors = Interiors(operator, Polynomials(operator.meshes, 0))
+    patches = Patches(operator.topology, 1).around(np.array([27]))
+    solver = PatchSolver(interiors, patches, "submesh", {"pc_type": "ilu", "ksp_rtol": 1e-2})
+    (solved,), (table, rows) = solver.solve(), solver.condensed
+    traces = np.hstack([solved.values[solved.layout.nodes], np.diag(solved.scales)[:, None]])
+    residual = np.zeros_like(solved.values)
+    np.add.at(residual, solved.layout.nodes, table[rows[solved.cells]] @ traces)
+    assert np.abs(residual[solved.layout.inner]).max() > 1e-6
+    assert solved.residual == pytest.approx(residual[solved.checked], abs=1e-14)
 
 
 @pytest.mark.parallel

@@ -115,6 +115,13 @@ def test_eigenvalues(run):
         assert two.min() < one.min() / 100
 
 
+def test_own_selection(run):
+    ours, built_in, _ = rows = run("own_selection")
+    for name in "sigma", "h1_error":
+        assert ours[name] == pytest.approx(built_in[name], rel=1e-3)
+    assert (column(rows, "h1_error") < 1e-5).all()
+
+
 def test_basis_1d(run):
     (row,) = (r for r in run("basis_1d") if (r["diffusion"], r["basis"]) == (1e-10, "SLOD"))
     expected = np.sqrt(5.5) * (np.eye(11)[5] - np.eye(11)[6])
