@@ -3,7 +3,7 @@
 from ._accuracy.monitor import Sketch
 from ._accuracy.sensitivity import Sensitivity
 from ._basis.candidates import Candidates, check_basis_size
-from ._basis.rules import choose_patches, create_rule
+from ._basis.rules import choose_patches, create_rule, group_patches
 from ._basis.settings import Settings
 from ._coarse.system import CoarseSystem, integrate_basis
 from ._equation.equation import Equation
@@ -17,7 +17,6 @@ from ._responses.cell_scales import CellScales
 from ._responses.flux_norm import FluxNorm
 from ._responses.flux_weights import FluxWeights
 from ._responses.interiors import Interiors
-from ._responses.layout import find_congruent
 from ._responses.solver import PatchSolver, check_patch_size
 from ._support.progress import Stopwatch, log
 from ._support.typing import Floats
@@ -44,11 +43,11 @@ def build_model(
     modes = 0 if trained is None else trained.shape[2]
     count = count_polynomials(operator.template.dim, settings.degree) + modes
     check_patch_size(topology, settings.layers, settings.degree, len(topology.own), modes)
-    rule, weights = create_rule(operator, settings, count), FluxWeights(CellScales(operator))
+    weights = FluxWeights(CellScales(operator))
 
     with timed("patches"):
         patches = choose_patches(weights.scales, settings, count)
-        congruent = find_congruent(operator, patches)
+        congruent = group_patches(operator, settings, patches)
         distinct = [patches[members[0]] for members in congruent]
         check_basis_size(operator, distinct, settings, count)
         counts = comm.allreduce(len(patches)), comm.allreduce(len(congruent))
@@ -57,6 +56,7 @@ def build_model(
     with timed("cells"):
         interiors = Interiors(operator, Polynomials(operator.meshes, settings.degree), trained)
         solver = PatchSolver(interiors, distinct, settings.backend, settings.petsc_options)
+        rule = create_rule(interiors, settings, patches)
 
     choice, norm = None, FluxNorm(operator, weights)
     while choice is None:
@@ -66,7 +66,7 @@ def build_model(
             choice = rule.choose(comm, patches, candidates.sources)
 
     with timed("basis"):
-        del solver
+        del solver, rule
         sigma = candidates.sigma(choice)
         basis = candidates.into_basis(choice, count)
         del candidates

@@ -24,6 +24,7 @@ from ._online.model import Model
 from ._online.outputs import Outputs, as_moments
 from ._online.solution import solve_load
 from ._problem import ConvectionDiffusion
+from ._selection.custom_rule import PatchSolution
 from ._sources.sources import Source
 from ._support.checks import check_flag, check_number, check_option
 from ._support.exceptions import ToleranceError
@@ -52,7 +53,7 @@ class Space:
         degree: The total degree of the polynomial sources.
         modes: The number of trained sources beside them.
         layers: The layers of each patch.
-        selection: The rule that chose the sources.
+        selection: The rule that chose the sources; ``"custom"`` for a function.
         backend: The backend that solved on the patches.
         sigma: The largest L² norm of a basis function's normal derivative on its rim.
         timings: The seconds that this rank spent in each phase of making the space.
@@ -350,13 +351,21 @@ class Space:
         return self._inspector.support(cell, index)
 
     @single_threaded()
-    def patch_eigenvalues(self, cell: Where, layers: int | None = None) -> Floats:
-        """Return the eigenvalues of ∫ λ_i λ_j ds on the patch around a cell, in rising order.
+    def basis_matrix(self) -> sparse.csr_array:
+        """Return Φ, with a row for each own dof and a column for each basis function."""
+        return self._inspector.matrix()
 
-        Here λ_i is the normal derivative of the response to an L²-normalized polynomial on a cell.
+    @single_threaded()
+    def solve_patch(self, cell: Where, layers: int | None = None) -> PatchSolution:
+        """Solve for each source on the patch around a cell. Every rank gets the whole result.
+
         The patch has the space's number of ``layers`` unless you give another.
         """
-        return self._inspector.eigenvalues(cell, self.layers if layers is None else layers)
+        return self._inspector.solve_patch(cell, self.layers if layers is None else layers)
+
+    def patch_eigenvalues(self, cell: Where, layers: int | None = None) -> Floats:
+        """Return the ``eigenvalues`` of `solve_patch`, in rising order."""
+        return self.solve_patch(cell, layers).eigenvalues
 
     def patch_weights(self, cell: Where) -> fem.Function:
         """Return the weighted selection's weights on the patch around a cell, and zero outside."""
