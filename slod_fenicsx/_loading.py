@@ -1,5 +1,6 @@
 """From a saved space to its model."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,10 @@ def load_model(
         model = complete_model(equation, expansion, contents, interiors, weights, timed)
     else:
         log(comm, "%s has another quadrature rule, so its basis is built anew", path)
-        model = build_model(equation, expansion, contents.settings, timed, contents.trained)
+        settings = contents.settings
+        if settings.selection == "custom":  # No file holds the user's function.
+            settings = dataclasses.replace(settings, selection="global")
+        model = build_model(equation, expansion, settings, timed, contents.trained)
     if family and isinstance(model, ParametricModel):
         model.calibration = Calibration(
             *(family[f"held_back_{name}"] for name in Calibration._fields)

@@ -4,7 +4,6 @@ import functools
 import numbers
 from collections.abc import Sequence
 
-import basix
 import numpy as np
 from dolfinx import fem
 from scipy import sparse
@@ -187,9 +186,7 @@ def _normalize(interiors: Interiors, sources: sparse.csr_array) -> tuple[sparse.
     """
     operator, polynomials = interiors.operator, interiors.polynomials
     topology, template = operator.topology, operator.template
-    points, weights = basix.make_quadrature(
-        template.cell_type, 2 * polynomials.degree + template.dim
-    )
+    *_, points, weights = template.quadrature(2 * polynomials.degree + template.dim)
     jacobians = template.slopes_at(np.asarray(points)) @ topology.corners[:, None]
     measures = np.abs(np.linalg.det(jacobians)) * weights
     measures *= (topology.volumes / measures.sum(axis=1))[:, None]

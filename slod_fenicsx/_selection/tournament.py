@@ -14,7 +14,7 @@ from scipy.linalg import blas, lapack
 
 from .._meshes.patches import Patch
 from .._support.arrays import halve, permutation
-from .._support.parallel import concatenate, total
+from .._support.parallel import concatenate, total, unlimited
 from .._support.typing import Floats, Ints
 
 # A leaf of the tree has at most this many patches.
@@ -83,7 +83,7 @@ class Tournament:
 
     def play(self, weights: Floats) -> Outcome:
         """Pick one row for each column, with the rows multiplied by ``weights``."""
-        comm = self._comm
+        comm = unlimited(self._comm)
         self._weights, self._independence = weights, 1.0
         self._winners = [np.empty((0, 2), np.int64)]
         node = self._play_subtree(np.arange(len(self._patches)))
@@ -96,7 +96,7 @@ class Tournament:
                 node = self._merge([node, comm.recv(source=comm.rank + stride)])
             stride *= 2
 
-        labels, columns = concatenate(comm, np.concatenate(self._winners)).T
+        labels, columns = concatenate(self._comm, np.concatenate(self._winners)).T
         rows = labels - self._first_label
         mine = np.flatnonzero((rows >= 0) & (rows < self.starts[-1]))
         mine = mine[np.argsort(rows[mine])]
