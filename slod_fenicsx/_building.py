@@ -1,7 +1,5 @@
 """The offline phase, which is the method on one screen."""
 
-from ._accuracy.monitor import Sketch
-from ._accuracy.sensitivity import Sensitivity
 from ._basis.candidates import Candidates, check_basis_size
 from ._basis.rules import choose_patches, create_rule, group_patches
 from ._basis.settings import Settings
@@ -13,9 +11,6 @@ from ._meshes.polynomials import Polynomials, count_polynomials
 from ._online.model import Model
 from ._online.parametric import ParametricModel
 from ._parameters.expansion import Expansion
-from ._responses.cell_scales import CellScales
-from ._responses.flux_norm import FluxNorm
-from ._responses.flux_weights import FluxWeights
 from ._responses.interiors import Interiors
 from ._responses.solver import PatchSolver, check_patch_size
 from ._support.progress import Stopwatch, log
@@ -39,14 +34,13 @@ def build_model(
         trained: The loads of each own cell's sources beside the polynomials, if any.
     """
     operator = operator_of(expansion, trained)
-    topology, comm = operator.topology, operator.comm
+    coarse, comm = operator.cells, operator.comm
     modes = 0 if trained is None else trained.shape[2]
-    count = count_polynomials(operator.template.dim, settings.degree) + modes
-    check_patch_size(topology, settings.layers, settings.degree, len(topology.own), modes)
-    weights = FluxWeights(CellScales(operator))
+    count = count_polynomials(operator.cells.dim, settings.degree) + modes
+    check_patch_size(coarse, settings.layers, settings.degree, len(coarse.own), modes)
 
     with timed("patches"):
-        patches = choose_patches(weights.scales, settings, count)
+        patches = choose_patches(operator, settings, count)
         congruent = group_patches(operator, settings, patches)
         distinct = [patches[members[0]] for members in congruent]
         check_basis_size(operator, distinct, settings, count)
@@ -58,10 +52,10 @@ def build_model(
         solver = PatchSolver(interiors, distinct, settings.backend, settings.petsc_options)
         rule = create_rule(interiors, settings, patches)
 
-    choice, norm = None, FluxNorm(operator, weights)
+    choice = None
     while choice is None:
         with timed("responses"):
-            candidates = Candidates(operator, patches, congruent, solver, rule, norm)
+            candidates = Candidates(operator, patches, congruent, solver, rule)
         with timed("selection"):
             choice = rule.choose(comm, patches, candidates.sources)
 
@@ -71,7 +65,7 @@ def build_model(
         basis = candidates.into_basis(choice, count)
         del candidates
     contents = Contents(settings, sigma, basis, trained)
-    return complete_model(equation, expansion, contents, interiors, weights, timed)
+    return complete_model(equation, expansion, contents, interiors, timed)
 
 
 def operator_of(expansion: Expansion, trained: Floats | None) -> Operator:
@@ -85,32 +79,15 @@ def complete_model(
     expansion: Expansion,
     contents: Contents,
     interiors: Interiors,
-    weights: FluxWeights,
     timed: Stopwatch,
 ) -> Model:
     """Return the model of a basis, with its coarse system factored. Collective."""
-    settings, sigma, basis, trained, _, saved, levels = contents
-    sensitivity = Sensitivity(weights, settings.degree, 0 if trained is None else trained.shape[2])
-    if saved:
-        integrals, sketch = saved.integrals, Sketch(*saved[2:])
-        # A user's solver may be less exact than the one that the saved count is for.
-        balances = saved.balances if settings.coarse_options is None else None
-    else:
-        with timed("coarse matrix"):
-            integrals = integrate_basis(interiors, basis, weights.mobility)
-        balances, sketch = None, None
-    system = CoarseSystem(interiors, basis, integrals, settings.coarse_options, timed, balances)
+    integrals, options = contents.integrals, contents.settings.coarse_options
+    with timed("coarse matrix"):
+        integrals = integrals or integrate_basis(interiors, contents.basis)
+    # A user's solver may be less exact than the one that the saved count is for.
+    balances = contents.balances if options is None else None
+    system = CoarseSystem(interiors, contents.basis, integrals, options, timed, balances)
     kind = ParametricModel if expansion.has_parameters else Model
     with timed("monitor and lift"):
-        return kind(
-            equation,
-            expansion,
-            settings,
-            interiors,
-            sensitivity,
-            basis,
-            system,
-            sigma,
-            sketch,
-            levels,
-        )
+        return kind(equation, expansion, contents, interiors, system)

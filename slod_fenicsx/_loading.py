@@ -9,19 +9,18 @@ from ._building import build_model, complete_model, operator_of
 from ._equation.elements import Elements
 from ._equation.equation import Equation
 from ._equation.operator import Operator
-from ._files.storage import read_family, read_rule, read_space
+from ._files.storage import as_recorded, read_family, read_space
 from ._meshes.polynomials import Polynomials
 from ._online.model import Model
 from ._online.parametric import Calibration, ParametricModel
 from ._parameters.expansion import Expansion
 from ._parameters.interpolation import Interpolant, Interpolation
 from ._parameters.parameters import Parameters, count_components
-from ._responses.cell_scales import CellScales
-from ._responses.flux_weights import FluxWeights
 from ._responses.interiors import Interiors
 from ._support.arrays import SAME_DATA
 from ._support.parallel import total
 from ._support.progress import Stopwatch, log
+from ._support.rounding import NEGLIGIBLE
 
 
 def load_model(
@@ -34,7 +33,7 @@ def load_model(
     """
     comm, kind = equation.meshes.comm, "checkpoint" if embedded else "saved space"
     recorded, family = (
-        equation.with_rule(read_rule(path, equation, kind)),
+        as_recorded(path, equation, kind),
         read_family(path, comm, kind),
     )
     saved = (
@@ -51,8 +50,7 @@ def load_model(
     polynomials = Polynomials(operator.meshes, contents.settings.degree)
     if recorded is equation or _agree(saved.reference.invertible, operator, polynomials):
         interiors = Interiors(operator, polynomials, contents.trained)
-        weights = FluxWeights(CellScales(operator))
-        model = complete_model(equation, expansion, contents, interiors, weights, timed)
+        model = complete_model(equation, expansion, contents, interiors, timed)
     else:
         log(comm, "%s has another quadrature rule, so its basis is built anew", path)
         settings = contents.settings
@@ -67,9 +65,12 @@ def load_model(
 
 
 def _agree(first: Operator, second: Operator, polynomials: Polynomials) -> bool:
-    """Tell whether two operators have the same element matrices and loads, but for rounding."""
-    both, differs = [Elements(each, polynomials) for each in (first, second)], False
-    for cell in np.arange(len(first.topology.own))[:, None]:
+    """Tell whether two operators have the same matrices and loads, but for rounding."""
+    both, robin = [Elements(each, polynomials) for each in (first, second)], second.own_robin
+    differs = bool(
+        (abs(first.own_robin - robin).sum(axis=1) > NEGLIGIBLE * abs(robin).sum(axis=1)).any()
+    )
+    for cell in np.arange(len(first.cells.own))[:, None]:
         for old, new in zip(
             *((each.matrices(cell), each.integrals(cell)[0]) for each in both), strict=True
         ):
@@ -83,7 +84,7 @@ def _restore_interpolation(path: Any, equation: Equation, family: dict[str, Any]
     interpolant = Interpolant(*(family[name] for name in Interpolant._fields))
     meshes = equation.meshes
     fits = places.max() < len(sizes) and sizes[places].sum() == box.shape[1]
-    bounds = meshes.topology.num_cells, len(meshes.template.cells)
+    bounds = meshes.cells.num_cells, meshes.children.shape[1]
     if fits and (interpolant.sites[:, 1:3] < bounds).all():
         expansion = Interpolation(equation, Parameters(equation, places, box), interpolant)
         if expansion.matches_problem():

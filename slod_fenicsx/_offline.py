@@ -86,7 +86,7 @@ def create_space(
             name, rule = selection, None
         options = (petsc_options, coarse_options)
         settings = Settings(layers, degree, name, backend, p, p_w, *options, rule)
-        check_degree(meshes.template, settings.degree)
+        check_degree(meshes, settings.degree)
         if tolerance is not None:
             check_number("tolerance", tolerance, 0, strict=True)
         if sources is not None:
@@ -103,7 +103,7 @@ def create_space(
     if sources is None:
         return choose_layers(build, settings, tolerance)
     named = [Source(f"sources[{i}]", f, meshes) for i, f in enumerate(sources)]
-    return choose_degree_and_layers(build, settings, tolerance, named, meshes.topology)
+    return choose_degree_and_layers(build, settings, tolerance, named, meshes)
 
 
 @single_threaded()
@@ -138,4 +138,6 @@ def _build(problem: ConvectionDiffusion, settings: Settings) -> Space:
     equation = unwrap(problem)
     timed = Stopwatch(equation.meshes.comm)
     model = build_model(equation, Expansion(equation.current_operator()), settings, timed)
+    with timed("monitor and lift"):
+        _ = model.sizes, model.errors  # So that the first answer is as quick as any.
     return Space(problem, model, timed.seconds)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import ufl
 from dolfinx import fem
 
+from ._equation.coefficient import freeze_both
 from ._equation.conditions import Condition
 from ._equation.equation import Equation
 from ._equation.fine_solve import solve_fine
@@ -21,7 +22,6 @@ from ._support.parallel import check_same, shared_errors, single_threaded
 from ._support.progress import warn
 from ._support.typing import Value
 from ._time.checkpoint import read_checkpoint
-from ._time.coefficient import freeze_both
 from ._time.fine_engine import FineEngine
 from ._time.stepper import Stepper, check_arguments, start_stepper
 from ._values.user_value import Field

@@ -2,7 +2,8 @@
 
 import functools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -10,19 +11,20 @@ import numpy.typing as npt
 from dolfinx import fem
 from scipy import sparse
 
+from ._equation.coefficient import freeze_both
 from ._files.hdf5 import write_tables
 from ._online.error_estimate import (
     ErrorEstimate,
+    answer_columns,
     check_solution,
     estimate_error,
-    solve_checked,
 )
 from ._online.fine_error import estimate_fine_error
 from ._online.inspection import Inspector, Where
 from ._online.measurement import meet_tolerance
-from ._online.model import Model
-from ._online.outputs import Outputs, as_moments
-from ._online.solution import solve_load
+from ._online.model import Answers, Model
+from ._online.outputs import Outputs
+from ._online.solution import Solution
 from ._problem import ConvectionDiffusion
 from ._selection.custom_rule import PatchSolution
 from ._sources.sources import Source
@@ -32,7 +34,6 @@ from ._support.parallel import check_same, shared_errors, single_threaded
 from ._support.progress import Stopwatch
 from ._support.typing import Floats, Value
 from ._time.checkpoint import read_checkpoint
-from ._time.coefficient import freeze_both
 from ._time.state_space import create_state_space
 from ._time.stepper import Stepper, check_arguments, start_stepper
 from ._time.trust import create_engine
@@ -113,21 +114,16 @@ class Space:
         model, comm = self._model, self._meshes.comm
         with shared_errors(comm):
             check_option("method", method, METHODS)
-            if tolerance is not None:
-                check_number("tolerance", tolerance, 0, strict=True)
-        check_same(comm, method=method, tolerance=tolerance)
+        check_same(comm, method=method)
+        self._check_tolerance(tolerance)
         model.refresh()
         load = model.read(Source("f", f, self._meshes))
         if tolerance is None:
-            solution = solve_load(model, load, method)
-            check_solution(load, solution)
+            check_solution(solution := Solution(model, load, method))
             blocks = solution.blocks
         else:
-            try:
+            with self._as_best_space():
                 blocks = meet_tolerance(model, load, tolerance)
-            except ToleranceError as failure:
-                failure.space = self
-                raise
         return self._meshes.blocks.join(blocks, "solution")
 
     @single_threaded()
@@ -146,32 +142,48 @@ class Space:
             (16, 1000)
         """
         model = self._model
-        moments = as_moments(model.interiors, values)
+        columns = model.interiors.polynomials.check_values(values)
         model.refresh(glance=True)
-        coefficients, lifted = solve_checked(model, moments), model.lifted
-        means = model.system.means @ coefficients + (lifted.means if lifted else 0)
+
+        def answer(moments: Floats) -> Answers:
+            found, offsets = model.solve_columns(moments), model.lifted.means if model.lifted else 0
+            return found._replace(values=model.system.means @ found.values + offsets)
+
+        means = answer_columns(model, columns, answer, len(model.interiors.rows))
         return means.reshape(len(means), *np.shape(values)[1:])
 
     @single_threaded()
     def prepare_outputs(
-        self, *, points: npt.ArrayLike | None = None, functionals: Sequence[Any] = ()
+        self,
+        *,
+        points: npt.ArrayLike | None = None,
+        functionals: Sequence[Any] = (),
+        tolerance: float | None = None,
     ) -> Outputs:
         """Prepare linear outputs of the solution, so that they cost no work on the fine mesh.
 
         Args:
-            points: Where to evaluate the solution, shape (n, dim); the same on every rank.
+            points: Where to evaluate the solution, shape (n, dim); the same on every rank, and
+                at most 100,000.
             functionals: Linear UFL forms in a test function of ``problem.function_space``.
+            tolerance: If given, the iteration solves each output's adjoint problem. An output is
+                then the fine solution's, to this fraction of what its peak would give.
 
         Returns:
-            A function from sources, as for `solve_means`, to the outputs: points first.
+            A function from sources to the outputs, points first.
+
+        Raises:
+            ToleranceError: If rounding, or a singular system, keeps the tolerance out of reach.
 
         Example:
             >>> sensors = space.prepare_outputs(points=[(0.5, 0.5), (0.8, 0.6)])
             >>> sensors(np.ones((16, 1000))).shape
             (2, 1000)
         """
+        self._check_tolerance(tolerance)
         self._model.refresh()
-        return Outputs(self._model, points, functionals)
+        with self._as_best_space():
+            return Outputs(self._model, points, functionals, tolerance)
 
     @single_threaded()
     def estimate_error(self, f: Value, *, measured: bool = False) -> ErrorEstimate:
@@ -180,7 +192,8 @@ class Space:
         Args:
             f: The source.
             measured: Whether to take the distance from the converged two-level iteration. That is
-                right to about 10%, and is always done if the operator is not coercive.
+                right to about 10%, and the default to a factor 2. A space with parameters always
+                measures.
 
         Example:
             >>> space.estimate_error(1, measured=True).total < 1e-3
@@ -375,6 +388,20 @@ class Space:
     def riesz_constant(self) -> float:
         """The least C with ‖c‖²/C ≤ ‖Σ c_j g_j‖² ≤ C ‖c‖², for the basis' sources g_j."""
         return self._inspector.riesz_constant()
+
+    def _check_tolerance(self, tolerance: float | None) -> None:
+        with shared_errors(self._meshes.comm):
+            if tolerance is not None:
+                check_number("tolerance", tolerance, 0, strict=True)
+        check_same(self._meshes.comm, tolerance=tolerance)
+
+    @contextmanager
+    def _as_best_space(self) -> Iterator[None]:
+        try:
+            yield
+        except ToleranceError as failure:
+            failure.space = self
+            raise
 
 
 def model_of(space: Space) -> Model:

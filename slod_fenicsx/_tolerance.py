@@ -9,12 +9,13 @@ import numpy as np
 from ._basis.rules import MOST_SOURCES
 from ._basis.settings import Settings
 from ._equation.boundary_terms import BoundaryData
-from ._meshes.patches import Patches
+from ._interface.patches import Patches
+from ._meshes.cells import Cells
+from ._meshes.nested import NestedMeshes
 from ._meshes.polynomials import count_polynomials, highest_degree
-from ._meshes.topology import CoarseTopology
 from ._online.measurement import POWER_STEPS, measure_error
 from ._online.model import Model
-from ._online.solution import Solution, solve_load
+from ._online.solution import Solution, split_error
 from ._responses.solver import check_patch_size
 from ._sources.sources import Load, Source
 from ._space import Space, model_of
@@ -82,11 +83,11 @@ def choose_layers(build: Build, settings: Settings, tolerance: float) -> Space:
         model = model_of(space)
         if search.accepts(space, _worst_error(model, tolerance)):
             return space
-        is_last = settings.layers >= MOST_LAYERS[model.operator.template.dim]
+        is_last = settings.layers >= MOST_LAYERS[model.operator.cells.dim]
         settings = dataclasses.replace(settings, layers=settings.layers + 1)
         if search.is_stalled or space.sigma == 0 or is_last:
             break
-        if not _fits(model.operator.topology, settings):
+        if not _fits(model.operator.cells, settings):
             break
     raise search.fail(
         "Pass your sources as sources=[...], so that the degree can rise too; or ask for a larger "
@@ -95,14 +96,16 @@ def choose_layers(build: Build, settings: Settings, tolerance: float) -> Space:
 
 
 def choose_degree_and_layers(
-    build: Build, first: Settings, tolerance: float, sources: list[Source], topology: CoarseTopology
+    build: Build, first: Settings, tolerance: float, sources: list[Source], meshes: NestedMeshes
 ) -> Space:
     """Try spaces from the cheapest on, until the total errors meet the tolerance. Collective."""
-    search, waiting = _Search(build, tolerance), _by_cost(first, topology)
+    search, waiting = _Search(build, tolerance), _by_cost(first, meshes)
     missed = 0.0
     while waiting and not search.is_stalled:
         settings = waiting.pop(0)
-        if (search.best and not _fits(topology, settings)) or not (space := search.build(settings)):
+        if (search.best and not _fits(meshes.cells, settings)) or not (
+            space := search.build(settings)
+        ):
             continue
         model = model_of(space)
         loads = [model.read(each) for each in sources]
@@ -122,24 +125,24 @@ def choose_degree_and_layers(
     raise search.fail("Ask for a larger tolerance, add refinements for a higher degree")
 
 
-def _by_cost(first: Settings, topology: CoarseTopology) -> list[Settings]:
+def _by_cost(first: Settings, meshes: NestedMeshes) -> list[Settings]:
     """Return the settings from ``first`` on. A patch's cost grows with its cells and sources."""
-    template = topology.template
-    highest = min(HIGHEST_DEGREE, highest_degree(template)) if first.selection == "global" else 0
+    coarse = meshes.cells
+    highest = min(HIGHEST_DEGREE, highest_degree(meshes)) if first.selection == "global" else 0
     costs = {(first.degree, first.layers): 0}
-    for layers in range(first.layers, max(first.layers, MOST_LAYERS[template.dim]) + 1):
-        cells = Patches(topology, layers).typical_size()
+    for layers in range(first.layers, max(first.layers, MOST_LAYERS[coarse.dim]) + 1):
+        cells = Patches(coarse, layers).typical_size()
         for degree in range(first.degree, max(first.degree, highest) + 1):
-            count = count_polynomials(template.dim, degree)
+            count = count_polynomials(coarse.dim, degree)
             if cells * count <= MOST_SOURCES:
                 costs.setdefault((degree, layers), cells**2 * (count + 2))
     order = sorted(costs, key=costs.__getitem__)
     return [dataclasses.replace(first, degree=degree, layers=layers) for degree, layers in order]
 
 
-def _fits(topology: CoarseTopology, settings: Settings) -> bool:
+def _fits(coarse: Cells, settings: Settings) -> bool:
     try:
-        check_patch_size(topology, settings.layers, settings.degree, len(topology.own))
+        check_patch_size(coarse, settings.layers, settings.degree, len(coarse.own))
     except ValueError:
         return False
     return True
@@ -148,17 +151,11 @@ def _fits(topology: CoarseTopology, settings: Settings) -> bool:
 def _judge(model: Model, load: Load, tolerance: float) -> tuple[Floats, Solution]:
     """Return a solution's localization and source errors, and that solution.
 
-    If the fitted estimate would pass, the error is measured too, and the larger counts.
+    If the estimate would pass, the error is measured too, and the larger counts.
     """
-    solution = solve_load(model, load)
-    assert isinstance(solution, Solution)
-    errors = solution.error_sums
-    if 0 < SAFETY_FACTOR * (fitted := math.hypot(*errors)) <= tolerance:
-        parts = measure_error(model, load, solution.blocks)
-        measured = math.sqrt(total(model.operator.comm, parts.sum()))
-        errors = (
-            np.array([measured, 0]) if math.isinf(measured) else errors * max(1, measured / fitted)
-        )
+    errors = (solution := Solution(model, load)).errors
+    if 0 < SAFETY_FACTOR * solution.error <= tolerance:
+        errors = split_error(max(solution.error, measure_error(solution)[0]), errors)
     return errors, solution
 
 
@@ -177,16 +174,16 @@ def _worst_error(model: Model, tolerance: float) -> float:
     if model.lifted:
         judge(zero, model.data)
     judge(zero + np.eye(1, zero.shape[1]))
-    moments = model.random_moments(1)[0]
+    moments = model.random_moments()
     for _ in range(1 + POWER_STEPS):
-        moments = _steepest_source(model, judge(moments).errors.flux)
+        moments = _steepest_source(model, judge(moments).flux())
     return worst
 
 
 def _steepest_source(model: Model, flux: Floats) -> Floats:
     """Return TᵀWJ with unit L² norm, for the map T from sources to fluxes J and weights W."""
-    topology = model.operator.topology
-    shares = model.basis.test(model.norm.weights * flux, model.basis.fluxes)
+    coarse = model.operator.cells
+    shares = model.basis.test(model.interiors.flux_weights * flux, model.basis.fluxes)
     gains = model.system.solve_adjoint(shares[:, None])[0].reshape(model.no_moments().shape)
-    moments = gains / topology.volumes[topology.own, None]
-    return moments / (math.sqrt(total(topology.comm, (moments**2).sum())) or 1)
+    moments = gains / coarse.volumes[coarse.own, None]
+    return moments / (math.sqrt(total(coarse.comm, (moments**2).sum())) or 1)

@@ -21,24 +21,27 @@ class Moments:
     Attributes:
         count: The number of non-zeros of ΠTΦ, for any fine matrix T and the basis Φ.
         own_rows: The rows of the own cells.
+        own_duals: Πᵀ on their skeletons, for a summed load.
     """
 
     def __init__(self, interiors: Interiors, basis: Basis) -> None:
         self._interiors, operator = interiors, interiors.operator
-        topology, width = operator.topology, operator.template.num_skeleton
-        self._skeleton, self._size = operator.meshes.blocks.skeleton, basis.size
-        self._weights = self._skeleton.fractions * ~operator.own_fixed
-        neighbours = topology.neighbours[topology.own].sorted_indices()
+        coarse, width = operator.cells, operator.cells.width
+        self._coarse, self._size = coarse, basis.size
+        self._weights = self._coarse.fractions * ~operator.own_fixed
+        neighbours = coarse.neighbours[coarse.own].sorted_indices()
         self._neighbours = np.split(neighbours.indices, neighbours.indptr[1:])[:-1]
         self._cells = np.unique(neighbours.indices)
         duals = np.reshape(
-            [interiors.dual(cell, width) for cell in range(len(topology.own))],
+            [interiors.dual(cell, width) for cell in range(len(coarse.own))],
             (-1, width, interiors.count),
         )
-        self._duals = operator.fetch(self._cells, duals * self._weights[..., None])
-        holders = topology.entities[self._cells][:, operator.template.entity_of_node[:width]]
-        self._labels = holders * width + topology.node_positions(self._cells)
-        self.own_rows = self._rows_of(topology.own)
+        self.own_duals = duals * self._weights[..., None]
+        self._duals, self._labels = (
+            coarse.fetch(self._cells, self.own_duals),
+            coarse.labels(self._cells),
+        )
+        self.own_rows = self._rows_of(coarse.own)
 
         codes = [
             (
@@ -58,14 +61,14 @@ class Moments:
 
     def of_load(self, load: Floats) -> Floats:
         """Return this rank's share of ΠF, for the blocks of a load. Collective."""
-        summed, moments = self._skeleton.add_up(load), np.zeros(self._size)
+        summed, moments = self._coarse.add_up(load), np.zeros(self._size)
         summed[:, : self._weights.shape[1]] *= self._weights
         moments[self.own_rows] = self._interiors.moments(summed).ravel()
         return moments
 
     def tester(self, cell: int) -> Callable[[Floats], Floats]:
         """Return F ↦ ΠF for loads F on one own cell, as columns. Rows are its neighbours'."""
-        own, width = self._interiors.operator.topology.own[cell], self._weights.shape[1]
+        own, width = self._interiors.operator.cells.own[cell], self._weights.shape[1]
         places = np.asarray(np.searchsorted(self._cells, self._neighbours[cell]))
         middle = int(np.searchsorted(self._neighbours[cell], own))
         # Find the nodes that each neighbour shares with this cell.
@@ -93,12 +96,10 @@ class Moments:
         """Return the matrix with these entries."""
         return sparse.csr_array((entries, *self._pattern), shape=(self._size, self._size))
 
-    def of_sources(self) -> sparse.csr_array:
-        """Return ΠB, with a column for each source of the own cells."""
+    def of_sources(self, loads_on: Callable[[int], Floats]) -> sparse.csr_array:
+        """Return ΠB, with a column for each source of the own cells, given B on an own cell."""
         interiors = self._interiors
-        blocks = [
-            self.tester(cell)(interiors.loads[row]).T for cell, row in enumerate(interiors.rows)
-        ]
+        blocks = [self.tester(cell)(loads_on(cell)).T for cell in range(len(interiors.rows))]
         rows = [np.tile(self._rows_of(each), interiors.count) for each in self._neighbours]
         starts = np.cumsum(
             [0, *np.repeat([each.shape[1] for each in blocks], interiors.count).astype(int)]

@@ -7,9 +7,8 @@ from mpi4py import MPI
 import numpy as np
 
 from .._equation.operator import Operator
-from .._meshes.patches import Patch
+from .._interface.patches import Patch
 from .._responses.failures import local_failures
-from .._responses.flux_norm import FluxNorm
 from .._responses.solver import PatchSolver, Responses
 from .._selection.base import Choice, Rule, Sources
 from .._support.arrays import groups
@@ -57,7 +56,7 @@ def check_basis_size(
     """Refuse patches whose candidates and chosen functions cannot fit. Collective."""
     pieces = count * sum(len(patch.cells) * (2 * patch.absorbed + 1) for patch in distinct)
     summary = f"layers={settings.layers} with degree={settings.degree} gives a large basis"
-    needed = 8 * pieces * operator.template.num_skeleton
+    needed = 8 * pieces * operator.cells.width
     check_memory(operator.comm, needed, summary, "use fewer layers, or a lower degree")
 
 
@@ -70,7 +69,6 @@ class Candidates:
         congruent: Their indices, in congruent sets.
         solver: A solver for the first patch of each set.
         rule: The rule that nominates the candidates.
-        norm: The norm of the fluxes.
 
     Attributes:
         sources: The candidates of each patch.
@@ -83,7 +81,6 @@ class Candidates:
         congruent: list[list[int]],
         solver: PatchSolver,
         rule: Rule,
-        norm: FluxNorm,
     ) -> None:
         self._operator, self._patches = operator, patches
         self._set_of_patch = np.empty(len(patches), np.int64)
@@ -105,7 +102,7 @@ class Candidates:
                 weights = (
                     responses.derivative_weights
                     if rule.ranks_by_derivative
-                    else norm.error_weights(responses.layout, responses.cells)
+                    else responses.error_weights
                 )
                 sources = rule.nominate(leaders[responses.number], responses.weigh(weights))
                 nominated[responses.number] = sources
@@ -120,19 +117,19 @@ class Candidates:
 
     def into_basis(self, choice: Choice, width: int) -> Basis:
         """Restrict the chosen responses to each cell, for its owner, and free the others."""
-        topology, comm = self._operator.topology, self._operator.comm
+        coarse, comm = self._operator.cells, self._operator.comm
         parcel = self._cut(choice, width)
         if comm.size > 1:
-            owners = topology.owner[parcel.cells]
+            owners = coarse.owner[parcel.cells]
             parcels = [_extract(parcel, owners == rank) for rank in range(comm.size)]
             del parcel
             parcel = _join(exchange(comm, parcels))
             del parcels
-        positions = topology.position[parcel.cells]
+        positions = coarse.position[parcel.cells]
         order = np.lexsort((parcel.functions, positions))
         return Basis(
-            size=topology.num_cells * width,
-            starts=np.searchsorted(positions[order], np.arange(len(topology.own) + 1)),
+            size=coarse.num_cells * width,
+            starts=np.searchsorted(positions[order], np.arange(len(coarse.own) + 1)),
             functions=parcel.functions[order],
             pieces=parcel.pieces[order],
             traces=parcel.traces,
@@ -152,7 +149,7 @@ class Candidates:
         )
 
     def _cut(self, choice: Choice, width: int) -> _Parcel:
-        sets, skeleton = self._set_of_patch[choice.patches], self._operator.template.num_skeleton
+        sets, skeleton = self._set_of_patch[choice.patches], self._operator.cells.width
         plans = []
         for chosen in groups(sets):
             distinct, which = np.unique(choice.candidates[chosen], return_inverse=True)

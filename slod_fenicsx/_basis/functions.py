@@ -1,5 +1,6 @@
 """The basis functions, stored as their pieces on this rank's coarse cells."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -9,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .._kernels.compiler import call
-from .._meshes.topology import CoarseTopology
+from .._meshes.cells import Cells
 from .._support.typing import Floats, Ints
 
 
@@ -41,21 +42,21 @@ class Basis:
         """The moments of each entry's source, shape (entries, polynomials)."""
         return self.traces[self.pieces, self.fluxes.shape[1] :]
 
-    def checksum(self, topology: CoarseTopology) -> int:
+    def checksum(self, coarse: Cells) -> int:
         """Return a number that tells this basis from others, on any partition. Collective."""
-        cells = topology.own.repeat(np.diff(self.starts))
+        cells = coarse.own.repeat(np.diff(self.starts))
         labels = (2 * (self.size * cells + self.functions) + 1).astype(np.uint64)
         own = int((labels * self.sources.view(np.uint64).sum(axis=1)).sum())
-        return topology.comm.allreduce(own) % 2**63
+        return coarse.comm.allreduce(own) % 2**63
 
-    def centres(self, topology: CoarseTopology) -> Floats:
+    def centres(self, coarse: Cells) -> Floats:
         """Return the midpoint of the box around each function's cells. Collective."""
-        midpoints = topology.midpoints[topology.own].repeat(np.diff(self.starts), axis=0)
-        extremes = np.full((2, topology.template.dim, self.size), -np.inf)
+        midpoints = coarse.midpoints[coarse.own].repeat(np.diff(self.starts), axis=0)
+        extremes = np.full((2, coarse.dim, self.size), -np.inf)
         for sign, box in zip((1, -1), extremes, strict=True):
             for bounds, coordinates in zip(box, midpoints.T, strict=True):
                 np.maximum.at(bounds, self.functions, sign * coordinates)
-        topology.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+        coarse.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
         return (extremes[0] - extremes[1]).T / 2
 
     def by_cell(self) -> Iterator[tuple[int, slice]]:
@@ -85,7 +86,7 @@ class Basis:
         """
         table = self.traces if table is None else table
         products = np.zeros((self.size, *load.shape[2:]))
-        if load.ndim == 2:
+        if math.prod(load.shape[2:]) == 1:
             entries = [
                 np.asarray(each, np.int64) for each in (self.starts, self.functions, self.pieces)
             ]

@@ -9,9 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from .._equation.boundary_terms import BoundaryData
-from .._meshes.patches import Patch, Patches
+from .._interface.patches import Patch, Patches
 from .._responses.failures import local_failures
-from .._responses.flux_norm import FluxNorm
 from .._responses.interiors import Interiors
 from .._responses.solver import PatchSolver
 from .._selection.base import triangular_factor
@@ -55,20 +54,18 @@ class Lifter:
     The basis then solves for −g, with an error that grows with ‖g‖.
     """
 
-    def __init__(
-        self, interiors: Interiors, norm: FluxNorm, patches: Patches, tikhonov: float
-    ) -> None:
+    def __init__(self, interiors: Interiors, patches: Patches, tikhonov: float) -> None:
         self._interiors, self._operator = interiors, interiors.operator
-        self._norm, self._patches, self._tikhonov = norm, patches, tikhonov
+        self._patches, self._tikhonov = patches, tikhonov
 
     def scaled(self, factor: float) -> "Lifter":
         """Return a lifter whose λ is this multiple of ours."""
-        return Lifter(self._interiors, self._norm, self._patches, factor * self._tikhonov)
+        return Lifter(self._interiors, self._patches, factor * self._tikhonov)
 
     def lift_data(self, data: BoundaryData) -> Lift:
         """Return a lift of boundary data."""
         operator, offset = self._operator, self.find_offset(data)
-        if offset:
+        if operator.load_of_one is not None:
             data = BoundaryData(
                 data.values - offset * operator.own_fixed,
                 data.loads - offset * operator.load_of_one,
@@ -90,9 +87,8 @@ class Lifter:
 
     def lift_load(self, load: Floats) -> Lift:
         """Return a lift of a load's blocks, with a patch around each cell that it loads."""
-        with shared_errors(self._operator.comm), local_failures("a coarse cell"):
-            substituted = self._interiors.substitute(load)
-        width, cells = self._operator.template.num_skeleton, np.flatnonzero(load.any(axis=1))
+        substituted = self._interiors.substitute(load)
+        width, cells = self._operator.cells.width, np.flatnonzero(load.any(axis=1))
         lift = self._lift_by_cell(substituted[:, :width], REGULARIZATION)
         traces = np.zeros((len(cells), width + self._interiors.count))
         lift.values[cells] += self._interiors.expand(traces, cells, substituted[cells])
@@ -101,28 +97,31 @@ class Lifter:
     def lift_flux(self, flux: Floats, marked: Bools) -> Lift:
         """Return the lift of the load −J, for a summed flux J on the marked cells' skeletons."""
         is_taken = np.broadcast_to(marked[:, None], flux.shape).astype(float)
-        shares = -is_taken * flux / np.maximum(self._operator.meshes.blocks.add_up(is_taken), 1)
+        shares = -is_taken * flux / np.maximum(self._operator.cells.add_up(is_taken), 1)
         lift = self._lift_by_cell(shares, ONWARD_REGULARIZATION)
         lift.flux[:] += shares
         return lift
 
     def _lift_by_vertex(self, data: BoundaryData, regularization: float) -> Lift:
         """Cut with the coarse hat functions, as a sharp cut in an inflow leaves a thin plume."""
-        operator, topology = self._operator, self._operator.topology
-        hats = operator.template.hats[: operator.template.num_skeleton]
-        carries_data = operator.gather(((data.values != 0) | (data.loads != 0)) @ hats > 0)
-        vertices = self._deal(np.unique(topology.vertices[carries_data]))
+        coarse = self._operator.cells
+        is_loaded = (data.values != 0) | (data.loads != 0)
+        carries_data = coarse.gather(
+            (is_loaded[:, None] @ coarse.hats(coarse.own)[:, : coarse.width])[:, 0] > 0
+        )
+        vertices = self._deal(np.unique(coarse.vertices[carries_data]))
         patches = self._patches.at_vertices(vertices)
 
         def cut(number: int, cells: Ints) -> Floats:
-            return (topology.vertices[cells] == vertices[number]) @ hats.T
+            is_own = coarse.vertices[cells, :, None] == vertices[number]
+            return (coarse.hats(cells)[:, : coarse.width] @ is_own)[..., 0]
 
         return self._lift_pieces(data, patches, cut, regularization)
 
     def _lift_by_cell(self, loads: Floats, regularization: float) -> Lift:
         operator = self._operator
         loads = np.where(operator.own_fixed, 0, loads)
-        centres = self._deal(np.flatnonzero(operator.gather(loads.any(axis=1))))
+        centres = self._deal(np.flatnonzero(operator.cells.gather(loads.any(axis=1))))
         patches = self._patches.around(centres)
 
         def cut(number: int, cells: Ints) -> Floats:
@@ -138,9 +137,9 @@ class Lifter:
         cut: Callable[[int, Ints], Floats],
         regularization: float,
     ) -> Lift:
-        operator, width = self._operator, self._operator.template.num_skeleton
+        operator, width = self._operator, self._operator.cells.width
         solver = PatchSolver(self._interiors, patches)
-        values, loads = (operator.fetch(solver.cells, each) for each in data)
+        values, loads = (operator.cells.fetch(solver.cells, each) for each in data)
 
         def load_of(number: int, cells: Ints) -> Floats:
             part, rows = cut(number, cells), np.searchsorted(solver.cells, cells)
@@ -155,7 +154,7 @@ class Lifter:
         with shared_errors(operator.comm), local_failures("the patch of a lift"):
             for responses in solver.solve(load_of):
                 layout, cells, rim = responses.layout, responses.cells, responses.layout.rim
-                fluxes = responses.weigh(self._norm.error_weights(layout, cells))
+                fluxes = responses.weigh(responses.error_weights)
                 mixture = _cancel(fluxes, self._tikhonov, regularization)
                 source = mixture[:-1].reshape(len(cells), -1) * responses.scales[:, None]
                 rows = np.searchsorted(solver.cells, cells)
@@ -164,10 +163,10 @@ class Lifter:
                     [(responses.values @ mixture)[layout.nodes], source]
                 )
 
-        flux, traces = np.hsplit(operator.add_on_owners(solver.cells, sums), [width])
+        flux, traces = np.hsplit(operator.cells.add_on_owners(solver.cells, sums), [width])
         traces[:, :width] += data.values
         reached = np.flatnonzero(traces.any(axis=1))
-        blocks = np.zeros((len(traces), operator.template.num_nodes))
+        blocks = np.zeros((len(traces), operator.cells.num_nodes))
         blocks[reached] = self._interiors.expand(traces[reached], reached)
         return Lift(blocks, traces[:, width:].copy(), flux.copy())
 
@@ -180,7 +179,7 @@ class Lifter:
 
     def _first_ratio(self, values: Floats, weights: Floats | Bools) -> float:
         """Return value / weight at one node of large weight, the same on any partition."""
-        gather, nodes = self._operator.gather, (np.arange(len(values)), _first_large(weights))
+        gather, nodes = self._operator.cells.gather, (np.arange(len(values)), _first_large(weights))
         values, weights = gather(values[nodes]), gather(weights[nodes]).astype(float)
         cell = _first_large(weights)
         return float(values[cell] / weights[cell]) if weights[cell] else 0.0

@@ -8,8 +8,11 @@ well conditioned needs no such start, and is spared its cost.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 from scipy import linalg, sparse
@@ -40,6 +43,27 @@ class Integrals(NamedTuple):
     means: Floats
     loads: Floats
     flux_moments: Floats
+
+
+class Balance(NamedTuple):
+    """A factored matrix with a row for each source of each cell. All calls are collective."""
+
+    solver: CoarseSolver
+    own_rows: Ints
+    size: int
+    comm: MPI.Comm
+
+    def solve(self, moments: Floats) -> Floats:
+        """Return the coefficients for the own cells' moments μ."""
+        whole = np.zeros((self.size, moments.shape[1]))
+        whole[self.own_rows] = moments
+        with _singular_failures():
+            return self.solver.solve(whole if self.comm.size == 1 else total(self.comm, whole))
+
+    def adjoint(self, shares: Floats) -> Floats:
+        """The transpose of `solve`: return g with ℓᵀsolve(μ) = gᵀμ, for the ranks' shares of ℓ."""
+        with _singular_failures():
+            return self.solver.solve(total(self.comm, shares), transpose=True)[self.own_rows]
 
 
 class CoarseSystem:
@@ -74,7 +98,7 @@ class CoarseSystem:
         with timed("coarse matrix"):
             self.means, self.loads, self._flux_moments = map(basis.as_matrix, integrals)
             self.sources = basis.as_matrix(basis.sources)
-            self.pattern, self.centres = Pattern(basis), basis.centres(self._operator.topology)
+            self.pattern, self.centres = Pattern(basis), basis.centres(self._operator.cells)
             matrix = _add_blocks(basis, self.pattern, integrals.loads, basis.sources)
         with timed("factorization"):
             release_memory()  # The candidates and the blocks are gone, and the peak is to come.
@@ -90,9 +114,9 @@ class CoarseSystem:
         """Return the Galerkin solution for a polynomial source, and the ranks' other loads."""
         if self.balances == 0:
             return self.solve_galerkin(self.loads.T @ moments + shares)
-        start = self.balance(moments)
+        start = self.balance.solve(moments)
         if self.balances == 2:
-            start += self.balance(self._imbalance(moments, start))
+            start += self.balance.solve(self._imbalance(moments, start))
         return start + self.solve_galerkin(self._defect @ start + shares)
 
     def solve_adjoint(self, shares: Floats) -> tuple[Floats, Floats]:
@@ -101,33 +125,36 @@ class CoarseSystem:
         if self.balances == 0:
             return self.loads @ adjoint, adjoint
         shares = shares + self._defect.T @ adjoint
-        gains = self.balance_adjoint(shares)
+        gains = self.balance.adjoint(shares)
         if self.balances == 2:
-            gains += self.balance_adjoint(
+            gains += self.balance.adjoint(
                 shares - self.sources.T @ gains - self._flux_moments.T @ gains
             )
         return gains, adjoint
 
     def solve_galerkin(self, shares: Floats, *, transpose: bool = False) -> Floats:
         """Solve with K, for the sum of the ranks' loads."""
-        return self._solve(self._galerkin, total(self._comm, shares), transpose)
+        with _singular_failures():
+            return self._galerkin.solve(total(self._comm, shares), transpose=transpose)
 
-    def balance(self, moments: Floats) -> Floats:
-        """Solve Cc = μ, so that the residual Bμ − AΦc has no moments."""
-        return self._solve(self._balance, self._gather(moments), False)
+    @functools.cached_property
+    def balance(self) -> Balance:
+        """Solves Cc = μ, so that the residual Bμ − AΦc has no moments."""
+        return self.factor_balance(self._in_all_rows(self.sources + self._flux_moments))
 
-    def balance_adjoint(self, shares: Floats) -> Floats:
-        """The transpose of `balance`: return g with ℓᵀbalance(μ) = gᵀμ, for shares of ℓ."""
-        return self._solve(self._balance, total(self._comm, shares), True)[self._own_rows]
+    @functools.cached_property
+    def collocation(self) -> Balance:
+        """Solves Gc = μ."""
+        return self.factor_balance(self._in_all_rows(self.sources))
 
-    def collocate(self, moments: Floats) -> Floats:
-        """Solve Gc = μ."""
-        return self._solve(self._collocation, self._gather(moments), False)
-
-    def factor_balance(self, matrix: sparse.csr_array) -> Callable[[Floats], Floats]:
+    def factor_balance(self, matrix: sparse.csr_array) -> Balance:
         """Return the solver for ΠTΦ c = μ, from this rank's share of ΠTΦ for a matrix T."""
-        solver = self._factor(matrix)
-        return lambda moments: self._solve(solver, self._gather(moments), False)
+        return Balance(
+            self._factor(matrix),
+            self._own_rows,
+            self._operator.cells.num_cells * self._count,
+            self._comm,
+        )
 
     def gather_sources(self) -> sparse.csr_array:
         """Return G with the rows of all cells, in their order."""
@@ -135,15 +162,7 @@ class CoarseSystem:
 
     @functools.cached_property
     def _own_rows(self) -> np.ndarray:
-        return (self._count * self._operator.topology.own[:, None] + np.arange(self._count)).ravel()
-
-    @functools.cached_property
-    def _balance(self) -> CoarseSolver:
-        return self._factor(self._in_all_rows(self.sources + self._flux_moments))
-
-    @functools.cached_property
-    def _collocation(self) -> CoarseSolver:
-        return self._factor(self._in_all_rows(self.sources))
+        return (self._count * self._operator.cells.own[:, None] + np.arange(self._count)).ravel()
 
     def _imbalance(self, moments: Floats, coefficients: Floats) -> Floats:
         return moments - self.sources @ coefficients - self._flux_moments @ coefficients
@@ -156,8 +175,8 @@ class CoarseSystem:
         basis, size = self._basis, self._basis.size
         noise = np.random.default_rng(0).standard_normal(size)[self._own_rows]
         moments = np.column_stack([noise, self._own_rows % self._count == 0])
-        start = self.balance(moments)
-        refinement = self.balance(self._imbalance(moments, start))
+        start = self.balance.solve(moments)
+        refinement = self.balance.solve(self._imbalance(moments, start))
         start += refinement
         fluxes = np.dstack([basis.combine_fluxes(column) for column in start.T])
         correction = self.solve_galerkin(
@@ -170,46 +189,31 @@ class CoarseSystem:
         is_enough = (norms[:2] < USEFUL_RANGE * norms[2]).all(axis=1)
         return int(np.argmax([*is_enough, True]))
 
-    def _gather(self, moments: Floats) -> Floats:
-        whole = np.zeros((self.sources.shape[1], moments.shape[1]))
-        whole[self._own_rows] = moments
-        return whole if self._comm.size == 1 else total(self._comm, whole)
-
     def _in_all_rows(self, own: sparse.csr_array) -> sparse.csr_array:
         entries, size = own.tocoo(), own.shape[1]
         places = (self._own_rows[entries.row], entries.col)
         return sparse.csr_array((entries.data, places), shape=(size, size))
 
     def _factor(self, share: sparse.csr_array, *, is_galerkin: bool = False) -> CoarseSolver:
-        midpoints = self._operator.topology.midpoints
+        midpoints = self._operator.cells.midpoints
         points = self.centres if is_galerkin else midpoints.repeat(self._count, axis=0)
-        try:
+        with _singular_failures():
             return CoarseSolver(self._comm, share, self._options, points, is_galerkin=is_galerkin)
-        except SolverError as error:
-            raise _singular(str(error)) from None
-
-    def _solve(self, solver: CoarseSolver, loads: Floats, transpose: bool) -> Floats:
-        try:
-            return solver.solve(loads, transpose=transpose)
-        except SolverError as error:
-            raise _singular(str(error)) from None
 
     def _check_independence(self) -> None:
         """Seek a combination of the sources that vanishes, by one step of inverse iteration."""
-        topology = self._operator.topology
+        coarse = self._operator.cells
         moments = np.random.default_rng(0).standard_normal((self.sources.shape[1], 1))
-        coefficients = self.balance(moments[self._own_rows])[:, 0]
+        coefficients = self.balance.solve(moments[self._own_rows])[:, 0]
         source = self.sources @ (coefficients / linalg.norm(coefficients))
-        norm = np.sqrt(
-            total(self._comm, topology.volumes[self._own_rows // self._count] @ source**2)
-        )
+        norm = np.sqrt(total(self._comm, coarse.volumes[self._own_rows // self._count] @ source**2))
         if not norm > LEAST_INDEPENDENCE:
             raise _singular(f"coefficients of norm 1 give a source of norm {norm:.1e}")
 
 
-def integrate_basis(interiors: Interiors, basis: Basis, mobility: Floats) -> Integrals:
-    """Return the `Integrals`, for the ``mobility`` of `FluxWeights`."""
-    width, count = basis.fluxes.shape[1], interiors.count
+def integrate_basis(interiors: Interiors, basis: Basis) -> Integrals:
+    """Return the `Integrals`. Collective."""
+    count, duals = interiors.count, interiors.flux_duals
     tested, moments = np.empty((len(basis.pieces), 1 + count)), np.empty((len(basis.pieces), count))
 
     def tests_of(cells: Ints) -> Floats:
@@ -217,12 +221,10 @@ def integrate_basis(interiors: Interiors, basis: Basis, mobility: Floats) -> Int
         means = masses / masses.sum(axis=1, keepdims=True)
         return np.dstack([means, interiors.loads[interiors.rows[cells]]])
 
-    for cells, reduced in interiors.reduce_by_class(tests_of, 1 + count):
-        for cell in cells.tolist():
-            entries = slice(*basis.starts[cell : cell + 2])
-            tests = mobility[cell, :, None] * interiors.dual(cell, width)
-            tested[entries] = basis.traces[basis.pieces[entries]] @ reduced
-            moments[entries] = basis.fluxes[basis.pieces[entries]] @ tests
+    reduced = interiors.reduce_by_class(tests_of, 1 + count)
+    for cell, entries in basis.by_cell():
+        tested[entries] = basis.traces[basis.pieces[entries]] @ reduced[interiors.rows[cell]]
+        moments[entries] = basis.fluxes[basis.pieces[entries]] @ duals[cell]
     return Integrals(tested[:, :1], tested[:, 1:], moments)
 
 
@@ -233,6 +235,14 @@ def _add_blocks(basis: Basis, pattern: Pattern, loads: Floats, moments: Floats) 
         block = basis.traces[basis.pieces[entries], :width] @ basis.fluxes[basis.pieces[entries]].T
         pattern.add(matrix, basis.functions[entries], block + loads[entries] @ moments[entries].T)
     return pattern.as_matrix(matrix)
+
+
+@contextmanager
+def _singular_failures() -> Iterator[None]:
+    try:
+        yield
+    except SolverError as error:
+        raise _singular(str(error)) from None
 
 
 def _singular(cause: str) -> SingularBasisError:

@@ -85,8 +85,8 @@ def _solve_coarse(equation: Equation, f: Value, terms: Terms, name: str) -> fem.
     load = Source("f", f, meshes).assemble(operator, terms)
     load[:, :width] += data.loads
     solution, is_free = np.zeros(count), np.ones(count, bool)
-    solution[topology.vertices] = operator.gather(data.values[:, corners])
-    is_free[topology.vertices] = ~operator.gather(operator.own_fixed[:, corners])
+    solution[topology.vertices] = operator.cells.gather(data.values[:, corners])
+    is_free[topology.vertices] = ~operator.cells.gather(operator.own_fixed[:, corners])
     shares = (
         np.bincount(vertices.ravel(), (load @ template.hats).ravel(), count) - matrix @ solution
     )

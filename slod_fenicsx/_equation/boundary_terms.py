@@ -14,6 +14,7 @@ from ufl.classes import Expr
 from .._meshes.nested import NestedMeshes
 from .._support.compat import LISTED
 from .._support.parallel import shared_errors
+from .._support.rounding import ROUNDING
 from .._support.typing import Bools, Floats, Ints
 from .._support.watch import Watch
 from .._values.user_value import Field
@@ -48,6 +49,11 @@ class Boundary:
         self._ds = ufl.ds(LISTED, domain=meshes.fine)
         # NumPy functions on facets take one degree, so that a Robin coefficient can cancel b·n.
         self._degree = meshes.template.degree + scheme.conservative
+        # They are read inside each facet, by just over rounding, as they may jump at its rim.
+        h = meshes.cells.sides.min() / meshes.cells.resolution
+        self._inset = (
+            0 if scheme.reads_vertices else 4 * ROUNDING * np.abs(meshes.cells.corners).max() / h
+        )
         self.parts = parts
         self.operator_fields = [part.coefficient for part in self.parts if part.coefficient]
 
@@ -144,13 +150,15 @@ class Boundary:
         hats = template.hats_at(element.basix_element.points)
         on_side = np.isclose(hats[:, template.facet_vertices].sum(axis=2), 1).T
         nodes = np.nonzero(on_side)[1].reshape(len(on_side), -1)
+        points = element.basix_element.points[nodes]
+        points += self._inset * (points.mean(axis=1, keepdims=True) - points)
         is_exterior = self._facets.is_exterior[facets]
         # Each side of an interior facet takes half.
         for share, chosen in (1.0, is_exterior), (0.5, ~is_exterior):
             if not self._any(chosen):
                 continue
             pairs = self._facets.pairs[facets[chosen]]
-            value = field.expression(element, pairs[:, 0], nodes[pairs[:, 1]])
+            value = field.on_facets(element, pairs, nodes, points)
             if share < 1 and ufl.algorithms.extract_type(value, ufl.FacetNormal):
                 raise ValueError(
                     f"{field.name} holds a FacetNormal, but its condition is on interior facets, "
@@ -174,7 +182,7 @@ class Boundary:
         """Add up values at the nodes of a part's facets, over all ranks."""
         sums, facets = self._zeros(), self._facets
         np.add.at(sums, (facets.cells[part.facets, None], facets.nodes[part.facets]), values)
-        return self._meshes.blocks.add_up(sums)
+        return self._meshes.cells.add_up(sums)
 
     def _any(self, values: Floats | Bools) -> bool:
         return self._meshes.comm.allreduce(bool(values.any()), MPI.LOR)

@@ -6,12 +6,13 @@ import ufl
 
 from .._meshes.nested import NestedMeshes
 from .._support.quadrature import Quadrature
+from .._support.watch import Watch
 from .._values.user_value import Field
 from .boundary_terms import Boundary
 from .forms import Scheme, bilinear_form
-from .operator import Operator
+from .operator import FacetTerms, Operator
 from .parts import Part
-from .samples import velocity_of
+from .samples import Coefficients, velocity_of
 
 
 class Equation:
@@ -25,25 +26,35 @@ class Equation:
         self._fields, self.scheme = fields, scheme
         for field in (*fields, *boundary.operator_fields):
             field.freeze()
-        self._operator = Operator(meshes, fields, boundary, scheme)
+        self._operator = self.create_operator()
         boundary.evaluate()  # Bad data should fail here, not after the offline phase.
 
-    def with_degree(self, degree: int) -> "Equation":
-        """Return the same problem on elements of another degree."""
-        meshes = self.meshes.with_degree(degree)
+    def enriched(self) -> "Equation":
+        """Return the same problem on elements of one degree more."""
+        meshes = self.meshes.with_degree(self.meshes.template.degree + 1)
         return Equation(meshes, self._fields, self.boundary.parts, self.scheme)
 
-    def with_rule(self, rule: Quadrature) -> "Equation":
-        """Return the same problem under a quadrature rule; itself, if that is its own."""
-        if rule.equals(self.rule):
+    def with_rule(self, rule: Quadrature, *, reads_vertices: bool) -> "Equation":
+        """Return the same problem with these members of its `Scheme`; itself, if they are so."""
+        on_facets = [
+            *self.boundary.operator_fields,
+            *[velocity_of(self._fields)] * self.scheme.conservative,
+        ]
+        reads_vertices &= any(field.numpy_parts for field in on_facets)
+        if rule.equals(self.rule) and reads_vertices == self.scheme.reads_vertices:
             return self
-        scheme = self.scheme._replace(rule=rule)
+        scheme = self.scheme._replace(rule=rule, reads_vertices=reads_vertices)
         return Equation(self.meshes, self._fields, self.boundary.parts, scheme)
 
     @property
     def rule(self) -> Quadrature:
         """The quadrature rule of its operator."""
         return self._operator.coefficients.rule
+
+    @property
+    def cell_fields(self) -> list[Field]:
+        """The coefficients within the cells."""
+        return self._fields
 
     @property
     def operator_fields(self) -> list[Field]:
@@ -62,7 +73,12 @@ class Equation:
 
     def create_operator(self, flow: float = 1) -> Operator:
         """Return a new operator for the present values, with the velocity times ``flow``."""
-        return Operator(self.meshes, self._fields, self.boundary, self.scheme, flow)
+        boundary, watch, outflow = self.boundary, Watch(self.operator_fields), None
+        coefficients = Coefficients(self.meshes, self._fields, self.scheme, flow)
+        if self.scheme.conservative:
+            outflow = flow * boundary.outflow_matrices(velocity_of(self._fields))
+        facets = FacetTerms(boundary.fixed, boundary.robin_matrices(), outflow)
+        return Operator(coefficients, facets, watch)
 
     def current_operator(self) -> Operator:
         """Return the operator for the present values of the coefficients."""

@@ -17,7 +17,7 @@ from .._support.ownership import Owned
 from .._support.refinement import SolverError
 from .._support.typing import Floats
 from .boundary_terms import BoundaryData
-from .forms import Terms, bilinear_form
+from .forms import bilinear_form
 from .operator import Operator, scatter_robin
 
 # A system is singular if rounding its matrix can change a solution by this fraction. Singular
@@ -25,11 +25,13 @@ from .operator import Operator, scatter_robin
 SINGULAR_SENSITIVITY = 0.25
 
 
-def assemble_matrix(operator: Operator, terms: Terms) -> PETSc.Mat:
+def assemble_matrix(operator: Operator) -> PETSc.Mat:
     """Return the distributed matrix, with the Robin terms but before the Dirichlet conditions."""
     meshes, width = operator.meshes, operator.template.num_skeleton
     u, v = ufl.TrialFunction(meshes.blocks.space), ufl.TestFunction(meshes.blocks.space)
-    matrix = petsc.assemble_matrix(meshes.bind(bilinear_form(terms, u, v)))
+    matrix = petsc.assemble_matrix(
+        meshes.bind(bilinear_form(operator.coefficients.fine_terms, u, v))
+    )
     extra = scatter_robin(
         operator.own_robin, meshes.blocks.dofs[:, :width], len(meshes.blocks.entry_of_dof)
     )
@@ -107,7 +109,7 @@ class FineSystem:
 def solve_fine(operator: Operator, load: Floats, data: BoundaryData) -> fem.Function:
     """Solve the fine system for the blocks of a load. Collective."""
     operator.check_steady()
-    matrix = assemble_matrix(operator, operator.coefficients.fine_terms)
+    matrix = assemble_matrix(operator)
     with FineSystem(operator, matrix) as system:
         return system.solve(load, data)
 

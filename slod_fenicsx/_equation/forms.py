@@ -19,11 +19,14 @@ class Scheme(NamedTuple):
         supg: Whether to stabilize the fine cells that do not resolve the diffusion.
         conservative: Whether the convection is div(bu), and not b·∇u.
         rule: The quadrature rule of a saved file; None lets the coefficients choose.
+        reads_vertices: Whether a NumPy function on facets is read at their very vertices, where it
+            may jump, as for files that record no rule.
     """
 
     supg: bool
     conservative: bool
     rule: Quadrature | None = None
+    reads_vertices: bool = False
 
 
 class Terms(NamedTuple):

@@ -1,65 +1,74 @@
 """The discrete operator, coarse cell by coarse cell: all that the offline phase needs of it."""
 
-import copy
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from .._meshes.nested import NestedMeshes
 from .._support.arrays import digest_up_to_rounding, number_distinct
-from .._support.parallel import concatenate, exchange, fetch
 from .._support.typing import Bools, Floats, Ints
 from .._support.watch import Watch
-from .._values.user_value import Field
-from .boundary_terms import Boundary
-from .coercivity import is_coercive
-from .forms import Scheme
-from .samples import Coefficients, velocity_of
+from .cell_scales import CellScales
+from .flux_weights import FluxWeights
+from .samples import Coefficients
 from .singularity import ActionOnConstants
+
+
+class FacetTerms(NamedTuple):
+    """What the conditions do to the own cells' skeletons. Matrices are flattened to a row a cell.
+
+    Attributes:
+        fixed: The nodes that have a Dirichlet value.
+        robin: The Robin terms.
+        outflow: The conservative form's (b·n)uv, or None.
+    """
+
+    fixed: Bools
+    robin: sparse.csr_array
+    outflow: sparse.csr_array | None
 
 
 class Operator:
     """The left-hand side of a problem, frozen when it is made.
 
     Creating it is collective, and so is the first use of each cached property. Arrays that
-    do not say "own" cover all coarse cells.
+    do not say "own" cover all coarse cells. The method sees all members but the coefficients, the
+    template and the topology.
 
     Attributes:
+        cells: The coarse cells.
         own_fixed: The own cells' skeleton nodes that have a Dirichlet value.
-        own_robin: The own cells' facet terms on the skeleton nodes, one matrix flattened to a row:
-            the Robin terms, and the conservative form's (b·n)uv.
+        own_robin: The sum of the `FacetTerms`.
         conservative: Whether the convection is div(bu).
-        singularity: Why the steady problem has no unique solution, or "".
         watch: Tells when a coefficient has changed since.
     """
 
     def __init__(
         self,
-        meshes: NestedMeshes,
-        fields: list[Field],
-        boundary: Boundary,
-        scheme: Scheme,
-        flow: float = 1,
+        coefficients: Coefficients,
+        facets: FacetTerms,
+        watch: Watch,
+        *,
+        shares_classes: bool = True,
     ) -> None:
-        self.meshes = meshes
-        self.comm = meshes.comm
-        self.topology = meshes.topology
-        self.template = meshes.template
-        self.watch = Watch([*fields, *boundary.operator_fields])
-        self.coefficients = Coefficients(meshes, fields, scheme, flow)
-        self.own_fixed = boundary.fixed
-        self.conservative = scheme.conservative
-        self._constants = ActionOnConstants(meshes, self.coefficients, self.own_fixed)
-        self._boundary, self._velocity, self._flow = boundary, velocity_of(fields), flow
-        self.own_robin = self._given_robin = boundary.robin_matrices()
-        if self.conservative:
-            self.own_robin = self._constants.drop_rounding(self._given_robin + self._outflow)
-        self.singularity = self._constants.find_singularity(self.own_robin)
+        self.meshes = meshes = coefficients.meshes
+        self.comm, self.cells = meshes.comm, meshes.cells
+        self.topology, self.template = meshes.topology, meshes.template
+        self.coefficients, self.watch, self._facets = coefficients, watch, facets
+        self.own_fixed, self.own_robin = facets.fixed, facets.robin
+        self.conservative, self._shares_classes = coefficients.conservative, shares_classes
+        self._constants = ActionOnConstants(meshes, coefficients, self.own_fixed)
+        if facets.outflow is not None:
+            self.own_robin = self._constants.drop_rounding(facets.robin + facets.outflow)
+
+    @functools.cached_property
+    def singularity(self) -> str:
+        """Why the steady problem has no unique solution, or ""."""
+        return self._constants.find_singularity(self.own_robin)
 
     def check_steady(self) -> None:
-        """Refuse a steady problem with no unique solution. Not collective."""
+        """Refuse a steady problem with no unique solution."""
         if self.singularity:
             raise ValueError(
                 f"boundary leaves the steady problem with no unique solution: {self.singularity}. "
@@ -73,19 +82,11 @@ class Operator:
 
     def with_reaction(self, added: Floats | float) -> "Operator":
         """Return this operator with more reaction: a number, or values at the quadrature points."""
-        other = copy.copy(self)
-        for name in "classes", "load_of_one", "is_coercive", "mean_reaction":
-            vars(other).pop(name, None)
-        other.coefficients = self.coefficients.with_reaction(added)
-        other._constants = ActionOnConstants(self.meshes, other.coefficients, self.own_fixed)
-        other.singularity = ""
-        return other
+        return Operator(self.coefficients.with_reaction(added), self._facets, self.watch)
 
     def without_congruence(self) -> "Operator":
         """Return this operator with each cell in a class of its own, as trained sources need."""
-        other = copy.copy(self)
-        vars(other)["classes"] = np.arange(self.topology.num_cells)
-        return other
+        return Operator(self.coefficients, self._facets, self.watch, shares_classes=False)
 
     @functools.cached_property
     def shift(self) -> float:
@@ -95,8 +96,11 @@ class Operator:
         """
         if not self.singularity:
             return 0.0
-        diameter = np.linalg.norm(np.ptp(self.topology.corners, axis=(0, 1)))
-        rate = np.median(self.harmonic_diffusion / diameter**2 + self.mean_speed / diameter)
+        diameter = self.cells.diameter
+        rate = np.median(
+            self.coefficients.harmonic_diffusion / diameter**2
+            + self.coefficients.mean_speed / diameter
+        )
         return float(np.float32(rate))  # Rounded, so that it is the same on any partition.
 
     @property
@@ -108,30 +112,13 @@ class Operator:
     def floating_parts(self) -> Ints:
         """The connected parts of the domain that have no Dirichlet node."""
         parts = self.topology.parts
-        return np.setdiff1d(parts, parts[self.gather(self.own_fixed.any(axis=1))])
-
-    def gather(self, own_values: Floats | Ints | Bools) -> np.ndarray:
-        """Return a row for every cell, given the rows of the own cells."""
-        rows = concatenate(self.comm, own_values)
-        return rows[np.argsort(self.topology.by_dolfinx_index)]
-
-    def fetch(self, cells: Ints, own_rows: Any) -> Any:
-        """Return the rows of any ``cells``, given the rows of the own cells."""
-        owner, position = self.topology.owner, self.topology.position
-        return fetch(self.comm, cells, owner[cells], lambda asked: own_rows[position[asked]])
-
-    def add_on_owners(self, cells: Ints, rows: Floats) -> Floats:
-        """Add up the rows that the ranks have for any ``cells``, on the cells' owners."""
-        topology = self.topology
-        own = np.zeros((len(topology.own), rows.shape[1]))
-        masks = [topology.owner[cells] == rank for rank in range(self.comm.size)]
-        for sent, part in exchange(self.comm, [(cells[mask], rows[mask]) for mask in masks]):
-            own[topology.position[sent]] += part
-        return own
+        return np.setdiff1d(parts, parts[self.cells.gather(self.own_fixed.any(axis=1))])
 
     @functools.cached_property
     def classes(self) -> Ints:
         """A number for each cell, shared by translated copies with equal coefficients."""
+        if not self._shares_classes:
+            return np.arange(self.cells.num_cells)
         own, samples = self.topology.own, self.coefficients.sampled.values()
         # Hash two fine cells of each coarse one first, and all of them only where those collide.
         data = [self.topology.shapes(own), *(values[:, :2] for values in samples)]
@@ -140,10 +127,10 @@ class Operator:
             digests[:, column] = [digest_up_to_rounding(each) for each in values]
         for cell in np.flatnonzero(np.diff(self.own_robin.indptr)):
             digests[cell, -1] = digest_up_to_rounding(self.own_robin[[cell]].toarray())
-        rough = number_distinct(self.gather(digests))[1]
+        rough = number_distinct(self.cells.gather(digests))[1]
         for cell in np.flatnonzero(np.bincount(rough)[rough[own]] > 1):
             digests[cell, 1:-1] = [digest_up_to_rounding(values[cell]) for values in samples]
-        return number_distinct(self.gather(digests))[1]
+        return number_distinct(self.cells.gather(digests))[1]
 
     @functools.cached_property
     def fixed_patterns(self) -> tuple[Bools, Ints]:
@@ -155,53 +142,26 @@ class Operator:
         offset = sum(map(len, gathered[: self.comm.rank]))
         rows = np.concatenate(gathered)[distinct]
         patterns = np.unpackbits(rows, axis=1, count=self.template.num_skeleton).astype(bool)
-        return patterns, self.gather(numbers[offset + own_numbers])
+        return patterns, self.cells.gather(numbers[offset + own_numbers])
 
     @functools.cached_property
     def load_of_one(self) -> Floats | None:
         """A·1 on the skeleton, if it is zero but for the Robin terms; otherwise None."""
-        if self.conservative and "velocity" in self.coefficients.sampled:
-            is_on_facets = self._constants.rows_vanish(self._outflow)
+        if self._facets.outflow is not None and "velocity" in self.coefficients.sampled:
+            is_on_facets = self._constants.rows_vanish(self._facets.outflow)
         else:
-            is_on_facets = not self.mean_reaction.any()
-        return self._constants.facet_sums(self._given_robin) if is_on_facets else None
+            is_on_facets = not self.coefficients.mean_reaction.any()
+        return self._constants.facet_sums(self._facets.robin) if is_on_facets else None
 
     @functools.cached_property
-    def is_coercive(self) -> bool:
-        """Whether a(u, u) ≥ ½ ∫ κ|∇u|², so that a small residual means a small error."""
-        facet_terms = self._constants.facet_sums(self.own_robin)
-        return is_coercive(
-            self.meshes, self.coefficients, self.own_fixed, facet_terms, self.harmonic_diffusion
-        )
+    def scales(self) -> CellScales:
+        """What model problems on each cell say of the operator, as a help to the method."""
+        return CellScales(self.coefficients)
 
     @functools.cached_property
-    def _outflow(self) -> sparse.csr_array:
-        return self._flow * self._boundary.outflow_matrices(self._velocity)
-
-    @functools.cached_property
-    def harmonic_diffusion(self) -> Floats:
-        """Each cell's harmonic mean of the diffusion, in the weakest direction."""
-        weakest = self.coefficients.smallest_diffusion
-        return 1 / self.gather(self.coefficients.cell_means("diffusion", lambda k: 1 / weakest(k)))
-
-    @functools.cached_property
-    def mean_speed(self) -> Floats:
-        """Each cell's mean of |b|."""
-        return self.gather(self.coefficients.speeds[:, 0])
-
-    @functools.cached_property
-    def mean_velocity(self) -> Floats:
-        """Each cell's mean of b, shape (cells, dim)."""
-        components = [
-            self.coefficients.cell_means("velocity", functools.partial(np.take, indices=i, axis=-1))
-            for i in range(self.template.dim)
-        ]
-        return self.gather(np.column_stack(components))
-
-    @functools.cached_property
-    def mean_reaction(self) -> Floats:
-        """Each cell's mean of |c|."""
-        return self.gather(self.coefficients.cell_means("reaction", np.abs))
+    def flux_weights(self) -> FluxWeights | None:
+        """Likewise, the errors that fluxes cause. An equation need not know these."""
+        return FluxWeights(self.scales, self.own_fixed, self.own_robin)
 
 
 def scatter_robin(robin: sparse.csr_array, nodes: Ints, size: int) -> sparse.csr_array:

@@ -45,7 +45,7 @@ class Coefficients:
     def __init__(
         self, meshes: NestedMeshes, fields: list[Field], scheme: Scheme, flow: float = 1
     ) -> None:
-        self._meshes, self.conservative = meshes, scheme.conservative
+        self.meshes, self.conservative = meshes, scheme.conservative
         self.rule = scheme.rule or choose_rule(meshes, fields)
         self.points, self.weights = self.rule.points, self.rule.weights / self.rule.weights.sum()
         self.shapes: dict[str, tuple[int, ...]] = {}
@@ -66,7 +66,7 @@ class Coefficients:
             self._freeze(_divergence("diffusion_divergence", meshes, self.fields["diffusion"]))
 
     def _freeze(self, field: Field) -> None:
-        meshes = self._meshes
+        meshes = self.meshes
         self.shapes[field.name], self.fields[field.name] = field.shape, field
         if (value := field.uniform) is None:
             self.sampled[field.name] = field.sample(self.points, meshes.children)
@@ -79,7 +79,8 @@ class Coefficients:
     def with_reaction(self, added: Floats | float) -> "Coefficients":
         """Return these with more reaction: a number, or values shaped as in ``sampled``."""
         other = copy.copy(self)
-        vars(other).pop("fine_terms", None)
+        for name in "fine_terms", "mean_reaction":
+            vars(other).pop(name, None)
         other.uniform, other.sampled = dict(self.uniform), dict(self.sampled)
         if "reaction" in self.uniform and np.ndim(added) == 0:
             other.uniform["reaction"] = self.uniform["reaction"] + added
@@ -103,15 +104,13 @@ class Coefficients:
         """Return the coefficients as UFL on ``domain``, the sampled ones being ``functions``."""
         constants = {name: fem.Constant(domain, value) for name, value in self.uniform.items()}
         dx = self.rule.measure(domain)
-        terms = Terms(
-            **constants, **functions, tau=None, dx=dx, degree=self._meshes.template.degree
-        )
+        terms = Terms(**constants, **functions, tau=None, dx=dx, degree=self.meshes.template.degree)
         return terms._replace(tau=supg_parameter(terms)) if self.stabilized else terms
 
     @functools.cached_property
     def fine_terms(self) -> Terms:
         """The coefficients on the whole fine mesh."""
-        meshes, functions = self._meshes, {}
+        meshes, functions = self.meshes, {}
         for name, values in self.sampled.items():
             functions[name] = meshes.create_function(meshes.fine, self.element(self.shapes[name]))
             fill(functions[name], meshes.children, values)
@@ -121,7 +120,7 @@ class Coefficients:
         """Return a coefficient at all quadrature points, shaped as in ``sampled``."""
         if name in self.sampled:
             return self.sampled[name]
-        shape = (*self._meshes.children.shape, len(self.weights), *self.shapes[name])
+        shape = (*self.meshes.children.shape, len(self.weights), *self.shapes[name])
         return np.broadcast_to(self.uniform[name], shape)
 
     def cell_means(self, name: str, measure: Callable[[Floats], Floats]) -> Floats:
@@ -132,6 +131,31 @@ class Coefficients:
     def speeds(self) -> Floats:
         """The mean and the largest |b| on each own coarse cell, as two columns."""
         return self.reduce("velocity", _speed, self._mean, lambda v: v.max(axis=(1, 2)))
+
+    @functools.cached_property
+    def harmonic_diffusion(self) -> Floats:
+        """Each cell's harmonic mean of the diffusion, in the weakest direction."""
+        weakest = self.smallest_diffusion
+        return 1 / self.meshes.cells.gather(self.cell_means("diffusion", lambda k: 1 / weakest(k)))
+
+    @functools.cached_property
+    def mean_speed(self) -> Floats:
+        """Each cell's mean of |b|."""
+        return self.meshes.cells.gather(self.speeds[:, 0])
+
+    @functools.cached_property
+    def mean_velocity(self) -> Floats:
+        """Each cell's mean of b, shape (cells, dim)."""
+        components = [
+            self.cell_means("velocity", functools.partial(np.take, indices=i, axis=-1))
+            for i in range(self.meshes.cells.dim)
+        ]
+        return self.meshes.cells.gather(np.column_stack(components))
+
+    @functools.cached_property
+    def mean_reaction(self) -> Floats:
+        """Each cell's mean of |c|."""
+        return self.meshes.cells.gather(self.cell_means("reaction", np.abs))
 
     def smallest_diffusion(self, values: Floats) -> Floats:
         """Return the diffusion in its weakest direction."""
@@ -152,7 +176,7 @@ class Coefficients:
             measured = measure(values)
             return np.column_stack([each(measured) for each in reducers])
 
-        values, count = self.values(name), len(self._meshes.children)
+        values, count = self.values(name), len(self.meshes.children)
         if name in self.uniform:
             shape = (1, 1, *values.shape[2:])
             return reduce(np.broadcast_to(self.uniform[name], shape)).repeat(count, axis=0)
@@ -168,7 +192,7 @@ class Coefficients:
 
     def _check_diffusion(self, points: Floats) -> None:
         """Judge it where the forms evaluate it; it may vanish on an axis or at a wall."""
-        meshes, least = self._meshes, self._least_diffusion
+        meshes, least = self.meshes, self._least_diffusion
         with shared_errors(meshes.comm):
             if (least > 0).all():
                 return
@@ -185,7 +209,7 @@ class Coefficients:
 
     def _may_be_unresolved(self) -> bool:
         """Bound the Péclet number of the fine cells, to spare resolved problems the SUPG terms."""
-        topology, template = self._meshes.topology, self._meshes.template
+        topology, template = self.meshes.topology, self.meshes.template
         jacobians = template.slopes_at(template.points[: template.num_vertices])
         lengths = np.linalg.norm(jacobians @ topology.corners[topology.own, None], 2, axis=(2, 3))
         longest = lengths.max(axis=1) + topology.curvature.stretches(topology.own)

@@ -108,4 +108,4 @@ class ActionOnConstants:
         shares = blocks.assemble(bilinear_form(self._coefficients.fine_terms, *arguments))
         shares[:, :width] += self.facet_sums(matrices)
         sizes = np.broadcast_to(self._sizes[:, None], shares.shape)
-        return blocks.add_up(shares), blocks.add_up(sizes)
+        return self._meshes.cells.add_up(shares), self._meshes.cells.add_up(sizes)

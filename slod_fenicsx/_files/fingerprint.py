@@ -53,7 +53,7 @@ def compute_fingerprint(operator: Operator) -> dict[str, Floats]:
     """
     coefficients, topology = operator.coefficients, operator.topology
     count, dim = len(topology.own), operator.template.dim
-    diffusion, sides = operator.harmonic_diffusion[topology.own], topology.sides[topology.own]
+    diffusion, sides = coefficients.harmonic_diffusion[topology.own], topology.sides[topology.own]
     own = {}
     for power, name in enumerate(COEFFICIENTS):
         values = coefficients.values(name)
@@ -74,7 +74,7 @@ def compute_fingerprint(operator: Operator) -> dict[str, Floats]:
         for terms in (np.abs(robin.data), robin.data * weights, logarithms * weights)
     ]
     own["robin"], own["log_robin"] = np.column_stack(sums[:2]), sums[2][:, None]
-    parts = {name: operator.gather(rows) for name, rows in own.items()}
+    parts = {name: operator.cells.gather(rows) for name, rows in own.items()}
     return {"corners": topology.corners, "connections": _connections(topology), **parts}
 
 

@@ -165,7 +165,7 @@ def _open_draft(draft: Path, mode: str) -> Iterator[h5py.File]:
 def _write_header(draft: Path, header: dict[str, Any], common: Tables) -> None:
     with _open_draft(draft, "x") as file:
         for name, value in header.items():
-            file.attrs[name] = np.bytes_(value) if isinstance(value, str) else value
+            file.attrs[name] = np.bytes_(value.encode()) if isinstance(value, str) else value
         for name, rows in common.items():
             _create_table(file, name, rows, len(rows))[...] = rows
 

@@ -31,26 +31,26 @@ SAVED_SETTINGS = {"layers": int, "degree": int, "selection": str, "backend": str
 SAVED_SETTINGS |= {"p": float, "p_w": float}
 
 
-class Shortcuts(NamedTuple):
-    """What follows from the basis, but only with work on the fine mesh.
+class Sketches(NamedTuple):
+    """What the error estimate and the lifts need; `Model` and `Adjoints` describe the members."""
 
-    The first two are those of the `CoarseSystem`, and the others the monitor's `Sketch`.
-    """
-
-    integrals: Integrals
-    balances: int
-    basis_sketch: Floats
-    source_sketch: Floats
+    sizes: Floats
+    errors: Floats
+    probes: Floats
+    of_sources: Floats
+    flaw: str
+    lift_levels: Floats
 
 
 class Contents(NamedTuple):
-    """What a file keeps of a space.
+    """What a file keeps of a space. The last three follow from the rest, but only with fine work.
 
     Attributes:
         trained: The loads of the own cells' trained sources, shape (cells, nodes, modes); or None.
         family: The arrays that describe a space's parameters, by name; or None.
-        shortcuts: Files have these from version 4 on.
-        lift_levels: `Model.lift_levels`, from version 5 on.
+        integrals: Those of the `CoarseSystem`, from version 4 on.
+        balances: Likewise.
+        sketches: From version 5 on.
     """
 
     settings: Settings
@@ -58,8 +58,9 @@ class Contents(NamedTuple):
     basis: Basis
     trained: Floats | None = None
     family: Tables | None = None
-    shortcuts: Shortcuts | None = None
-    lift_levels: Floats | None = None
+    integrals: Integrals | None = None
+    balances: int | None = None
+    sketches: Sketches | None = None
 
 
 def describe_problem(operator: Operator) -> tuple[dict[str, Any], Tables]:
@@ -74,14 +75,15 @@ def describe_problem(operator: Operator) -> tuple[dict[str, Any], Tables]:
     return header, tables | _prefixed("fingerprint", compute_fingerprint(operator))
 
 
-def read_rule(path: Any, equation: Equation, kind: str) -> Quadrature:
-    """Return the quadrature rule with which a file's problem was integrated. Collective."""
+def as_recorded(path: Any, equation: Equation, kind: str) -> Equation:
+    """Return a problem as it was integrated for a file; itself, if that is so still. Collective."""
     ours = equation.rule
     with shared_errors(equation.meshes.comm), open_tables(as_path("path", path), kind) as file:
-        rule = read_group(file["rule"]) if "rule" in file else _former_rule(ours)
+        rule = read_group(file["rule"]) if (has_rule := "rule" in file) else _former_rule(ours)
         # With another cell type, the fingerprint says so.
         is_ours = read_header(file).get("cell_type") == ours.cell_type.name
-    return Quadrature(*ours[:2], rule["points"], rule["weights"]) if is_ours else ours
+    recorded = Quadrature(*ours[:2], rule["points"], rule["weights"]) if is_ours else ours
+    return equation.with_rule(recorded, reads_vertices=not has_rule)
 
 
 def _former_rule(ours: Quadrature) -> Tables:
@@ -104,7 +106,7 @@ def describe_space(
     header, common = describe_problem(operator)
     for number, each in enumerate(witnesses):
         common |= _prefixed(f"witnesses/{number}", compute_fingerprint(each))
-    header["lift_levels"], header["trained_dt"] = contents.lift_levels, contents.settings.dt or 0.0
+    header["trained_dt"] = contents.settings.dt or 0.0
     header |= {"format": FORMAT, "version": VERSION, "sigma": contents.sigma}
     header |= {
         name: kind(getattr(contents.settings, name)) for name, kind in SAVED_SETTINGS.items()
@@ -112,13 +114,20 @@ def describe_space(
     tables = _own_tables(operator, contents.basis)
     if contents.trained is not None:
         tables |= {"trained/cells": operator.topology.own, "trained/loads": contents.trained}
-    if shortcuts := contents.shortcuts:
-        own, sketch = operator.topology.own, shortcuts.source_sketch
-        count = shortcuts.integrals.loads.shape[1]
-        header["balances"], common["sketch/basis"] = shortcuts.balances, shortcuts.basis_sketch
-        tables |= {f"entries/{name}": rows for name, rows in shortcuts.integrals._asdict().items()}
-        tables["sketch/cells"] = own
-        tables["sketch/sources"] = sketch.reshape(len(own), count, sketch.shape[1])
+    integrals, sketches = contents.integrals, contents.sketches
+    assert integrals is not None
+    assert sketches is not None
+    header |= {"balances": contents.balances, "flaw": sketches.flaw or "none"}
+    tables |= _prefixed("entries", integrals._asdict())
+    common |= _prefixed(
+        "sketch", {name: getattr(sketches, name) for name in ("sizes", "errors", "lift_levels")}
+    )
+    by_cell = {
+        "cells": operator.cells.own,
+        "probes": sketches.probes,
+        "of_sources": sketches.of_sources,
+    }
+    tables |= _prefixed("sketch", by_cell)
     return header, common | _prefixed("family", contents.family or {}), tables
 
 
@@ -161,16 +170,28 @@ def read_space(
                 if "trained" in file
                 else None
             )
-            basis, shortcuts = _read_basis(file, header, operator)
+            basis, integrals = _read_basis(file, header, operator)
+            sketches = _read_sketches(file, header, operator) if header["version"] > 4 else None
             choices, sigma = {name: header[name] for name in SAVED_SETTINGS}, header["sigma"]
         dt = header.get("trained_dt") or None
         settings = Settings(**choices, petsc_options=None, coarse_options=coarse_options, dt=dt)
-    return Contents(settings, sigma, basis, trained, None, shortcuts, header.get("lift_levels"))
+    return Contents(
+        settings, sigma, basis, trained, None, integrals, header.get("balances"), sketches
+    )
+
+
+def _read_sketches(file: h5py.File, header: dict[str, Any], operator: Operator) -> Sketches:
+    whole = {name: file["sketch"][name][()] for name in ("sizes", "errors", "lift_levels")}
+    own = {
+        name: read_cells(file, f"sketch/{name}", operator.cells.own)
+        for name in ("probes", "of_sources")
+    }
+    return Sketches(**whole, **own, flaw=header["flaw"].removeprefix("none"))
 
 
 def _read_basis(
     file: h5py.File, header: dict[str, Any], operator: Operator
-) -> tuple[Basis, Shortcuts | None]:
+) -> tuple[Basis, Integrals | None]:
     topology, template = operator.topology, operator.template
     positions = np.full(topology.num_cells, -1)
     positions[topology.own] = np.arange(len(topology.own))
@@ -198,9 +219,7 @@ def _read_basis(
     integrals = Integrals(
         *(read_rows(file["entries"][name], rows)[order] for name in Integrals._fields)
     )
-    by_cell = read_cells(file, "sketch/sources", topology.own)
-    sketches = file["sketch/basis"][()], by_cell.reshape(-1, by_cell.shape[2])
-    return basis, Shortcuts(integrals, header["balances"], *sketches)
+    return basis, integrals
 
 
 def _own_tables(operator: Operator, basis: Basis) -> dict[str, np.ndarray]:

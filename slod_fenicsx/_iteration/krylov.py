@@ -1,7 +1,8 @@
-"""Flexible GMRES, in the "adaptive simpler" form of Jiránek and Rozložník (2010).
+"""Flexible block GMRES, in the "adaptive simpler" form of Jiránek and Rozložník (2010).
 
 That form has the iterate and its residual at hand after every step, so the caller can stop on the
-error and then go on. A KSP of PETSc can do neither without building the Krylov space again.
+error and then go on. A KSP of PETSc can do neither without building the Krylov space again, and
+solves for one column at a time.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,47 +12,73 @@ from mpi4py import MPI
 import numpy as np
 
 from .._support.parallel import total
+from .._support.rounding import NEGLIGIBLE, ROUNDING
 from .._support.typing import Floats
 
 # The directions that are kept, each as two vectors on the skeleton.
 MOST_DIRECTIONS = 500
-
 # If a step leaves more than this fraction of the residual, the next one starts from the last
-# direction, as that residual would bring nothing new.
+# directions, as that residual would bring nothing new.
 STAGNATION = 0.9
 
 
 def minimize_residual(
-    comm: MPI.Comm,
-    step: Callable[[Floats], tuple[Floats, Floats]],
-    residual: Floats,
-) -> Iterator[tuple[Floats, float]]:
-    """Yield better and better solutions of Sx = r, each with the norm of its residual. Collective.
+    comm: MPI.Comm, step: Callable[[Floats], tuple[Floats, Floats]], residual: Floats
+) -> Iterator[tuple[Floats, Floats]]:
+    """Yield better and better solutions of Sx = r, each with its residual. Collective.
 
     Args:
         comm: The ranks over which the Euclidean products are summed.
         step: Returns z = Pv for the preconditioner P, and Sz.
-        residual: r, as a flat array.
+        residual: r, as columns. All of them gain from each one's directions.
     """
     directions = images = np.empty((0, len(residual)))
-    solution, start = np.zeros_like(residual), residual
-    norm = np.sqrt(total(comm, residual @ residual))
-    for count in range(MOST_DIRECTIONS):
-        if count == len(images):
-            more = np.empty((max(8, count), len(residual)))
-            directions, images = np.vstack([directions, more]), np.vstack([images, more])
+    solution, start, count = np.zeros_like(residual), residual, 0
+    norms = column_norms(comm, residual)
+    while count + start.shape[1] <= MOST_DIRECTIONS:
         direction, image = step(start)
-        products = np.zeros(count)
-        for _ in range(2):  # One pass of Gram and Schmidt loses the orthogonality.
-            more = total(comm, images[:count] @ image)
-            image, products = image - more @ images[:count], products + more
-        length, overlap = total(comm, [image @ image, image @ residual])
-        if not 0 < (length := np.sqrt(length)) < np.inf:
+        sizes = column_norms(comm, image)
+        if not np.isfinite(sizes).all():
             return
-        directions[count] = (direction - products @ directions[:count]) / length
-        images[count] = image / length
-        solution = solution + overlap / length * directions[count]
-        residual = residual - overlap / length * images[count]
-        last, norm = norm, np.sqrt(total(comm, residual @ residual))
-        start = residual if norm < STAGNATION * last else images[count]
-        yield solution, float(norm)
+        for _ in range(2):  # One pass of Gram and Schmidt loses the orthogonality.
+            products = total(comm, images[:count] @ image)
+            image = image - images[:count].T @ products
+            mixture = _orthonormalize(total(comm, image.T @ image), ROUNDING * sizes)
+            direction, image = (
+                (direction - directions[:count].T @ products) @ mixture,
+                image @ mixture,
+            )
+            sizes = np.ones(new := image.shape[1])
+        if new == 0:
+            return
+        if count + new > len(images):
+            directions, images = (
+                _grown(each[:count], 2 * count + 4 * new) for each in (directions, images)
+            )
+        directions[count : count + new], images[count : count + new] = direction.T, image.T
+        overlaps, count = total(comm, image.T @ residual), count + new
+        solution, residual = solution + direction @ overlaps, residual - image @ overlaps
+        last, norms = norms, column_norms(comm, residual)
+        start = residual if (norms <= STAGNATION * last).all() else image
+        yield solution, residual
+
+
+def column_norms(comm: MPI.Comm, columns: Floats) -> Floats:
+    """Return the Euclidean norms of columns that are spread over the ranks. Collective."""
+    return np.sqrt(total(comm, np.einsum("ik,ik->k", columns, columns)))
+
+
+def _orthonormalize(gram: Floats, floors: Floats) -> Floats:
+    """Return T with TᵀGT = I. It drops columns that are dependent, or below their floor."""
+    norms = np.sqrt(gram.diagonal())
+    scales = (norms > floors) / np.where(norms > 0, norms, 1)
+    squares, vectors = np.linalg.eigh(scales[:, None] * gram * scales)
+    kept = squares > NEGLIGIBLE
+    return scales[:, None] * vectors[:, kept] / np.sqrt(squares[kept])
+
+
+def _grown(rows: Floats, count: int) -> Floats:
+    """Return room for more rows. Those that are never written take no memory."""
+    more = np.empty((count, rows.shape[1]))
+    more[: len(rows)] = rows
+    return more

@@ -1,11 +1,11 @@
-"""The two-level iteration on the skeleton, which stops on the error.
+"""The two-level iteration on the skeleton and its transpose, and the adjoint probes.
 
 With the cells' interiors eliminated, the fine system is Sx = g on the skeleton. GMRES solves it,
 preconditioned by `Schwarz`, the coarse system and `Schwarz` again, each for the residual left.
 
-The error of an iterate is taken as γ‖r‖. Here r is its residual, with each row scaled by its
-norm, and γ stands for ‖S⁻¹‖ into H¹. It is measured: once for a positive random load, which excites
-the slowest modes, and again in each solve by how far the last steps have moved the iterate.
+The *probes* solve Aᵀz = w for the random loads of the `Seminorm`. An approximation with the
+residual r has the error e = A⁻¹r, so zᵀr = wᵀe, and the mean of (zᵀr)² is that error's square
+(Smetana, Zahm and Patera, 2019). The iteration stops on this estimate.
 """
 
 import functools
@@ -13,27 +13,38 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
-from .._equation.boundary_terms import BoundaryData
+from .._accuracy.seminorm import Seminorm, root_mean_square
+from .._basis.functions import Basis
+from .._coarse.system import Balance
 from .._equation.fine_solve import SINGULAR_SENSITIVITY
 from .._kernels.products import multiply_each
-from .._responses.failures import local_failures
+from .._meshes.probes import PROBES
 from .._responses.interiors import Interiors
-from .._support.parallel import shared_errors, total
+from .._sources.sources import Load
+from .._support.exceptions import SLODError
+from .._support.parallel import total
 from .._support.progress import log
-from .._support.typing import Floats
-from .krylov import MOST_DIRECTIONS, minimize_residual
+from .._support.typing import Floats, Ints
+from .adjoints import Adjoints
+from .krylov import MOST_DIRECTIONS, column_norms, minimize_residual
 from .schwarz import Schwarz
 
 # A solve gives up if it has not converged after one restart.
 MOST_STEPS = 2 * MOST_DIRECTIONS
-
-# An error that comes from random projections and a few loads is uncertain by this factor.
-MARGIN = 2
-
-# A scaled residual below this fraction of the iterate is rounding.
+# With so many exact probes, the chance of being off by more than a factor 2 is 0.4%.
+ADJOINT_PROBES = PROBES // 2
+# That of being too low by this factor is 1e-4.
+MARGIN = 3
 EPSILON = np.finfo(float).eps
+SINGULAR = (
+    "the fine system is singular to working precision, or too nearly so for the iteration in this "
+    "space. Give a closed domain a reaction or an outlet and an inflow a Dirichlet condition, "
+    "check a negative reaction or Robin coefficient, or build the space with a higher degree"
+)
 
 
 class Iterate(NamedTuple):
@@ -68,47 +79,85 @@ class RightSide(NamedTuple):
     substituted: Floats | None
 
 
+class Correction(NamedTuple):
+    """The second level, r ↦ Φc with ΠAΦc = Πr. Galerkin's takes ten times the steps in a plume.
+
+    Attributes:
+        basis: Φ.
+        duals: Πᵀ on the own skeletons, for a summed residual.
+        balance: The factors of ΠAΦ.
+        scales: The factor of each function in that matrix.
+    """
+
+    basis: Basis
+    duals: Floats
+    balance: Balance
+    scales: Floats | float = 1.0
+
+    def apply(self, residual: Floats) -> Floats:
+        """Return it on the skeleton, for a summed residual with one column. Collective."""
+        moments = (self.duals.swapaxes(1, 2) @ residual).reshape(-1, 1)
+        traces = self.basis.combine(self.scales * self.balance.solve(moments)[:, 0])
+        return traces[:, : residual.shape[1], None]
+
+    def apply_transposed(self, shares: Floats) -> Floats:
+        """Return the shares of its transpose, for shares with any columns. Collective."""
+        gains = self.balance.adjoint(np.reshape(self.scales, (-1, 1)) * self.basis.test(shares))
+        return self.duals @ gains.reshape(len(shares), self.duals.shape[2], shares.shape[2])
+
+
 class TwoLevel:
-    """The iteration's factors for one operator. All calls are collective.
+    """The iteration for one operator, whose factors are made at first use. All is collective.
+
+    Vectors on the skeleton have the shape (own cells, skeleton, columns).
 
     Args:
         interiors: The coarse cells.
-        correct: Returns the coarse solution on the skeleton, for a summed residual there.
-        sizes: Returns about the H¹ seminorm of some blocks, and the same with their mean counted.
+        correction: The coarse level.
+        seminorm: That of these cells, if there is one already.
+        probes: Likewise.
     """
 
     def __init__(
         self,
         interiors: Interiors,
-        correct: Callable[[Floats], Floats],
-        sizes: Callable[[Floats], tuple[float, float]],
+        correction: Correction,
+        seminorm: Seminorm | None = None,
+        probes: Adjoints | None = None,
     ) -> None:
-        self._interiors, self._correct, self._sizes = interiors, correct, sizes
-        self._operator = operator = interiors.operator
-        topology, template = operator.topology, operator.template
-        self._schwarz, self._skeleton = Schwarz(interiors), operator.meshes.blocks.skeleton
-        self._table, rows = self._schwarz.condensed
-        self._rows, self._width = rows[topology.own], template.num_skeleton
-        self._is_free = ~operator.own_fixed
-        by_class = np.array(
-            [np.abs(each[:, : self._width]).sum(axis=1) for each in self._table[:-1]]
+        self.interiors, self._correction, self._probes = interiors, correction, probes
+        self._coarse = coarse = interiors.operator.cells
+        self._seminorm, self._is_free = (
+            seminorm or Seminorm(interiors),
+            ~interiors.operator.own_fixed[..., None],
         )
-        norms = self._skeleton.add_up(by_class.reshape(-1, self._width)[self._rows])
+        self._table, self._rows = interiors.condensed
+        by_class = np.array([np.abs(each[:, : coarse.width]).sum(axis=1) for each in self._table])
+        self._row_norms = coarse.add_up(by_class.reshape(-1, coarse.width)[self._rows])[..., None]
         # A nodal value v has the seminorm v·h^(d/2 − 1), and a node counts once in all its cells.
-        h = topology.average_to_entities @ topology.sides / template.resolution
-        self._units = np.sqrt(
-            h[self._skeleton.entities] ** (template.dim - 2) * self._skeleton.fractions
-        )
-        self._scales = self._units / np.where(norms > 0, norms, 1)
+        h = coarse.average(coarse.sides[coarse.own, None] / coarse.resolution)[..., None]
+        units, once = h ** (coarse.dim / 2 - 1), np.sqrt(coarse.fractions)[..., None]
+        # Residuals count by the values that they cause; transposed ones by what they do to values.
+        self._scales = {
+            False: once * units / np.where(self._row_norms > 0, self._row_norms, 1),
+            True: once / units,
+        }
+        self._free_nodes = float(total(coarse.comm, np.vdot(self._is_free, coarse.fractions)))
 
-    def condense(self, moments: Floats, load: Floats | None, data: BoundaryData) -> RightSide:
-        """Return the right side for the cells' own sources, the blocks of a load, and data."""
-        shares, substituted = data.loads, None
-        if load is not None:
-            with shared_errors(self._operator.comm), local_failures("a coarse cell"):
-                substituted = self._interiors.substitute(load)
-            shares = shares + substituted[:, : self._width]
-        return RightSide(shares, data.values, moments[:, : self._interiors.count], substituted)
+    @property
+    def probes(self) -> Adjoints:
+        """The adjoint probes."""
+        self._probes = self._probes or self._find_probes()
+        return self._probes
+
+    def condense(self, load: Load) -> RightSide:
+        """Return the right side for a load."""
+        zeros, substituted = np.zeros(self._is_free.shape[:2]), None
+        values, shares = load.data or (zeros, zeros)
+        if load.blocks is not None:
+            substituted = self.interiors.substitute(load.blocks)
+            shares = shares + substituted[:, : self._coarse.width]
+        return RightSide(shares, values, load.moments[:, : self.interiors.count], substituted)
 
     def solve(self, right: RightSide, start: Floats, tolerance: float, size: float) -> Iterate:
         """Iterate until the relative H¹ error is below a tolerance, or until that is out of reach.
@@ -119,149 +168,189 @@ class TwoLevel:
             tolerance: The bound on the error.
             size: A guess of the solution's seminorm, or NaN for none.
         """
-        values = np.where(self._is_free, self._average(start), right.values)
-        (worst, gain), steps, residual = self._gains, 0, self._residual(right, values)
-        if math.isinf(worst):
+        values = np.where(self._is_free[..., 0], self._coarse.average(start), right.values)
+        if self.probes.flaw:
             return Iterate(self._expand(right, values), math.inf, 0, True)
-        norms = [self._norm(residual)]
+        residual, steps = self._residual(right, values), 0
+        errors = [self._error(residual)]
+        size = errors[0] if math.isnan(size) else size
         while True:
-            first_norm, floor = self._norm(residual), EPSILON * self._norm(self._units * values)
-            size = first_norm if math.isnan(size) else size
-            goal = max(tolerance * size / (MARGIN * gain), floor, EPSILON * first_norm)
-            if steps == 0:  # So that γ is measured for this residual too.
-                goal = min(goal, max(first_norm / 10, floor))
-            change, recent, removed, count = self._reduce(residual, goal, MOST_STEPS - steps)
-            values, steps = values + change, steps + count
-            residual = self._residual(right, values)
-            blocks, recent = self._expand_two(right, values, recent)
-            size, whole = self._sizes(blocks)
-            gain = max(gain, self._sizes(recent)[1] / removed if removed else 0)
-            norm, floor = self._norm(residual), EPSILON * self._norm(self._units * values)
-            error = MARGIN * max(gain * norm, max(gain, worst) * floor)
-            norms.append(norm)
-            is_stuck = not first_norm <= goal and not norm <= goal and _is_stuck(norms)
-            is_final = is_stuck or steps >= MOST_STEPS or not gain * norm > max(gain, worst) * floor
+            goal = max(tolerance * size / MARGIN, self._rounding(values), EPSILON * errors[-1])
+            change, count = self._reduce(residual, self._error, goal, MOST_STEPS - steps)
+            values, steps = values + change[..., 0], steps + count
+            residual, blocks = self._residual(right, values), self._expand(right, values)
+            (size, whole), floor = self._seminorm.sizes(blocks), self._rounding(values)
+            errors.append(self._error(residual))
+            error = MARGIN * max(errors[-1], floor)
+            is_final = _is_stuck(errors) or steps >= MOST_STEPS or not errors[-1] > floor
             if error <= tolerance * size or is_final:
                 # The mean counts only if it must, as for a solution that is constant.
                 scale = size if error <= tolerance * size else whole
-                log(self._operator.comm, "the iteration took %d steps", steps)
+                log(self._coarse.comm, "the iteration took %d steps", steps)
                 return Iterate(blocks, error / scale if error else 0.0, steps, is_final)
 
-    def _reduce(
-        self, residual: Floats, goal: float, most: int
-    ) -> tuple[Floats, Floats, float, int]:
-        """Run GMRES on a scaled residual until its norm is below a goal.
+    def solve_adjoint(
+        self, loads_of: Callable[[Ints], Floats], reduced: Floats, tolerance: float
+    ) -> tuple[Adjoints, float]:
+        """Solve Aᵀz = ℓ, until all residuals together are below a fraction of one node's load.
+
+        A slow mode may hang on a few nodes, so a small mean square would not do.
+
+        Args:
+            loads_of: Returns the blocks of ℓ on some own cells.
+            reduced: `Interiors.reduce` of ℓ.
+            tolerance: That fraction.
 
         Returns:
-            The correction; what its last steps added, and the residual before these; the steps.
+            The solutions, and the largest relative residual.
         """
-        solution = anchor = candidate = np.zeros(residual.size)
-        norm = anchor_norm = candidate_norm = self._norm(residual)
-        iterates, count = minimize_residual(self._operator.comm, self._step, residual.ravel()), 0
-        while norm > goal and count < most and (found := next(iterates, None)):
-            (solution, norm), count = found, count + 1
-            # The anchor is the latest iterate that is known to have ten times the residual.
-            if norm < candidate_norm / 10:
-                anchor, anchor_norm = candidate, candidate_norm
-                candidate, candidate_norm = solution, norm
-        change, recent = (each.reshape(residual.shape) for each in (solution, solution - anchor))
-        return change, recent, anchor_norm, count
+        coarse, width = self._coarse, self._coarse.width
+        loads = self._is_free * coarse.add_up(reduced[:, :width])
+        sizes, goal = self._norms(loads), tolerance / math.sqrt(self._free_nodes or 1)
+        sizes = np.where(sizes > 0, sizes, 1)
+        values, residual, steps, history = 0 * loads, loads / sizes, 0, [1.0]
 
-    def _step(self, scaled: Floats) -> tuple[Floats, Floats]:
-        """Apply the preconditioner to a scaled residual; return the result z and Sz, scaled."""
-        residual = scaled.reshape(self._scales.shape) / self._scales
-        local = self._smooth(residual)
-        left = residual - self._multiply(local)
-        direction = local + self._is_free * self._average(self._correct(left))
-        direction += self._smooth(residual - self._multiply(direction))
-        return direction.ravel(), (self._scales * self._multiply(direction)).ravel()
+        def largest(rest: Floats) -> float:
+            return float(self._norms(rest).max())
 
-    def _smooth(self, residual: Floats) -> Floats:
+        while True:
+            change, count = self._reduce(
+                residual, largest, goal, MOST_STEPS - steps, transposed=True
+            )
+            values, steps = values + sizes * change, steps + count
+            rest = reduced - multiply_each(
+                self._table, self._rows, values, columns=reduced.shape[1]
+            )
+            residual = self._is_free * coarse.add_up(rest[:, :width]) / sizes
+            history.append(largest(residual))
+            if history[-1] <= goal or _is_stuck(history) or steps >= MOST_STEPS:
+                break
+        log(coarse.comm, "the adjoint solves took %d steps", steps)
+        reactions = rest[:, :width][~self._is_free[..., 0]]
+        return Adjoints(
+            self.interiors, loads_of, values, rest[:, width:].copy(), reactions
+        ), history[-1]
+
+    def _find_probes(self) -> Adjoints:
+        """Solve for the random loads, and for a positive one, which excites the slowest mode."""
+        coarse, seminorm, count = self._coarse, self._seminorm, ADJOINT_PROBES
+        loads_of = functools.partial(seminorm.loads, count=count)
+        reduced = np.dstack([seminorm.reduced(count), seminorm.reduced_mean()])
+        try:
+            found, residual = self.solve_adjoint(loads_of, reduced, 1 / MARGIN)
+        except (SLODError, ValueError) as error:
+            values, of_sources = np.hsplit(0 * reduced[..., :count], [coarse.width])
+            return Adjoints(self.interiors, loads_of, values, of_sources, flaw=str(error))
+        # Rounding S changes a solution by about ε|S⁻¹||S|. The last z shows that on the skeleton.
+        largest = coarse.gather(
+            np.abs(found.values[..., -1:] * self._row_norms).max(axis=(1, 2))
+        ).max()
+        largest *= (
+            coarse.resolution
+            / coarse.gather(np.abs(reduced[:, : coarse.width, -1]).max(axis=1)).max()
+        )
+        sensitivity = EPSILON * max(largest, self.interiors.condition())
+        # One solve sees less of the slowest mode than the fine solver's inverse iteration does.
+        is_sound = sensitivity < SINGULAR_SENSITIVITY / 100
+        is_sound &= residual * math.sqrt(self._free_nodes) <= 1
+        values, of_sources = (
+            np.nan_to_num(each[..., :count]) for each in (found.values, found.of_sources)
+        )
+        return Adjoints(
+            self.interiors, loads_of, values, of_sources, flaw="" if is_sound else SINGULAR
+        )
+
+    def _reduce(
+        self,
+        residual: Floats,
+        measure: Callable[[Floats], float],
+        goal: float,
+        most: int,
+        *,
+        transposed: bool = False,
+    ) -> tuple[Floats, int]:
+        """Run GMRES until a residual measures below a goal; return the change and the steps."""
+        scales, (cells, width, k) = self._scales[transposed], residual.shape
+        # Its squares must neither underflow nor overflow.
+        unit = self._coarse.comm.allreduce(np.abs(scales * residual).max(initial=0), MPI.MAX)
+
+        def step(columns: Floats) -> tuple[Floats, Floats]:
+            shape = (cells * width, columns.shape[1])
+            direction = self._precondition(
+                columns.reshape(cells, width, shape[1]) / scales, transposed
+            )
+            return direction.reshape(shape), (
+                scales * self._multiply(direction, transposed)
+            ).reshape(shape)
+
+        solution, count = np.zeros((cells * width, k)), 0
+        iterates = minimize_residual(
+            self._coarse.comm, step, (scales * residual / (unit or 1)).reshape(-1, k)
+        )
+        while count < most and measure(residual) > goal and (found := next(iterates, None)):
+            solution, residual, count = (
+                found[0],
+                found[1].reshape(residual.shape) * (unit / scales),
+                count + 1,
+            )
+        return unit * solution.reshape(residual.shape), count
+
+    def _precondition(self, residual: Floats, transposed: bool) -> Floats:
+        coarse, correction = self._coarse, self._correction
+        direction = self._smooth(residual, transposed)
+        left, fractions = (
+            residual - self._multiply(direction, transposed),
+            coarse.fractions[..., None],
+        )
+        shares = (
+            correction.apply_transposed(fractions * left)
+            if transposed
+            else fractions * correction.apply(left)
+        )
+        direction += self._is_free * coarse.add_up(shares)
+        return direction + self._smooth(
+            residual - self._multiply(direction, transposed), transposed
+        )
+
+    def _smooth(self, residual: Floats, transposed: bool) -> Floats:
         """In 1D `Schwarz` is Jacobi's method, which damps an alternating error only if halved.
 
         The coarse system cannot help there, as such an error's residual has no moments.
         """
-        return self._schwarz.apply(residual) / (2 if self._operator.template.dim == 1 else 1)
+        correction = self._schwarz.apply(residual, transposed=transposed)
+        return correction / 2 if self._coarse.dim == 1 else correction
 
     @functools.cached_property
-    def _gains(self) -> tuple[float, float]:
-        """Two values of γ, from the solution x of Sx = r for a positive random load r.
+    def _schwarz(self) -> Schwarz:
+        return Schwarz(self.interiors)
 
-        The first is ‖∇x‖/‖r‖, and scales rounding. The second starts the stopping rule. For a
-        coercive operator it is ‖∇(x − Pr)‖/‖r‖, as the preconditioner P removes the rest of an
-        error at once; otherwise it is the first. Both are infinite if S is singular.
-        """
-        operator, comm = self._operator, self._operator.comm
-        topology, random = operator.topology, np.random.default_rng(0)
-        by_entity, by_place = random.random(len(topology.valence)), random.random(self._width)
-        noise = (
-            by_entity[self._skeleton.entities] + by_place[topology.node_positions(topology.own)]
-        ) % 1
-        load = self._is_free * self._units * (0.5 + noise)
-        count = total(comm, (self._is_free * self._skeleton.fractions).sum())
-        norm = self._norm(load)
-        values, residual, steps = 0 * load, load, 0
-        # Every single node's residual must be small, as a slow mode may hang on a few.
-        goal = 0.01 * norm / math.sqrt(count or 1)
-        norms = [norm]
-        while norms[-1] > 10 * goal:
-            change, _, _, taken = self._reduce(residual, goal, MOST_STEPS - steps)
-            values, steps = values + change, steps + taken
-            residual = load - self._scales * self._multiply(values)
-            norms.append(self._norm(residual))
-            if _is_stuck(norms) or steps >= MOST_STEPS:
-                return math.inf, math.inf
-        largest = operator.gather(np.abs(values).max(axis=1)).max() * operator.template.resolution
-        # One solve sees less of the slowest mode than the fine solver's inverse iteration does.
-        if not EPSILON * max(largest, self._largest_bubble()) < SINGULAR_SENSITIVITY / 100:
-            return math.inf, math.inf
-        nothing = RightSide(0 * load, 0 * load, np.zeros((len(load), self._interiors.count)), None)
-        missed = values - self._step(load.ravel())[0].reshape(load.shape)
-        worst, hidden = (
-            self._sizes(each)[1] / (norm or 1) for each in self._expand_two(nothing, values, missed)
+    def _multiply(self, values: Floats, transposed: bool) -> Floats:
+        columns = self._coarse.width * transposed
+        return self._is_free * self._coarse.add_up(
+            multiply_each(self._table, self._rows, values, columns=columns)
         )
-        return max(1.0, worst), max(1.0, min(worst, hidden) if operator.is_coercive else worst)
-
-    def _largest_bubble(self) -> float:
-        """Return the largest value of A_II⁻¹ d in any cell, for d about the row norms of A."""
-        operator, interiors = self._operator, self._interiors
-        topology = operator.topology
-        template = operator.template
-        coefficients = operator.coefficients
-        h = topology.sides[topology.own] / template.resolution
-        rows = coefficients.cell_means("diffusion", coefficients.smallest_diffusion) / h**2
-        traces = np.zeros((len(h), self._width + interiors.count))
-        traces[:, self._width] = 2 * template.dim * rows + coefficients.speeds[:, 0] / h
-        return float(operator.gather(np.abs(interiors.expand_all(traces)).max(axis=1)).max())
 
     def _residual(self, right: RightSide, values: Floats) -> Floats:
         products = multiply_each(self._table, self._rows, np.hstack([values, right.moments]))
-        return self._is_free * self._scales * self._skeleton.add_up(right.shares - products)
+        return self._is_free * self._coarse.add_up(right.shares - products)[..., None]
 
-    def _multiply(self, values: Floats) -> Floats:
-        return self._is_free * self._skeleton.add_up(multiply_each(self._table, self._rows, values))
+    def _error(self, residual: Floats) -> float:
+        """Return the error that a summed residual causes."""
+        shares = self.probes.test_flux(self._coarse.fractions * residual[..., 0])
+        return float(root_mean_square(total(self._coarse.comm, shares)))
+
+    def _rounding(self, values: Floats) -> float:
+        """Return about the error that rounding S causes. At worst, all rows round alike."""
+        return self._error(EPSILON / 2 * self._row_norms * np.abs(values)[..., None]) / MARGIN
 
     def _expand(self, right: RightSide, values: Floats) -> Floats:
-        return self._interiors.expand(
+        return self.interiors.expand(
             np.hstack([values, right.moments]), substituted=right.substituted
         )
 
-    def _expand_two(
-        self, right: RightSide, values: Floats, change: Floats
-    ) -> tuple[Floats, Floats]:
-        """Return the blocks of an iterate and of a change in it, in one pass over the factors."""
-        traces = np.dstack(
-            [np.hstack([values, right.moments]), np.hstack([change, 0 * right.moments])]
-        )
-        both = self._interiors.expand(traces, substituted=right.substituted)
-        return both[..., 0].copy(), both[..., 1].copy()
-
-    def _average(self, values: Floats) -> Floats:
-        """Make the cells agree to the last bit on the nodes that they share."""
-        return self._skeleton.add_up(self._skeleton.fractions * values[:, : self._width])
-
-    def _norm(self, scaled: Floats) -> float:
-        return math.sqrt(total(self._operator.comm, np.vdot(scaled, scaled)))
+    def _norms(self, residual: Floats) -> Floats:
+        scaled = self._scales[True] * residual
+        return column_norms(self._coarse.comm, scaled.reshape(-1, residual.shape[2]))
 
 
 def _is_stuck(norms: list[float]) -> bool:

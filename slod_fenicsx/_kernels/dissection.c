@@ -116,20 +116,33 @@ static inline void prefetch(const double **ahead, int count) {
   *ahead += count;
 }
 
-/* Forward substitution: solve each merge for its inner loads, and pass the rest outward. */
+/* Forward substitution: solve each merge for its inner loads, and pass the rest outward. The
+   transpose goes from the last merge down. */
 VECTORIZED static void substitute(const Plan *plan, const double *inverses, const int64_t *rows,
-                                  int count, double *values, double *work) {
-  for (int system = 0; system < count; system++, values += plan->num_variables) {
-    const double *inverse = inverses + rows[system] * plan->inverse_size;
-    for (const Merge *merge = plan->merges; merge < plan->merges + plan->num_merges; merge++) {
+                                  int count, int k, int transposed, double *values, double *work) {
+  for (int system = 0; system < count; system++, values += (size_t)plan->num_variables * k) {
+    const double *inverse = inverses + (rows[system] + transposed) * plan->inverse_size;
+    for (int step = 0; step < plan->num_merges; step++) {
+      const Merge *merge = plan->merges + (transposed ? plan->num_merges - 1 - step : step);
       const int *list = plan->variables + merge->start;
-      int height = merge->inner + merge->outer;
-      memset(work, 0, height * sizeof(double));
-      for (int j = 0; j < merge->inner; j++, inverse += height) {
-        add_scaled(work, values[list[j]], inverse, height);
-        values[list[j]] = 0;
+      int inner = merge->inner, height = inner + merge->outer;
+      double *known = work, *result = work + (size_t)height * k;
+      if (inner == 0) continue;
+      gather(known, values, list, transposed ? height : inner, k);
+      for (int j = 0; j < inner; j++) memset(values + (size_t)list[j] * k, 0, k * sizeof(double));
+      if (transposed) {
+        inverse -= (size_t)inner * height;
+        gemm("N", inner, k, height, 1, inverse, height, known, k, 0, result, k);
+      } else {
+        if (k == 1) {
+          memset(result, 0, height * sizeof(double));
+          for (size_t j = 0; j < (size_t)inner; j++)
+            add_scaled(result, known[j], inverse + j * height, height);
+        } else
+          gemm("T", height, k, inner, 1, inverse, height, known, k, 0, result, k);
+        inverse += (size_t)inner * height;
       }
-      add_rows(values, work, list, height, 1);
+      add_rows(values, result, list, transposed ? inner : height, k);
     }
   }
 }

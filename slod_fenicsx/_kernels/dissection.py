@@ -40,6 +40,7 @@ class Dissection:
         leaf: This many elements or fewer are merged in one step.
         sources: The number of sources of each element.
         loads: The number of loads.
+        unused: The number of further columns in each element's matrix, which are left out.
 
     Attributes:
         factor_size: The doubles that `eliminate` leaves for `expand`.
@@ -56,13 +57,15 @@ class Dissection:
         leaf: int,
         sources: int = 0,
         loads: int = 0,
+        unused: int = 0,
     ) -> None:
         count, self.num_nodes = len(nodes), len(inner)
         self.num_variables = self.num_nodes + count * sources + loads
         self._nodes = np.ascontiguousarray(nodes, np.int32)
         own_sources = self.num_nodes + np.arange(count * sources).reshape(count, sources)
         live_nodes = np.where((inner | kept)[nodes], nodes, -1)
-        columns = np.hstack([live_nodes, own_sources]).astype(np.int32, order="C")
+        columns = np.hstack([live_nodes, own_sources, np.full((count, unused), -1)])
+        columns = columns.astype(np.int32, order="C")
 
         ffi, sizes = load_kernels().ffi, (self.num_nodes, self.num_variables, loads, *nodes.shape)
         self._plan = plan = ffi.new("Plan *", (*sizes, columns.shape[1]))
@@ -106,20 +109,30 @@ class Dissection:
         if call("eliminate", self._plan, table, rows, loads, *results, work, places):
             raise np.linalg.LinAlgError("Singular matrix")
 
-    def substitute(self, inverses: Floats, rows: Ints, values: Floats) -> None:
-        """Do the forward substitution in place, for loads of shape (systems, variables).
+    def substitute(
+        self, inverses: Floats, rows: Ints, values: Floats, *, transposed: bool = False
+    ) -> None:
+        """Do the forward substitution in place, for loads of shape (systems, variables, k).
 
         The kept nodes then hold the condensed load. `expand` completes the inner ones.
         """
-        call(
-            "substitute",
-            self._plan,
-            inverses,
-            rows,
-            len(values),
-            values,
-            np.empty(self._plan.widest),
-        )
+        count, _, k = values.shape
+        work = np.empty(2 * self._plan.widest * k)
+        call("substitute", self._plan, inverses, rows, count, k, transposed, values, work)
+
+    def solve(
+        self,
+        factors: Floats,
+        inverses: Floats,
+        rows: Ints,
+        values: Floats,
+        *,
+        transposed: bool = False,
+    ) -> None:
+        """Solve in place on the inner nodes, if none are kept. See `expand` for the arguments."""
+        steps = (self.substitute, inverses), (self.expand, factors)
+        for step, table in steps[:: -1 if transposed else 1]:
+            step(table, rows, values, transposed=transposed)
 
     def expand(
         self, factors: Floats, rows: Ints, values: Floats, *, transposed: bool = False

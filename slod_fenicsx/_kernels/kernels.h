@@ -39,8 +39,8 @@ int plan_fronts(Plan *plan, const _Bool *is_inner, int *variables, int *work);
 
 int eliminate(const Plan *plan, const double *table, const int64_t *rows, const double *loads,
               double *factors, double *inverses, double *remainder, double *work, int *places);
-void substitute(const Plan *plan, const double *inverses, const int64_t *rows, int count,
-                double *values, double *work);
+void substitute(const Plan *plan, const double *inverses, const int64_t *rows, int count, int k,
+                int transposed, double *values, double *work);
 void expand(const Plan *plan, const double *factors, const int64_t *rows, int count, int k,
             int transposed, double *values, double *work);
 void respond(const Plan *plan, const double *factors, const double *sizes, double *values,
@@ -61,7 +61,8 @@ void add_dense(int height, int width, const double *block, const int64_t *row_of
 void solve_fronts(int count, const Front *fronts, double *load, double *solution, double *work);
 
 void multiply_each(int count, int height, int width, int stride, const double *table,
-                   const int64_t *rows, const double *vectors, double *products);
+                   const int64_t *rows, int k, int transposed, const double *vectors,
+                   double *products);
 void multiply_sparse(int count, int size, const int *starts, const int *columns,
                      const double *table, const int64_t *rows, int transposed,
                      const double *vectors, double *products);

@@ -1,12 +1,17 @@
 /* Products with many small matrices that are rows of one table. */
 
-/* Multiply each vector by the first `width` columns of its matrix, whose rows are `stride` long. */
+/* Multiply each k vectors by the first `width` columns of their matrix, whose rows are `stride`
+   long; or by the transpose of these. */
 VECTORIZED static void multiply_each(int count, int height, int width, int stride,
-                                     const double *table, const int64_t *rows,
-                                     const double *vectors, double *products) {
-  for (int k = 0; k < count; k++, vectors += width) {
-    const double *matrix = table + rows[k] * height * stride;
-    for (int i = 0; i < height; i++, matrix += stride) *products++ = dot(matrix, vectors, width);
+                                     const double *table, const int64_t *rows, int k,
+                                     int transposed, const double *vectors, double *products) {
+  size_t given = transposed ? height : width, found = transposed ? width : height;
+  for (int system = 0; system < count; system++, vectors += given * k, products += found * k) {
+    const double *matrix = table + rows[system] * height * stride;
+    if (k == 1 && !transposed)
+      for (size_t i = 0; i < found; i++) products[i] = dot(matrix + i * stride, vectors, width);
+    else
+      gemm(transposed ? "T" : "N", found, k, given, 1, matrix, stride, vectors, k, 0, products, k);
   }
 }
 

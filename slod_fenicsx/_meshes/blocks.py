@@ -11,17 +11,11 @@ from .._support.arrays import batches
 from .._support.compat import Compiler, FunctionFactory, bind
 from .._support.typing import Floats, Ints
 from .refine import FineMesh, dofs_by_cell
-from .skeleton import Skeleton
 from .topology import CoarseTopology
 
 
 class Blocks:
-    """Converts for one fine mesh and one degree. All calls are collective.
-
-    Inside the package a fine function is a set of *blocks*: an array of shape (own coarse cells,
-    template nodes) with its values on each cell. A load is a set of blocks too, which hold each
-    cell's share of the integrals.
-    """
+    """Converts for one fine mesh and one degree. All calls are collective."""
 
     def __init__(
         self,
@@ -80,40 +74,16 @@ class Blocks:
         function.x.scatter_forward()
         return function
 
-    @functools.cached_property
-    def skeleton(self) -> Skeleton:
-        """The nodes that coarse cells share."""
-        return Skeleton(self._topology)
-
-    def add_up(self, shares: Floats) -> Floats:
-        """Do the same, and return the sums in the shape of the shares."""
-        return self.skeleton.add_up(shares)
-
-    def squared_seminorms(self, blocks: Floats, cells: Ints | None = None) -> Floats:
-        """Return ∫ |∇u|² on some own coarse cells or on all, given u there. Not collective."""
-        topology, template = self._topology, self._template
-        own = topology.own if cells is None else topology.own[cells]
-        # The rule is exact on affine cells.
-        *_, points, weights = template.quadrature(2 * (template.degree - template.is_simplex))
-        slopes = template.lagrange.tabulate(1, points)[1:].reshape(template.dim, len(points), -1)
-        hat_slopes, squares = template.slopes_at(np.asarray(points)), np.empty(len(own))
-        # The fine cells of an affine quadrilateral or hexahedron all have one Jacobian.
-        is_uniform = not template.is_simplex and topology.is_affine[own].all()
-        corners = template.corners[:1] if is_uniform else template.corners
-        hat_slopes = hat_slopes[:1] if is_uniform or template.is_simplex else hat_slopes
-        for batch in batches(np.arange(len(own)), 16 * len(template.cells) * len(points)):
-            x = np.moveaxis(topology.node_coordinates(own[batch]), 2, 0)[:, :, corners]
-            rows = [x @ hat_slopes[:, i].T for i in range(template.dim)]
-            cofactors = _cofactors(rows)
-            values = blocks[batch][:, template.cells]
-            gradient = sum(
-                each * (values @ slope.T) for each, slope in zip(cofactors, slopes, strict=True)
+    def raised(self, blocks: Floats, lower: "Blocks") -> Floats:
+        """Return the blocks of a function that is given on elements of a lower degree."""
+        template, given = self._template, lower._template
+        values = np.empty((len(blocks), template.num_nodes))
+        weights = given.shape_functions_at(template.element_nodes)
+        for cells in batches(np.arange(len(blocks)), template.cells.size):
+            values[cells[0] : cells[-1] + 1, template.cells] = (
+                blocks[cells][:, given.cells] @ weights.T
             )
-            determinants = np.abs((rows[0] * cofactors[0]).sum(axis=0))
-            squares[batch] = ((np.square(gradient).sum(axis=0) / determinants) @ weights).sum(
-                axis=1
-            )
-        return squares
+        return values
 
     def assemble(self, form: ufl.Form, facets: Ints | None = None) -> Floats:
         """Assemble a linear form on the broken space to the blocks of a load."""
@@ -129,12 +99,3 @@ class Blocks:
         cells, dofs = template.cells.astype(np.int32, order="C"), self.broken_space.dofmap.list
         call("gather_shares", *sizes, cells, children, dofs, vector, blocks)
         return blocks
-
-
-def _cofactors(rows: list[Floats]) -> list[Floats]:
-    """Return the cofactors of many small matrices, given their rows as arrays (dim, ...)."""
-    if len(rows) == 1:
-        return [np.ones_like(rows[0])]
-    if len(rows) == 2:
-        return [np.array([rows[1][1], -rows[1][0]]), np.array([-rows[0][1], rows[0][0]])]
-    return [np.cross(rows[i - 2], rows[i - 1], axis=0) for i in range(3)]

@@ -12,6 +12,7 @@ from .._support.compat import Compiler, FunctionFactory, bind
 from .._support.typing import Floats, Ints
 from .._support.watch import Watch
 from .blocks import Blocks
+from .cells import NestedCells
 from .refine import FineMesh
 from .tags import Tags
 
@@ -21,6 +22,7 @@ class NestedMeshes:
 
     Attributes:
         children: The fine cells within each own coarse one, shape (own cells, template cells).
+        cells: What the method sees of the coarse cells.
         compile: Compiles forms for `bind`.
         create_function: Returns a zero function, given a mesh, an element and a name.
     """
@@ -37,6 +39,7 @@ class NestedMeshes:
         self.refinements = self.template.divisions.bit_length() - 1
         self.compile, self.create_function = Compiler(self.comm), FunctionFactory()
         self.blocks = Blocks(fine, self.topology, self.create_function, self.compile)
+        self.cells = NestedCells(self.topology)
         self.tags = Tags(fine, cell_tags, facet_tags)
         self._indicators: dict[int, fem.Function] = {}
         self._watch = Watch([SimpleNamespace(name="meshes", inputs=[self.coarse, self.fine])])
@@ -49,6 +52,7 @@ class NestedMeshes:
             other.topology = self.topology.with_degree(degree)
             other.template = other.topology.template
             other.blocks = Blocks(self.fine, other.topology, self.create_function, self.compile)
+            other.cells = NestedCells(other.topology)
         return self._by_degree[degree]
 
     @functools.cached_property

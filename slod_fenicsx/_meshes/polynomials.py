@@ -7,9 +7,12 @@ from typing import Any
 import basix
 import basix.ufl
 import numpy as np
+import numpy.typing as npt
 from dolfinx import fem
 
 from .._support.arrays import groups
+from .._support.checks import as_real_array, check_finite
+from .._support.parallel import check_same, shared_errors
 from .._support.typing import Floats, Ints
 from .limits import HIGHEST_ELEMENT_DEGREE
 from .nested import NestedMeshes
@@ -48,6 +51,15 @@ class Polynomials:
         values = self.at(points.reshape(-1, template.dim)).reshape(len(points), -1, self.count)
         return values.swapaxes(1, 2) @ np.linalg.pinv(_tabulate(self.element, self._points)).T
 
+    def gram(self) -> Floats:
+        """Return their L² products on every cell. On a distorted one they are not orthogonal."""
+        template, topology = self._template, self.meshes.topology
+        *_, points, weights = template.quadrature(2 * self.degree + template.dim)
+        jacobians = template.slopes_at(points) @ topology.corners[:, None]
+        measures = np.abs(np.linalg.det(jacobians)) * weights
+        measures *= (topology.volumes / measures.sum(axis=1))[:, None]
+        return self.at(points).T @ (measures[:, :, None] * self.at(points))
+
     def create_function(self, name: str = "f") -> fem.Function:
         """Return a zero function of `element` on the coarse mesh. Collective."""
         return self.meshes.create_function(self.meshes.coarse, self.element, name)
@@ -82,6 +94,35 @@ class Polynomials:
             )
         return matrices if self.degree else np.ones_like(matrices)
 
+    def check_values(self, values: npt.ArrayLike) -> Floats:
+        """Check a user's polynomial sources, and return them as columns. Collective."""
+        comm, cells, count = self.meshes.comm, len(self.meshes.children), self.count
+        with shared_errors(comm):
+            array = as_real_array("values", values)
+            if array.ndim not in (1, 2) or len(array) not in (cells, cells * count):
+                more = (
+                    f", or {cells * count} rows for its dofs of source_space" if count > 1 else ""
+                )
+                raise ValueError(
+                    f"values must have shape ({cells},) or ({cells}, k), with a row for each "
+                    f"coarse cell that rank {comm.rank} owns{more}; got shape {array.shape}"
+                )
+            check_finite("values", array)
+        columns = array if array.ndim == 2 else array[:, None]
+        check_same(comm, **{"the number of columns of values": columns.shape[1]})
+        return columns
+
+    def as_moments(self, columns: Floats, count: int) -> Floats:
+        """Return their moments as columns, with zeros up to ``count`` on each cell. Collective."""
+        if count == 1:
+            return columns
+        dofs, moments = self.own_dofs, np.zeros((len(self.own_dofs), count, columns.shape[1]))
+        if len(columns) == len(dofs):
+            moments[:, 0] = columns
+        else:
+            moments[:, : self.count] = self.from_dofs @ columns[dofs]
+        return moments.reshape(-1, columns.shape[1])
+
     def moments_of(self, function: fem.Function) -> Floats | None:
         """Return a function's moments if it is of `element` on the coarse mesh, else None."""
         space = function.function_space
@@ -96,17 +137,19 @@ def count_polynomials(dim: int, degree: int) -> int:
     return math.comb(dim + degree, dim)
 
 
-def highest_degree(template: Template) -> int:
+def highest_degree(meshes: NestedMeshes) -> int:
     """Return the highest degree whose loads the fine nodes tell apart; −1 if there is none."""
+    template = meshes.template
     if template.resolution < 2:
         return -1
     return max(0, template.resolution - _spare_nodes(template))
 
 
-def check_degree(template: Template, degree: int) -> None:
+def check_degree(meshes: NestedMeshes, degree: int) -> None:
     """Refuse a degree that the fine nodes of a coarse cell cannot carry."""
-    if degree <= (highest := highest_degree(template)):
+    if degree <= (highest := highest_degree(meshes)):
         return
+    template = meshes.template
     wanted = degree + _spare_nodes(template) if degree else 2
     refinements = (-(-wanted // template.degree) - 1).bit_length()
     elements = -(-wanted // template.divisions)

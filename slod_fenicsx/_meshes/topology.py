@@ -106,13 +106,6 @@ class CoarseTopology:
         """For each cell, the number of the connected part of the domain that holds it."""
         return csgraph.connected_components(sparse.csr_matrix(self.neighbours))[1]
 
-    @property
-    def average_to_entities(self) -> sparse.csr_array:
-        """The matrix that gives each entity the mean value of the cells that share it."""
-        entities = self.entities.ravel()
-        cells = np.arange(self.num_cells).repeat(self.entities.shape[1])
-        return sparse.csr_array((1 / self.valence[entities], (entities, cells)))
-
     @functools.cached_property
     def bounding_boxes(self) -> tuple[Floats, Floats]:
         """The lowest and the highest corner of a box around each cell's fine nodes."""
@@ -139,7 +132,7 @@ class CoarseTopology:
         changes = np.linalg.pinv(jacobians[:, :1]) @ (jacobians - jacobians[:, :1])
         return (np.abs(changes).max(axis=(1, 2, 3)) < SAME_DATA) & ~self.curvature.is_curved
 
-    @property
+    @functools.cached_property
     def facets(self) -> Ints:
         """Entity numbers of each cell's facets, shape (cells, facets)."""
         return self.entities[:, self.template.facets]
@@ -163,6 +156,16 @@ class CoarseTopology:
         offsets = template.points[template.corners].mean(axis=1) - template.midpoint
         middle = template.corners[np.abs(offsets).sum(axis=1).argmin()]
         return self.node_coordinates(np.array([cell]))[0, middle].mean(axis=0)
+
+    def holders(self, cells: Ints) -> Ints:
+        """Return the entity that holds each skeleton node of some cells."""
+        return self.entities[cells][:, self.template.entity_of_node[: self.template.num_skeleton]]
+
+    def rim_facets(self, cells: Ints) -> tuple[Ints, ...]:
+        """Return the facets that some cells share with others, as places in ``facets[cells]``."""
+        facets = self.facets[cells]
+        _, numbers, counts = np.unique(facets, return_inverse=True, return_counts=True)
+        return np.nonzero(counts[numbers].reshape(facets.shape) < self.valence[facets])
 
     def number_skeleton(self, cells: Ints, entity_starts: Ints) -> Ints:
         """Number the cells' skeleton nodes, given the first number of each of their entities."""

@@ -1,31 +1,25 @@
 """How far to trust a solution, and what to do if not."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from dolfinx import fem
 
-from .._basis.settings import Settings
+from .._accuracy.verdict import WARNING_LEVEL, judge
+from .._iteration.two_level import SINGULAR
 from .._meshes.polynomials import highest_degree
-from .._meshes.template import Template
 from .._sources.sources import Load, Source
+from .._support.arrays import batches
 from .._support.exceptions import AccuracyWarning, LocalizationWarning, SLODError
 from .._support.parallel import total
-from .._support.progress import warn
 from .._support.typing import Floats
 from .._values.user_value import Field
-from .measurement import SINGULAR, measure_error
-from .model import Model
-from .parametric import ParametricSolution
-from .solution import Solution, solve_load
-
-# A solve warns if its estimated relative error is above this.
-WARNING_LEVEL = 0.1
-
-# The fitted estimate is trusted to be at most this many times too low, and too high. Between these
-# multiples of the warning level, the error is measured.
-DOUBT = 4
+from .measurement import measure_error
+from .model import Answers, Model
+from .solution import Solution, split_error
 
 
 @dataclass(frozen=True)
@@ -55,134 +49,105 @@ class ErrorEstimate:
 
 def estimate_error(model: Model, source: Source, *, measured: bool) -> ErrorEstimate:
     """Estimate the errors for a source, or measure them. Collective."""
-    load = model.read(source)
-    solution = solve_load(model, load)
-    sums = solution.error_sums
-    if isinstance(solution, Solution) and model.is_coercive and not measured:
-        parts = solution.errors.localization
+    solution, coarse = Solution(model, load := model.read(source)), model.operator.cells
+    if measured or model.expansion.has_parameters:
+        error, parts = measure_error(solution)
+        errors = split_error(error, solution.errors)
+        parts = parts if measured or not 0 < error < math.inf else parts * (errors[0] / error) ** 2
     else:
-        parts = measure_error(model, load, solution.blocks)
-        sums = _scale_to(_root_of_sum(model, parts), sums)
-        if not measured and 0 < sums[1] < math.inf:
-            parts = parts * (sums[0] / math.hypot(*sums)) ** 2
+        # Here there is time for the solution's true norm.
+        unit, offset = solution.size or 1, solution.lifted.lift.offset if solution.lifted else 0
+        square = total(
+            coarse.comm, model.seminorm.squares(solution.blocks / unit, offset / unit).sum()
+        )
+        errors = solution.errors / math.sqrt(square or 1)
+        parts = model.interiors.flux_errors(solution.flux() / unit) + np.finfo(float).tiny
+        parts = errors[0] ** 2 * (parts / total(coarse.comm, parts.sum()))
     indicator = model.operator.meshes.cellwise_function(np.sqrt(parts), "indicator")
     return ErrorEstimate(
-        float(sums[0]), _oscillation(model, source, load), indicator, float(sums[1])
+        float(errors[0]), _oscillation(model, source, load), indicator, float(errors[1])
     )
 
 
-def check_solution(load: Load, solution: Solution | ParametricSolution) -> None:
-    """Warn if the solution for a load and the boundary data is not to be trusted. Collective."""
-    model = solution.model
-    is_coercive = model.is_coercive
-    # With parameters the estimate was scaled to true errors, and a measurement costs a build.
-    doubt = DOUBT / 2 if model.expansion.has_parameters else DOUBT
-    if is_coercive and solution.rough_error() < WARNING_LEVEL / doubt:
-        return
-    if is_coercive and math.hypot(*solution.error_sums) > WARNING_LEVEL * DOUBT:
-        _report(model, *solution.error_sums)
-    elif (error := _measure_or_warn(model, load, solution.blocks)) > WARNING_LEVEL:
-        _report(model, *_scale_to(error, solution.error_sums))
+def check_solution(solution: Solution) -> None:
+    """Warn if a solution is not to be trusted. Collective."""
+    model, measure = solution.model, functools.partial(_measure, solution)
+    explain = functools.partial(_explain, model, solution.errors)
+    judge(
+        model.operator.comm, solution.error, explain, measure=measure, suspicion=solution.suspicion
+    )
 
 
-def solve_checked(model: Model, moments: Floats) -> Floats:
-    """Return the coefficients for columns of polynomial sources, and warn likewise. Collective.
+def answer_columns(
+    model: Model, values: Floats, answer: Callable[[Floats], Answers], rows: int
+) -> Floats:
+    """Return ``rows`` numbers for each column of polynomial sources, and warn likewise. Collective.
 
-    For a coercive operator this takes no work on the fine mesh. For another, it takes none as long
-    as the monitor, times its `_underestimate`, shows small errors.
+    Only a space with parameters measures an error, as its estimate is rough.
     """
-    coefficients, errors = model.solve_columns(moments)
-    error = float(errors.max(initial=0))
-    if len(errors) and not model.is_coercive and not model.expansion.has_parameters:
-        if max(error, np.finfo(float).eps) * _underestimate(model) < WARNING_LEVEL / DOUBT:
-            return coefficients
-        worst = errors.argmax()
-        load = Load(moments[:, worst].reshape(model.no_moments().shape), data=model.data)
-        error = _measure_or_warn(model, load, model.blocks(coefficients[:, worst], model.lifted))
-    if error > WARNING_LEVEL:
-        _report(model, error, 0)
-    return coefficients
+    interiors, results = model.interiors, np.empty((rows, values.shape[1]))
+    error = suspicion = -math.inf
+    for some in batches(np.arange(values.shape[1]), model.basis.size // 4):
+        columns = slice(some[0], some[-1] + 1)
+        moments = interiors.polynomials.as_moments(values[:, columns], interiors.count)
+        found = answer(moments)
+        results[:, columns], column = found.values, found.errors.argmax()
+        if not max(found.errors[column], found.suspicion) <= max(error, suspicion):
+            worst, suspicion = moments[:, column], found.suspicion
+        error = np.maximum(error, found.errors[column])
+
+    def measure() -> float:
+        return _measure(Solution(model, Load(worst.reshape(-1, interiors.count), data=model.data)))
+
+    explain = functools.partial(_explain, model, np.array([1.0, 0]))
+    judge(
+        model.operator.comm,
+        error,
+        explain,
+        measure=measure if model.expansion.has_parameters else None,
+        suspicion=suspicion,
+    )
+    return results
 
 
-def _underestimate(model: Model) -> float:
-    """Return the largest ratio of the measured error to the monitor's, for a few sources."""
-    known, lifted = model.underestimate or (1.0, None)
-    zero, trials = model.no_moments(), list[Load]()
-    if model.underestimate is None:
-        trials += map(Load, [zero + np.eye(1, zero.shape[1]), *model.random_moments(2)])
-    if model.lifted is not None and model.lifted is not lifted:
-        trials.append(Load(zero, data=model.data))
-    for load in trials:
-        solution = solve_load(model, load)
-        error = _try_to_measure(model, load, solution.blocks)
-        known = max(known, error / max(solution.rough_error(), np.finfo(float).eps))
-    model.underestimate = known, model.lifted
-    return known
-
-
-def _try_to_measure(model: Model, load: Load, blocks: Floats) -> float:
+def _measure(solution: Solution) -> float:
+    """Return the measured error, or the estimate if memory does not allow that."""
     try:
-        return _root_of_sum(model, measure_error(model, load, blocks))
+        return measure_error(solution)[0]
     except SLODError:
         return math.inf
+    except ValueError:
+        return max(solution.error, solution.suspicion)
 
 
-def _measure_or_warn(model: Model, load: Load, blocks: Floats) -> float:
-    """Return the measured error. If memory does not allow that, warn and return 0."""
-    try:
-        return _try_to_measure(model, load, blocks)
-    except ValueError as error:
-        warn(
-            model.operator.comm,
-            AccuracyWarning(f"the error may be large, and could not be measured: {error}"),
+def _explain(model: Model, parts: Floats, error: float, amount: str) -> Warning:
+    """Return the warning of a large error, with the remedy for its cause."""
+    localization, source = split_error(error, parts)
+    if not math.isfinite(error):
+        flaw = "" if model.expansion.has_parameters else model.probes.flaw
+        return AccuracyWarning(f"the solution cannot be trusted: {flaw or SINGULAR}")
+    if model.expansion.has_parameters:
+        return AccuracyWarning(
+            f"the error is {amount} at these parameters. Call solve(f, tolerance=...); or train "
+            "the space with more modes, for narrower ranges, or with f among its sources"
         )
-        return 0.0
-
-
-def _root_of_sum(model: Model, parts: Floats) -> float:
-    return math.sqrt(total(model.operator.comm, parts.sum()))
-
-
-def _scale_to(error: float, sums: Floats) -> Floats:
-    """Split a measured error into its two causes as the fitted estimate would."""
-    whole = math.hypot(*sums)
-    return (
-        error * sums / whole if 0 < whole < math.inf and error < math.inf else np.array([error, 0])
+    if localization > min(source, WARNING_LEVEL):
+        return LocalizationWarning(
+            f"the localization error is {amount}. Call solve(f, tolerance=...). "
+            f"{_localization_remedy(model)}; estimate_error shows where it arises"
+        )
+    return AccuracyWarning(
+        f"the error is {amount}, because polynomials of degree={model.settings.degree} on the "
+        "coarse cells miss much of f. Call solve(f, tolerance=...), or build the space with "
+        f"{higher_degree(model)} or on a finer coarse mesh; more layers do not help"
     )
-
-
-def _report(model: Model, localization: float, source: float) -> None:
-    """Warn of an error above the warning level, with the remedy for its cause."""
-    error, level = math.hypot(localization, source), f"{WARNING_LEVEL:.0%}"
-    if math.isinf(error):
-        warning: Warning = AccuracyWarning(f"the solution cannot be trusted: {SINGULAR}")
-    elif model.expansion.has_parameters:
-        warning = AccuracyWarning(
-            f"the error is above {level} (about {error:.1g}) at these parameters. Call solve(f, "
-            "tolerance=...); or train the space with more modes, for narrower ranges, or with f "
-            "among its sources"
-        )
-    elif localization > min(source, WARNING_LEVEL):
-        warning = LocalizationWarning(
-            f"the localization error is above {level} (about {localization:.1g}). Call solve(f, "
-            f"tolerance=...). {_localization_remedy(model)}; estimate_error shows where it arises"
-        )
-    else:
-        warning = AccuracyWarning(
-            f"the error is above {level} (about {error:.1g}), because polynomials of "
-            f"degree={model.settings.degree} on the coarse cells miss much of f. Call solve(f, "
-            f"tolerance=...), or build the space with "
-            f"{higher_degree(model.settings, model.operator.template)} or on a finer coarse mesh; "
-            "more layers do not help"
-        )
-    warn(model.operator.comm, warning)
 
 
 def _localization_remedy(model: Model) -> str:
     """Name a better space. A higher degree helps on any flow, where layers often do not."""
     settings = model.settings
     layers = f"more than layers={settings.layers}"
-    higher = higher_degree(settings, model.operator.template)
+    higher = higher_degree(model)
     if settings.selection != "global":
         remedy = f"selection='global' and {higher}, or with {layers}"
     elif settings.layers == 1:
@@ -195,11 +160,11 @@ def _localization_remedy(model: Model) -> str:
     )
 
 
-def higher_degree(settings: Settings, template: Template) -> str:
+def higher_degree(model: Model) -> str:
     """Name the next degree that is worth a try."""
-    degree = max(2, settings.degree + 1)
+    degree = max(2, model.settings.degree + 1)
     return f"degree={degree}" + (
-        " and more refinements" if degree > highest_degree(template) else ""
+        " and more refinements" if degree > highest_degree(model.operator.meshes) else ""
     )
 
 
@@ -219,6 +184,6 @@ def _oscillation(model: Model, source: Source, load: Load) -> float:
         # A point or a form has no L² norm but that of its nodal values on the fine mesh.
         whole = source.assemble(interiors.operator)
         missed: Floats = whole - interiors.load_of(interiors.moments(whole))
-        squares = [(each**2 / interiors.lumped_masses).sum() for each in (missed, whole)]
+        squares = [(each**2 / model.operator.cells.masses).sum() for each in (missed, whole)]
     rest, whole_square = total(meshes.comm, squares)
     return math.sqrt(rest / whole_square) if rest > 0 else 0.0

@@ -13,17 +13,15 @@ import numpy as np
 from .._equation.cell_matrices import CellMatrices
 from .._iteration.schwarz import Schwarz
 from .._meshes.polynomials import Polynomials
-from .._meshes.template import Template
-from .._responses.failures import local_failures
 from .._responses.interiors import Interiors
 from .._sources.sources import Source
 from .._support.arrays import batches
 from .._support.exceptions import ToleranceError
-from .._support.parallel import shared_errors, total
+from .._support.parallel import total
 from .._support.typing import Floats, Ints, Value
 from .measurement import PRECISION, meet_tolerance
 from .model import Model
-from .solution import solve_load
+from .solution import Solution
 
 # It solves around this fraction of the vertices, but around no fewer than the second number.
 SOLVED_SHARE, FEWEST_VERTICES = 1 / 16, 8
@@ -34,14 +32,12 @@ def estimate_fine_error(model: Model, f: Value) -> float:
     load = model.read(Source("f", f, model.operator.meshes))
     if (
         load.points is not None
-        and model.operator.template.dim > 1
+        and model.operator.cells.dim > 1
         and total(model.operator.comm, load.points.any())
     ):
         return math.inf  # The PDE's solution is not in H¹.
-    richer, solution = _Richer(model, f), solve_load(model, load)
-    estimate, own_error = richer.estimate(solution.blocks), solution.rough_error()
-    if not model.is_coercive:
-        own_error = math.inf
+    richer, solution = _Richer(model, f), Solution(model, load)
+    estimate, own_error = richer.estimate(solution.blocks), max(solution.error, solution.suspicion)
     # The space's own error is in the residual too, so it must be far below the estimate.
     while own_error > 2 * PRECISION * estimate > 0:
         own_error = PRECISION * min(estimate, own_error, 1)
@@ -57,8 +53,7 @@ class _Richer:
     """The problem on elements of one degree more. All calls are collective."""
 
     def __init__(self, model: Model, f: Value) -> None:
-        self._model, template = model, model.operator.template
-        equation = model.equation.with_degree(template.degree + 1)
+        self._model, equation = model, model.equation.enriched()
         self._operator = operator = equation.current_operator()
         self._interiors = Interiors(operator, Polynomials(operator.meshes, 0), share=SOLVED_SHARE)
         self._data = equation.boundary.evaluate()
@@ -68,28 +63,29 @@ class _Richer:
     def estimate(self, blocks: Floats) -> float:
         """Return the relative distance of a fine function from the richer solution."""
         operator, comm = self._operator, self._operator.comm
-        translator, width = operator.meshes.blocks, operator.template.num_skeleton
-        given = _interpolate(blocks, self._model.operator.template, operator.template)
+        coarse, width = operator.cells, operator.cells.width
+        hats = coarse.hats(coarse.own)
+        given = operator.meshes.blocks.raised(blocks, self._model.operator.meshes.blocks)
         error = np.zeros_like(given)
         error[:, :width] = operator.own_fixed * (self._data.values - given[:, :width])
         residual, norms = self._residual(given + error)
-        indicators = np.square(translator.add_up(residual) / translator.add_up(norms))
-        indicators[:, :width] *= ~operator.own_fixed * translator.skeleton.fractions
-        indicators *= operator.topology.sides[operator.topology.own, None] ** (
-            operator.template.dim - 2
-        )
+        indicators = np.square(coarse.add_up(residual) / coarse.add_up(norms))
+        indicators[:, :width] *= ~operator.own_fixed * coarse.fractions
+        indicators *= operator.cells.sides[operator.cells.own, None] ** (operator.cells.dim - 2)
 
-        vertices = self._worst_vertices(indicators @ operator.template.hats)
-        is_chosen = np.isin(operator.topology.vertices[operator.topology.own], vertices)
-        cutoff = is_chosen @ operator.template.hats.T
+        vertices = self._worst_vertices((indicators[:, None] @ hats)[:, 0])
+        is_chosen = np.isin(operator.cells.vertices[operator.cells.own], vertices)
+        cutoff = (hats @ is_chosen[..., None])[..., 0]
         whole, solved = total(comm, [indicators.sum(), np.vdot(indicators, cutoff**2)])
         cells = np.flatnonzero(is_chosen.any(axis=1))
         local = self._solve_locally(residual, vertices, cells, cutoff)
-        squares = [translator.squared_seminorms(local, cells).sum() * whole / (solved or 1)]
-        squares.append(translator.squared_seminorms(error).sum() if total(comm, error.any()) else 0)
-        sizes = self._model.norm.squared_sizes(
-            blocks, PRECISION**6 * self._model.interiors.means(blocks)
-        )
+        squares = [coarse.squared_seminorms(local, cells).sum() * whole / (solved or 1)]
+        squares.append(coarse.squared_seminorms(error).sum() if total(comm, error.any()) else 0)
+        # The mean counts only so much that a constant has a size.
+        sizes = self._model.operator.cells.squared_seminorms(blocks)
+        sizes += (
+            PRECISION**7 * self._model.interiors.means(blocks) / coarse.diameter
+        ) ** 2 * coarse.volumes[coarse.own]
         error_square, size = total(comm, [sum(squares), sizes.sum()])
         return math.sqrt(error_square / (size + error_square)) if error_square else 0.0
 
@@ -104,10 +100,10 @@ class _Richer:
         return residual, norms
 
     def _worst_vertices(self, by_corner: Floats) -> Ints:
-        topology = self._operator.topology
-        count = int(topology.vertices.max()) + 1
-        sums = np.bincount(topology.vertices[topology.own].ravel(), by_corner.ravel(), count)
-        order = np.argsort(-total(topology.comm, sums), kind="stable")
+        coarse = self._operator.cells
+        count = int(coarse.vertices.max()) + 1
+        sums = np.bincount(coarse.vertices[coarse.own].ravel(), by_corner.ravel(), count)
+        order = np.argsort(-total(coarse.comm, sums), kind="stable")
         return np.sort(order[: max(FEWEST_VERTICES, int(SOLVED_SHARE * count))])
 
     def _solve_locally(
@@ -115,22 +111,9 @@ class _Richer:
     ) -> Floats:
         """Return Σ φ_z A_z⁻¹ r over some vertices, on the own cells that touch these."""
         operator, interiors = self._operator, self._interiors
-        width, schwarz = operator.template.num_skeleton, Schwarz(interiors, vertices)
+        width, schwarz = operator.cells.width, Schwarz(interiors, vertices)
         load = np.zeros_like(residual)
         load[cells] = residual[cells]
-        with shared_errors(operator.comm), local_failures("a coarse cell"):
-            condensed = interiors.substitute(load)
-            inside = interiors.substitute(load * cutoff)
-        values = schwarz.apply(operator.meshes.blocks.add_up(condensed[:, :width]))[cells]
+        condensed, inside = interiors.substitute(load), interiors.substitute(load * cutoff)
+        values = schwarz.apply(operator.cells.add_up(condensed[:, :width, None]))[cells, :, 0]
         return interiors.expand(np.pad(values, ((0, 0), (0, 1))), cells, inside[cells])
-
-
-def _interpolate(blocks: Floats, template: Template, richer: Template) -> Floats:
-    """Return the blocks of the same function on elements of a higher degree."""
-    values = np.empty((len(blocks), richer.num_nodes))
-    weights = template.shape_functions_at(richer.element_nodes)
-    for cells in batches(np.arange(len(blocks)), richer.cells.size):
-        values[cells[0] : cells[-1] + 1, richer.cells] = (
-            blocks[cells][:, template.cells] @ weights.T
-        )
-    return values

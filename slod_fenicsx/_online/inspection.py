@@ -10,9 +10,8 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from .._basis.rules import create_weighted_rule
-from .._meshes.patches import Patch, Patches
-from .._meshes.points import locate
-from .._meshes.topology import CoarseTopology
+from .._interface.patches import Patch, Patches
+from .._meshes.cells import Cells
 from .._responses.failures import local_failures
 from .._responses.interiors import Interiors
 from .._responses.solver import PatchSolver, check_patch_size
@@ -77,7 +76,7 @@ class Inspector:
         with shared_errors(comm):
             check_integer("layers", layers)
         check_same(comm, layers=layers)
-        check_patch_size(self._meshes.topology, layers, settings.degree, 0)
+        check_patch_size(self._meshes.cells, layers, settings.degree, 0)
         patch, derivatives = self._patch(cell, layers), None
         # One rank solves, so that all have the same eigenvectors.
         patches = [patch] * (comm.rank == 0)
@@ -86,15 +85,15 @@ class Inspector:
             for responses in solver.solve():
                 derivatives = responses.weigh(responses.derivative_weights)
         submeshes = SubmeshBackend(model.interiors, patch.cells, settings.petsc_options)
-        indices = np.argsort(self._meshes.topology.by_dolfinx_index)
+        indices = np.argsort(self._meshes.cells.by_dolfinx_index)
         return PatchSolution(patch, indices, comm.bcast(derivatives), submeshes.functions)
 
     def weights(self, cell: Where) -> fem.Function:
         """See `Space.patch_weights`."""
-        model, topology = self._model, self._meshes.topology
-        patch, weights = self._patch(cell, model.settings.layers), np.zeros(topology.num_cells)
+        model, coarse = self._model, self._meshes.cells
+        patch, weights = self._patch(cell, model.settings.layers), np.zeros(coarse.num_cells)
         weights[patch.cells] = create_weighted_rule(model.operator, model.settings).weights(patch)
-        return self._meshes.cellwise_function(weights[topology.own], "weights")
+        return self._meshes.cellwise_function(weights[coarse.own], "weights")
 
     def riesz_constant(self) -> float:
         """Return the larger of σ_max² and 1/σ_min², for the singular values of the unit sources."""
@@ -123,31 +122,31 @@ class Inspector:
                 degree = self._model.settings.degree
                 raise ValueError(f"index must be below {count} at degree={degree}, got {index}")
         check_same(comm, index=index)
-        row = count * _find_cell(self._meshes.topology, cell) + index
+        row = count * _find_cell(self._meshes.cells, cell) + index
         functions, factors = self._matching
         coefficients = np.zeros(self._model.basis.size)
         coefficients[functions[row]] = factors[row]
         return coefficients
 
     def _patch(self, cell: Where, layers: int) -> Patch:
-        topology = self._meshes.topology
-        return Patches(topology, layers).around(np.array([_find_cell(topology, cell)]))[0]
+        coarse = self._meshes.cells
+        return Patches(coarse, layers).around(np.array([_find_cell(coarse, cell)]))[0]
 
 
-def _find_cell(topology: CoarseTopology, where: Where) -> int:
+def _find_cell(coarse: Cells, where: Where) -> int:
     """Return the cell that has this global DOLFINx index, or that holds this point. Collective."""
-    with shared_errors(topology.comm):
+    with shared_errors(coarse.comm):
         if isinstance(where, numbers.Integral) and not isinstance(where, bool):
-            if not 0 <= int(where) < topology.num_cells:
-                raise ValueError(f"cell must be from 0 to {topology.num_cells - 1}, got {where}")
-            cell = topology.by_dolfinx_index[int(where)]
+            if not 0 <= int(where) < coarse.num_cells:
+                raise ValueError(f"cell must be from 0 to {coarse.num_cells - 1}, got {where}")
+            cell = coarse.by_dolfinx_index[int(where)]
         else:
             point = as_real_array("cell", where)
             if point.ndim != 1:
                 raise TypeError(f"cell must be an index or a point, got {describe(where)}")
             check_finite("cell", point)
-            cell = locate(topology, "cell", point[None])[0][0]
-    check_same(topology.comm, cell=int(cell))
+            cell = coarse.locate("cell", point[None])[0]
+    check_same(coarse.comm, cell=int(cell))
     return int(cell)
 
 
@@ -180,22 +179,13 @@ def _match(rows: Ints, columns: Ints, size: int) -> tuple[Ints, Ints]:
 
 
 def _normalize(interiors: Interiors, sources: sparse.csr_array) -> tuple[sparse.csr_array, Floats]:
-    """Return all cells' moments in L²-orthonormal polynomials, with unit columns; and their norms.
-
-    On a distorted cell the reference cell's polynomials are not quite orthogonal. Collective.
-    """
-    operator, polynomials = interiors.operator, interiors.polynomials
-    topology, template = operator.topology, operator.template
-    *_, points, weights = template.quadrature(2 * polynomials.degree + template.dim)
-    jacobians = template.slopes_at(np.asarray(points)) @ topology.corners[:, None]
-    measures = np.abs(np.linalg.det(jacobians)) * weights
-    measures *= (topology.volumes / measures.sum(axis=1))[:, None]
-    values = polynomials.at(np.asarray(points))
-    factors = np.linalg.cholesky(values.T @ (measures[:, :, None] * values)).swapaxes(1, 2)
+    """Return all cells' moments in L²-orthonormal polynomials, with unit columns; and norms."""
+    coarse, polynomials = interiors.operator.cells, interiors.polynomials
+    factors = np.linalg.cholesky(polynomials.gram()).swapaxes(1, 2)
     # The trained sources are orthogonal to these and to each other.
-    whole = np.sqrt(topology.volumes)[:, None, None] * np.eye(interiors.count)
+    whole = np.sqrt(coarse.volumes)[:, None, None] * np.eye(interiors.count)
     whole[:, : polynomials.count, : polynomials.count] = factors
-    cells = np.arange(topology.num_cells + 1)
+    cells = np.arange(coarse.num_cells + 1)
     orthonormal = sparse.bsr_array((whole, cells[:-1], cells)).tocsr() @ sources
     norms = linalg.norm(orthonormal, axis=0)
     return sparse.csr_array(orthonormal @ sparse.diags_array(1 / norms)), norms

@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from .._iteration.two_level import MOST_STEPS, Iterate, RightSide
+from .._iteration.two_level import MARGIN, MOST_STEPS, SINGULAR, Iterate
 from .._sources.sources import Load
 from .._support.exceptions import ToleranceError
 from .._support.parallel import total
 from .._support.typing import Floats
 from .model import Model
+from .solution import Solution
 
 # An error is measured against an iterate whose own error is at most this fraction of it.
 PRECISION = 0.1
@@ -20,23 +21,16 @@ LEAST_VARIATION = 1e-4
 # Steps of a power iteration for the worst source or the slowest mode; only its size is wanted.
 POWER_STEPS = 3
 
-SINGULAR = (
-    "the fine system is singular to working precision, or too nearly so for the iteration in this "
-    "space. Give a closed domain a reaction or an outlet and an inflow a Dirichlet condition, "
-    "check a negative reaction or Robin coefficient, or build the space with a higher degree"
-)
-
 
 def meet_tolerance(model: Model, load: Load, tolerance: float) -> Floats:
-    """Return the blocks of the solution for a load and the boundary data. Collective."""
-    lifted, width = model.lifted, model.operator.template.num_skeleton
+    """Return the blocks of the solution for a load and the present boundary data. Collective."""
+    lifted, width, iteration = model.lifted, model.operator.cells.width, model.iteration
     moments = load.moments + (0 if load.blocks is None else model.interiors.moments(load.blocks))
-    coefficients = model.solve_columns(moments.reshape(-1, 1))[0]
+    coefficients = model.solve_columns(moments.reshape(-1, 1)).values
     start = model.basis.combine(coefficients[:, 0])[:, :width]
     start += lifted.lift.values[:, :width] if lifted else 0
-    size = model.monitor.sizes(coefficients, lifted.sketch if lifted else 0)[0]
-    right = _condense(model, load)
-    iterate = model.iteration.solve(right, start, tolerance, size)
+    size = model.size_of(coefficients, lifted)[0]
+    iterate = iteration.solve(iteration.condense(load), start, tolerance, size)
     if not iterate.error <= tolerance:
         failure = ToleranceError(f"tolerance={tolerance:g} was not met: {_explain(model, iterate)}")
         failure.reached = iterate.error
@@ -44,49 +38,44 @@ def meet_tolerance(model: Model, load: Load, tolerance: float) -> Floats:
     return iterate.blocks
 
 
-def improve(model: Model, load: Load, start: Floats, tolerance: float) -> Iterate:
-    """Iterate from the blocks of a solution towards a tolerance. Collective."""
-    right = _condense(model, load)
-    return model.iteration.solve(right, start, tolerance, model.monitor.size_of(start)[0])
-
-
-def measure_error(model: Model, load: Load, blocks: Floats) -> Floats:
-    """Return each own cell's part of the squared relative H¹ error of a solution. Collective.
+def measure_error(solution: Solution) -> tuple[float, Floats]:
+    """Return a solution's relative H¹ error, and each own cell's part of its square. Collective.
 
     The error is its distance from a far better iterate. It is infinite if there is none.
     """
-    iteration, norm, comm = model.iteration, model.norm, model.operator.comm
-    right = _condense(model, load)
-    offset = model.lifter.find_offset(load.data) if load.data else 0
+    model, blocks, lifted = solution.model, solution.blocks, solution.lifted
+    iteration, seminorm, comm = model.iteration, model.seminorm, model.operator.comm
+    right, offset = iteration.condense(solution.load), lifted.lift.offset if lifted else 0
     best, tolerance = blocks, PRECISION**3
     while True:
-        iterate = iteration.solve(right, best, tolerance, model.monitor.size_of(best)[0])
+        iterate = iteration.solve(right, best, tolerance, seminorm.sizes(best)[0])
         best = iterate.blocks
-        gap, size = (model.monitor.size_of(each)[1] for each in (best - blocks, best - offset))
-        size = max(size, least := LEAST_VARIATION * model.monitor.size_of(best)[1])
-        wanted = PRECISION * gap / (size or 1)
+        gap, size = (seminorm.sizes(each)[1] for each in (best - blocks, best - offset))
+        size = max(size, least := LEAST_VARIATION * seminorm.sizes(best)[1]) or 1
+        wanted = PRECISION * gap / size
         if iterate.is_final or iterate.error <= wanted:
             break
         # An iterate that has hardly moved says only that the error is below the last tolerance.
         tolerance = max(min(wanted, iterate.error) / 2, PRECISION**2 * iterate.error)
     if not iterate.error < 1:
-        return np.full(len(blocks), math.inf)
-    errors = norm.squared_sizes(best - blocks, model.interiors.means(best - blocks))
-    sizes = norm.squared_sizes(best, model.interiors.means(best) - offset)
-    errors /= max(float(total(comm, sizes.sum())), least**2) or 1
+        return math.inf, np.full(len(blocks), math.inf)
+    errors, sizes = (
+        seminorm.squares((best - blocks) / size),
+        seminorm.squares(best / size, offset / size),
+    )
+    errors /= max(float(total(comm, sizes.sum())), (least / size) ** 2) or 1
     # No error can be measured below what rounding leaves of the iterate's own.
-    least_square = iterate.error**2 if iterate.error > 2 * wanted else 0
-    lacking = max(0.0, least_square - float(total(comm, errors.sum())))
-    return errors + lacking / model.operator.topology.num_cells
-
-
-def _condense(model: Model, load: Load) -> RightSide:
-    return model.iteration.condense(load.moments, load.blocks, load.data or model.no_data)
+    least_square, square = (
+        (iterate.error / MARGIN) ** 2 * (iterate.error > 2 * wanted),
+        float(total(comm, errors.sum())),
+    )
+    lacking = max(0.0, least_square - square)
+    return math.sqrt(square + lacking), errors + lacking / model.operator.cells.num_cells
 
 
 def _explain(model: Model, iterate: Iterate) -> str:
     if math.isinf(iterate.error):
-        return SINGULAR
+        return model.iteration.probes.flaw or SINGULAR
     if iterate.steps < MOST_STEPS:
         return f"rounding allows an error of about {iterate.error:.1e}. Ask for a larger tolerance"
     return (

@@ -1,59 +1,74 @@
 """The coarse model: a basis with all that a solve needs of it."""
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
+from scipy import sparse
 
 from .._accuracy.moments import Moments
-from .._accuracy.monitor import Monitor, Sketch
-from .._accuracy.residual_norm import ResidualNorm
-from .._accuracy.sensitivity import Sensitivity
-from .._basis.functions import Basis
+from .._accuracy.seminorm import Seminorm, root_mean_square
+from .._accuracy.verdict import DOUBT
 from .._basis.rules import create_patches
-from .._basis.settings import Settings
 from .._coarse.lift import Lift, Lifter
 from .._coarse.system import CoarseSystem
 from .._equation.boundary_terms import BoundaryData
 from .._equation.equation import Equation
 from .._files.hdf5 import Tables
-from .._files.storage import Contents, Shortcuts, describe_space
-from .._iteration.two_level import MARGIN, TwoLevel
+from .._files.storage import Contents, Sketches, describe_space
+from .._iteration.adjoints import Adjoints
+from .._iteration.two_level import ADJOINT_PROBES, Correction, TwoLevel
 from .._parameters.expansion import Expansion
-from .._responses.flux_norm import FluxNorm
 from .._responses.interiors import Interiors
 from .._sources.sources import Load, Source
+from .._support.arrays import batches
+from .._support.memory import check_memory, release_memory
+from .._support.parallel import total
 from .._support.typing import Floats
 from .plumes import follow_plumes
 
 # A lift's plume is followed until its relative error is below the basis' own, or below this.
 NEGLIGIBLE_ERROR = 1e-4
-
 # The lifts' Tikhonov weight λ, as a multiple of the localization error for a random unit source.
 # It is large, as a lift's flux can be followed but the basis' error for its source stays.
 TIKHONOV_FACTOR = 100
-
 # A point source is first lifted with this share of λ, at which one patch is often enough.
 POINT_SHARE = 0.1
 
 
 class Lifted(NamedTuple):
-    """A lift, and all that a solve needs of it, as columns.
+    """A lift ψ, and all that a solve needs of it, as columns.
 
     Attributes:
         lift: The lift.
         load: This rank's share of ΦᵀJ, for its flux J.
         means: Its mean on each own cell.
-        sketch: Its projections for the monitor.
+        size: Wᵀψ, for the random loads W of the `Seminorm`.
+        error: ZᵀJ + ZᵀBg, for its source g and the adjoint probes Z.
     """
 
     lift: Lift
     load: Floats
     means: Floats
-    sketch: Floats
+    size: Floats
+    error: Floats
+
+
+class Answers(NamedTuple):
+    """What some columns of polynomial sources give.
+
+    Attributes:
+        values: The coefficients or the outputs, as columns.
+        errors: The estimated relative error of each solution.
+        suspicion: See `judge`; it is that of the worst solution.
+    """
+
+    values: Floats
+    errors: Floats
+    suspicion: float = 0.0
 
 
 class Model:
@@ -63,82 +78,46 @@ class Model:
         shift: The reaction that was added to a singular operator, or 0.
         data: The boundary data as last seen, or None if they are zero.
         lifted: Their lift, or None likewise.
+        lifts_made: How often they have changed.
         from_checkpoints: The models of resumed runs whose basis is not ours, by its checksum.
-        underestimate: The largest measured ratio of an error to the monitor's estimate, and the
-            lift that it was measured with; or None.
     """
 
     def __init__(
         self,
         equation: Equation,
         expansion: Expansion,
-        settings: Settings,
+        contents: Contents,
         interiors: Interiors,
-        sensitivity: Sensitivity,
-        basis: Basis,
         system: CoarseSystem,
-        sigma: float,
-        sketch: Sketch | None,
-        lift_levels: Floats | None,
     ) -> None:
-        self.equation, self.settings, self.basis, self.system = equation, settings, basis, system
-        self.interiors, self.operator, self.sigma = interiors, interiors.operator, sigma
-        self.sensitivity, self.expansion = sensitivity, expansion
-        self.shift = expansion.reference.shift
-        self.norm = ResidualNorm(interiors, self.sensitivity)
-        self.monitor = Monitor(interiors, self.norm, basis, system, sketch)
-        self.lifted: Lifted | None = None
-        zeros = np.zeros(self.operator.own_fixed.shape)
-        self.no_data = BoundaryData(zeros, zeros)
+        self.equation, self.expansion, self.system = equation, expansion, system
+        self.settings, self.sigma, self.basis = contents.settings, contents.sigma, contents.basis
+        self.interiors, self.operator = interiors, interiors.operator
+        self.shift, self.seminorm = expansion.reference.shift, Seminorm(interiors)
+        self._saved = contents.sketches
         self.data: BoundaryData | None = None
-        self._saved_levels = lift_levels
-        self._lifts_made = 0
+        self.lifted: Lifted | None = None
+        self.lifts_made = 0
         self.from_checkpoints: dict[int, Model] = {}
-        self.underestimate: tuple[float, Lifted | None] | None = None
         self._update_lift()
 
     @property
     def version(self) -> Hashable:
         """Changes whenever the solution for a given source does."""
-        return self._lifts_made
+        return self.lifts_made, self.expansion.version
 
     def family(self) -> Tables | None:
         """Return the arrays that describe its parameters, if it has any."""
         return None
 
-    def read(self, source: Source) -> Load:
-        """Return a source's load, with the present boundary data."""
-        return source.split(self.operator, self.interiors)._replace(data=self.data)
-
-    def solve_columns(self, moments: Floats) -> tuple[Floats, Floats]:
-        """Return the coefficients for columns of moments, and the monitor's relative errors."""
-        coefficients = self.solve(moments, self.lifted)
-        sizes, errors = self.monitor.estimate(
-            moments, coefficients, self.lifted.sketch if self.lifted else 0
-        )
-        return coefficients, errors / np.where(sizes > 0, sizes, np.inf)
-
-    def solve_adjoint(self, shares: Floats) -> tuple[Floats, Floats]:
-        """Return this rank's (G, y₀) with ℓᵀc = Gμ + y₀ for the c of `solve_columns`."""
-        gains, adjoint = self.system.solve_adjoint(shares)
-        if self.lifted is None:
-            return gains.T, np.zeros((shares.shape[1], 1))
-        source = self.lifted.lift.source.reshape(-1, 1)
-        return gains.T, -adjoint.T @ self.lifted.load - gains.T @ source
-
     def describe(self) -> tuple[dict[str, Any], Tables, Tables]:
         """Return what a file keeps of it, for `write_tables`."""
-        system, trained = self.system, self.interiors.trained
-        shortcuts = Shortcuts(system.integrals, system.balances, *self.monitor.projections)
-        contents = Contents(
-            self.settings,
-            self.sigma,
-            self.basis,
-            trained,
-            self.family(),
-            shortcuts,
-            self.lift_levels,
+        system, probes = self.system, self.probes
+        sketches = Sketches(
+            self.sizes, self.errors, probes.values, probes.of_sources, probes.flaw, self.lift_levels
         )
+        more = self.interiors.trained, self.family(), system.integrals, system.balances, sketches
+        contents = Contents(self.settings, self.sigma, self.basis, *more)
         return describe_space(self.operator, contents, self.expansion.witnesses())
 
     def refresh(self, *, glance: bool = False) -> None:
@@ -151,13 +130,46 @@ class Model:
         if not glance or self._data_watch.changed(self.operator.comm):
             self._update_lift()
 
+    def read(self, source: Source) -> Load:
+        """Return a source's load, with the present boundary data."""
+        return source.split(self.operator, self.interiors)._replace(data=self.data)
+
     def solve(self, moments: Floats, lifted: Lifted | None, method: str = "slod") -> Floats:
         """Return c such that u = ψ + Φc solves for the source Bμ, for a lift ψ and columns μ."""
         if lifted:
             moments = moments - lifted.lift.source.reshape(-1, 1)
         if method == "collocation":
-            return self.system.collocate(moments)
+            return self.system.collocation.solve(moments)
         return self.system.solve(moments, -lifted.load if lifted else 0)
+
+    def solve_columns(self, moments: Floats) -> Answers:
+        """Return the coefficients for columns of moments and the boundary data."""
+        coefficients = self.solve(moments, self.lifted)
+        errors = self.error_sketch(moments, coefficients, self.lifted)
+        return Answers(coefficients, self.relative(errors, self.size_of(coefficients, self.lifted)))
+
+    def prepare(self, tested: Floats) -> Callable[[Floats], Answers]:
+        """Return the map from moments to ℓᵀΦc and the errors, given this rank's share of Φᵀℓ.
+
+        One adjoint solve for each output and each probe makes it a dense product.
+        """
+        comm, lifted, count = self.operator.comm, self.lifted, tested.shape[1]
+        once = 1.0 * (comm.rank == 0)
+        gains, adjoint = self.system.solve_adjoint(
+            np.hstack([tested, once * self.sizes.T, -once * self.errors.T])
+        )
+        offsets = np.zeros((gains.shape[1], 1))
+        if lifted:
+            offsets -= adjoint.T @ lifted.load + gains.T @ lifted.lift.source.reshape(-1, 1)
+            offsets[count:] += once * np.vstack([lifted.size, -lifted.error])
+        gains[:, -ADJOINT_PROBES:] += self.probes.of_sources.reshape(-1, ADJOINT_PROBES)
+
+        def answer(moments: Floats) -> Answers:
+            rows = total(comm, gains.T @ moments + offsets)
+            sizes = root_mean_square(rows[count:-ADJOINT_PROBES])
+            return Answers(rows[:count], self.relative(rows[-ADJOINT_PROBES:], sizes))
+
+        return answer
 
     def blocks(self, coefficients: Floats, lifted: Lifted | None = None) -> Floats:
         """Return the blocks of ψ + Φc."""
@@ -170,35 +182,84 @@ class Model:
         """Return this rank's share of ΦᵀF, for the blocks of a load F."""
         cells = np.flatnonzero(load.any(axis=1))
         reduced = np.zeros((len(load), self.basis.traces.shape[1]))
-        reduced[cells] = self.interiors.reduce(load[cells], cells)
+        reduced[cells] = self.interiors.reduce(
+            load if len(cells) == len(load) else load[cells], cells
+        )
         return self.basis.test(reduced)
 
-    @functools.cached_property
-    def lifter(self) -> Lifter:
-        """The maker of lifts."""
-        weights = self.sensitivity.fluxes
-        norm = FluxNorm(self.operator, weights)
-        patches = create_patches(weights.scales, self.settings, self.interiors.count)
-        return Lifter(self.interiors, norm, patches, self.lift_levels[0])
+    def test_rows(self, rows: sparse.csr_array) -> Floats:
+        """Do the same for many loads, which are rows that act on flattened blocks."""
+        basis, nodes, by_node = self.basis, self.operator.cells.num_nodes, rows.T.tocsr()
+        summary = f"points and functionals are {rows.shape[0]} outputs"
+        check_memory(self.operator.comm, 32 * basis.size * rows.shape[0], summary, "prepare fewer")
+        tested = np.zeros((basis.size, rows.shape[0]))
+        for cell in np.unique(rows.indices // nodes).tolist():
+            part, entries = (
+                by_node[cell * nodes : (cell + 1) * nodes],
+                slice(*basis.starts[cell : cell + 2]),
+            )
+            for used in batches(np.unique(part.indices), nodes):
+                reduced = self.interiors.reduce(
+                    part[:, used].toarray()[None], slice(cell, cell + 1)
+                )[0]
+                tested[basis.functions[entries, None], used] += (
+                    basis.traces[basis.pieces[entries]] @ reduced
+                )
+        return tested
 
     @functools.cached_property
-    def lift_levels(self) -> Floats:
-        """The lifts' Tikhonov weight; and their goal, the localization error for a source of 1.
+    def sizes(self) -> Floats:
+        """WᵀΦ, for the random loads W of the `Seminorm`."""
+        if self._saved:
+            return self._saved.sizes
+        return total(self.operator.comm, self.basis.test(self.seminorm.reduced())).T
 
-        A file keeps both, as they may be mostly rounding and yet decide the lifts.
-        """
-        if self._saved_levels is not None:
-            return self._saved_levels
-        tikhonov = TIKHONOV_FACTOR * self._size_and_error(self.random_moments(1)[0], None)[1]
-        size, error = self._size_and_error(
-            self.no_moments() + np.eye(1, self.interiors.count), None
-        )
-        return np.array([tikhonov, max(NEGLIGIBLE_ERROR, error / size if size else 0.0)])
+    @functools.cached_property
+    def probes(self) -> Adjoints:
+        """The adjoint probes Z of the operator that the basis was built for."""
+        if saved := self._saved:
+            loads_of = functools.partial(self.seminorm.loads, count=ADJOINT_PROBES)
+            return Adjoints(
+                self.interiors, loads_of, saved.probes, saved.of_sources, flaw=saved.flaw
+            )
+        probes = TwoLevel(self.interiors, self._correction, self.seminorm).probes
+        release_memory()  # The iteration's factors are made again if a tolerance needs them.
+        return probes
+
+    @functools.cached_property
+    def errors(self) -> Floats:
+        """ZᵀAΦ, from AΦ = BG + R."""
+        if self._saved:
+            return self._saved.errors
+        shares = self.system.sources.T @ self.probes.of_sources.reshape(-1, ADJOINT_PROBES)
+        return total(
+            self.operator.comm, shares + self.basis.test(self.probes.values, self.basis.fluxes)
+        ).T
+
+    def size_of(self, coefficients: Floats, lifted: Lifted | None) -> Floats:
+        """Return about the norm of ψ + Φc, for each column."""
+        return root_mean_square(self.sizes @ coefficients + (lifted.size if lifted else 0))
+
+    def error_sketch(self, moments: Floats, coefficients: Floats, lifted: Lifted | None) -> Floats:
+        """Return Zᵀr, for the residual r that ψ + Φc leaves of the source Bμ."""
+        given = total(self.operator.comm, self.probes.test_sources(moments))
+        return given - self.errors @ coefficients - (lifted.error if lifted else 0)
+
+    def relative(self, sketch: Floats, sizes: Floats) -> Floats:
+        """Return the errors that columns of Zᵀr stand for, over the solutions' sizes."""
+        errors = root_mean_square(sketch)
+        unknown = np.where((errors > 0) | bool(self.probes.flaw), np.inf, 0)
+        return np.divide(errors, sizes, out=unknown, where=(sizes > 0) & (not self.probes.flaw))
+
+    @functools.cached_property
+    def iteration(self) -> TwoLevel:
+        """The two-level iteration for the present operator."""
+        return TwoLevel(self.interiors, self._correction, self.seminorm, self.probes)
 
     @property
-    def is_coercive(self) -> bool:
-        """Whether the operator is, for all values of any parameters."""
-        return self.operator.is_coercive
+    def _correction(self) -> Correction:
+        duals = self.operator.cells.fractions[..., None] * self.interiors.flux_duals
+        return Correction(self.basis, duals, self.system.balance)
 
     @functools.cached_property
     def moments(self) -> Moments:
@@ -206,84 +267,85 @@ class Model:
         return Moments(self.interiors, self.basis)
 
     @functools.cached_property
-    def iteration(self) -> TwoLevel:
-        """The two-level iteration, whose factors are made now."""
-        return TwoLevel(self.interiors, self.correct, self.monitor.size_of)
+    def lifter(self) -> Lifter:
+        """The maker of lifts."""
+        patches = create_patches(self.operator, self.settings, self.interiors.count)
+        return Lifter(self.interiors, patches, self.lift_levels[0])
 
-    def correct(self, residual: Floats) -> Floats:
-        """Return the traces of the coarse solution for a summed residual on the skeleton.
+    @functools.cached_property
+    def lift_levels(self) -> Floats:
+        """The lifts' Tikhonov weight; and their goal, the localization error for a source of 1.
 
-        It is the balance's. Galerkin's takes up to ten times the steps in a thin plume.
+        A file keeps both, as they may be mostly rounding and yet decide the lifts.
         """
-        moments = self.norm.moments(residual).reshape(-1, 1)
-        return self.basis.combine(self.system.balance(moments)[:, 0])
-
-    def reduce(self, lift: Lift) -> Lifted:
-        """Return a lift with Φᵀ times its flux, its cell means and its sketch."""
-        means = self.interiors.means(lift.values)[:, None]
-        return Lifted(
-            lift, self.basis.test(lift.flux)[:, None], means, self.monitor.sketch(lift, means[:, 0])
+        if self._saved:
+            return self._saved.lift_levels
+        tikhonov = TIKHONOV_FACTOR * self._size_and_error(self.random_moments(), None)[1]
+        size, error = self._size_and_error(
+            self.no_moments() + np.eye(1, self.interiors.count), None
         )
+        return np.array([tikhonov, max(NEGLIGIBLE_ERROR, error / size if size else 0.0)])
 
     def follow(self, lift: Lift) -> Lifted:
         """Lift the flux that a lift leaves, in turn, until it is as accurate as the basis."""
 
-        def judge(trial: Lift) -> tuple[Lifted, Floats]:
-            lifted = self.reduce(trial)
+        def assess(trial: Lift) -> tuple[Lifted, Floats]:
+            lifted = self._reduce(trial)
             return lifted, self._size_and_error(self.no_moments(), lifted)
 
-        return follow_plumes(lift, self.lifter, self.norm, judge, self.lift_levels[1])
-
-    def lift_data(self, data: BoundaryData | None) -> Lifted | None:
-        """Return the lift of some boundary data."""
-        if data is self.data:
-            return self.lifted
-        return data and self.follow(self.lifter.lift_data(data))
+        return follow_plumes(lift, self.lifter, self.interiors, assess, self.lift_levels[1])
 
     def lift_for(self, load: Load) -> Lifted | None:
         """Return the lift of a load's point sources and boundary data."""
-        lifted = self.lift_data(load.data)
+        lifted = self._lift_data(load.data)
         if load.points is None:
             return lifted
-        points = self._lift_points(load.points)
-        return self.reduce(points.lift + lifted.lift) if lifted else points
-
-    def _lift_points(self, load: Floats) -> Lifted:
-        """Lift the blocks of point sources, and follow their plumes if they are thin."""
-        lifted = self.reduce(self.lifter.scaled(POINT_SHARE).lift_load(load))
-        size, error = self._size_and_error(self.no_moments(), lifted)
-        if error <= MARGIN * self.lift_levels[1] * size:
-            return lifted
-        return self.follow(self.lifter.lift_load(load))
+        points = self._reduce(self.lifter.scaled(POINT_SHARE).lift_load(load.points))
+        size, error = self._size_and_error(self.no_moments(), points)
+        if not error <= DOUBT * self.lift_levels[1] * size:
+            points = self.follow(self.lifter.lift_load(load.points))
+        return self._reduce(points.lift + lifted.lift) if lifted else points
 
     def no_moments(self) -> Floats:
         """Return the moments of a source of 0."""
         return np.zeros((len(self.interiors.rows), self.interiors.count))
 
-    def random_moments(self, count: int) -> Floats:
-        """Return those of some random polynomial sources, the same on any partition."""
-        topology, polynomials = self.operator.topology, self.interiors.polynomials.count
-        noise = np.random.default_rng(0).standard_normal((count, topology.num_cells, polynomials))
-        noise /= (
-            np.linalg.norm(noise, axis=(1, 2), keepdims=True) * np.sqrt(topology.volumes)[:, None]
+    def random_moments(self) -> Floats:
+        """Return those of a random polynomial source of unit norm, the same on any partition."""
+        coarse, count = self.operator.cells, self.interiors.polynomials.count
+        noise = np.random.default_rng(0).standard_normal((coarse.num_cells, count))
+        noise /= np.linalg.norm(noise) * np.sqrt(coarse.volumes)[:, None]
+        return np.pad(noise[coarse.own], ((0, 0), (0, self.interiors.count - count)))
+
+    def _reduce(self, lift: Lift) -> Lifted:
+        probes, size = self.probes, self.seminorm.sketch(lift.values, lift.offset)
+        error = probes.test_flux(lift.flux) + probes.test_sources(lift.source.ravel())
+        columns = (
+            self.basis.test(lift.flux),
+            self.interiors.means(lift.values),
+            size,
+            total(self.operator.comm, error),
         )
-        return np.pad(
-            noise[:, topology.own], ((0, 0), (0, 0), (0, self.interiors.count - polynomials))
-        )
+        return Lifted(lift, *(each[:, None] for each in columns))
 
     def _size_and_error(self, moments: Floats, lifted: Lifted | None) -> Floats:
-        """Return the monitor's estimates of ‖∇u‖ and of the localization error."""
-        column = moments.reshape(-1, 1)
-        coefficients = self.solve(column, lifted)
-        return self.monitor.estimate(column, coefficients, lifted.sketch if lifted else 0)[:, 0]
+        """Return about the norm of a solution, and of its localization error."""
+        coefficients = self.solve(column := moments.reshape(-1, 1), lifted)
+        error = root_mean_square(self.error_sketch(column, coefficients, lifted))
+        return np.append(self.size_of(coefficients, lifted), error)
+
+    def _lift_data(self, data: BoundaryData | None) -> Lifted | None:
+        if data is self.data:
+            return self.lifted
+        return self.follow(self.lifter.lift_data(data)) if data else None
 
     def _update_lift(self) -> None:
         boundary, comm = self.equation.boundary, self.operator.comm
         data = boundary.evaluate()
-        differs = not all(map(np.array_equal, data, self.data or self.no_data))
-        if comm.allreduce(differs, MPI.LOR):
-            is_zero = comm.allreduce(not any(each.any() for each in data), MPI.LAND)
-            given = None if is_zero else data
-            self.lifted, self.data = self.lift_data(given), given
-            self._lifts_made += 1
+        is_zero = not any(each.any() for each in data)
+        is_same = all(map(np.array_equal, data, self.data)) if self.data else is_zero
+        if not comm.allreduce(is_same, MPI.LAND):
+            given = None if comm.allreduce(is_zero, MPI.LAND) else data
+            self.lifted, self.data = self._lift_data(given), given
+            self.lifts_made += 1
         self._data_watch = boundary.watch_data()

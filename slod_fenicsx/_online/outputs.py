@@ -1,89 +1,183 @@
 """Linear outputs of the solution, reduced once to the coarse cells."""
 
-from collections.abc import Sequence
+import numbers
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
+import ufl
 from scipy import sparse
 
-from .._responses.interiors import Interiors
-from .._sources.readings import Readings, rows_as_blocks
-from .._support.checks import as_real_array, check_finite
-from .._support.parallel import check_same, shared_errors, single_threaded, total
-from .._support.typing import Floats
-from .error_estimate import solve_checked
-from .model import Lifted, Model
+from .._iteration.adjoints import Adjoints
+from .._iteration.two_level import ADJOINT_PROBES, MARGIN
+from .._sources.readings import Readings
+from .._sources.sources import Load, Source
+from .._support.exceptions import ToleranceError
+from .._support.memory import check_memory
+from .._support.parallel import check_same, single_threaded, total
+from .._support.progress import progress_bar
+from .._support.recent import Recent
+from .._support.typing import Floats, Ints, Value
+from .error_estimate import answer_columns, check_solution
+from .model import Answers, Lifted, Model
+from .solution import Solution
 
 
 class Outputs:
     """Linear outputs of a space's solutions; ``space.prepare_outputs`` makes them.
 
-    One adjoint coarse solve an output is done in advance, so a call is a small dense product.
+    One adjoint solve an output is done in advance, so a call is a small dense product.
     """
 
     def __init__(
-        self, model: Model, points: npt.ArrayLike | None, functionals: Sequence[Any]
+        self,
+        model: Model,
+        points: npt.ArrayLike | None,
+        functionals: Sequence[Any],
+        tolerance: float | None = None,
     ) -> None:
         self._model, self._readings = model, Readings(model.operator.meshes, points, functionals)
-        self._rows: sparse.csr_array | None = None
-        self._readings.reduced(model.version, self._reduce)
+        self._tolerance = tolerance
+        self._present(glance=True)
 
     def __len__(self) -> int:
         return len(self._readings)
 
     @single_threaded()
-    def __call__(self, values: npt.ArrayLike) -> Floats:
-        """Return the outputs for polynomial sources, on every rank. Collective.
+    def __call__(self, values: npt.ArrayLike | Value) -> Floats:
+        """Return the outputs, on every rank. Collective.
 
         Args:
-            values: The sources, as for ``space.solve_means``.
+            values: An array of polynomial sources, as for ``space.solve_means``. Or any one source,
+                as for ``space.solve``, at the cost of its assembly.
 
         Returns:
             An array of shape (outputs,) or (outputs, k).
         """
-        model = self._model
-        moments = as_moments(model.interiors, values)
+        model, is_array = self._model, _is_array(values)
+        check_same(model.operator.comm, **{"whether values is an array": is_array})
+        if not is_array:
+            model.refresh()
+            load = model.read(Source("values", values, model.operator.meshes))
+            return self._present(glance=False).of_load(load)
+        columns = model.interiors.polynomials.check_values(values)
         model.refresh(glance=True)
-        if not model.is_coercive or model.expansion.has_parameters:
-            solve_checked(model, moments)
-        gains, offsets = self._readings.reduced(model.version, self._reduce)
-        outputs = total(model.operator.comm, gains @ moments + offsets)
+        outputs = answer_columns(model, columns, self._present(glance=True).prepare(), len(self))
         return outputs.reshape(len(self), *np.shape(values)[1:])
 
-    def _reduce(self, rows: sparse.csr_array) -> tuple[Floats, Floats]:
-        """Return this rank's G and y₀ in y = Gμ + y₀."""
-        model, lifted = self._model, self._model.lifted
-        if rows is not self._rows:
-            loads = rows_as_blocks(rows, model.operator.template.num_nodes)
-            self._rows, self._tested = rows, np.column_stack([model.test(load) for load in loads])
-            self._of_lift: tuple[Lifted | None, Floats | float] = None, 0.0
-        if lifted is not self._of_lift[0]:
-            self._of_lift = lifted, rows @ lifted.lift.values.reshape(-1, 1) if lifted else 0.0
-        gains, offsets = model.solve_adjoint(self._tested)
-        return gains, offsets + self._of_lift[1]
+    def _present(self, *, glance: bool) -> "_ByBasis | _ByAdjoints":
+        model, tolerance = self._model, self._tolerance
+        if tolerance is None:
+            return self._readings.reduced(None, lambda rows: _ByBasis(model, rows), glance=glance)
+        return self._readings.reduced(
+            model.expansion.version, lambda rows: _ByAdjoints(model, rows, tolerance), glance=glance
+        )
 
 
-def as_moments(interiors: Interiors, values: npt.ArrayLike) -> Floats:
-    """Check the values of polynomial sources, and return their moments as columns. Collective."""
-    polynomials = interiors.polynomials
-    comm, (cells, count, _) = polynomials.meshes.comm, polynomials.from_dofs.shape
-    with shared_errors(comm):
-        array = as_real_array("values", values)
-        if array.ndim not in (1, 2) or len(array) not in (cells, cells * count):
-            more = f", or {cells * count} rows for its dofs of source_space" if count > 1 else ""
-            raise ValueError(
-                f"values must have shape ({cells},) or ({cells}, k), with a row for each coarse "
-                f"cell that rank {comm.rank} owns{more}; got shape {array.shape}"
+class _ByBasis:
+    """The outputs ℓᵀ(ψ + Φc) of the space's own solutions. All calls are collective."""
+
+    def __init__(self, model: Model, rows: sparse.csr_array) -> None:
+        self._model, self._rows, self._tested = model, rows, model.test_rows(rows)
+        self._prepared, self._of_data = Recent[Callable[[Floats], Answers]](), Recent[Floats]()
+        self.prepare()
+
+    def prepare(self) -> Callable[[Floats], Answers]:
+        """Return the map from columns of moments to the outputs, for the present data."""
+        model = self._model
+        answer = self._prepared.get(model.version, lambda: model.prepare(self._tested))
+        offsets = self._of_data.get(model.lifts_made, lambda: self._of_lift(model.lifted))
+
+        def with_lift(moments: Floats) -> Answers:
+            found = answer(moments)
+            return found._replace(values=found.values + offsets[:, None])
+
+        return with_lift
+
+    def of_load(self, load: Load) -> Floats:
+        """Return the outputs for any load."""
+        check_solution(solution := Solution(self._model, load))
+        shares = solution.coefficients[:, 0] @ self._tested
+        return total(self._model.operator.comm, shares) + self._of_lift(solution.lifted)
+
+    def _of_lift(self, lifted: Lifted | None) -> Floats:
+        shares = (
+            self._rows @ lifted.lift.values.ravel() if lifted else np.zeros(self._rows.shape[0])
+        )
+        return total(self._model.operator.comm, shares)
+
+
+class _ByAdjoints:
+    """The outputs zᵀF of the fine solutions, for Aᵀz = ℓ. The methods are those of `_ByBasis`."""
+
+    def __init__(self, model: Model, rows: sparse.csr_array, tolerance: float) -> None:
+        self._model, comm, count = model, model.operator.comm, rows.shape[0]
+        summary = f"tolerance takes an adjoint solution for each of {count} outputs"
+        check_memory(comm, 8 * count * model.operator.own_fixed.size, summary, "prepare fewer")
+        starts = progress_bar(
+            comm, "Solving for the outputs", "block", range(0, count, ADJOINT_PROBES)
+        )
+        self._blocks = [self._solve(rows[i : i + ADJOINT_PROBES], tolerance) for i in starts]
+
+    def prepare(self) -> Callable[[Floats], Answers]:
+        """See `_ByBasis.prepare`."""
+        shape = self._model.no_moments().shape
+
+        def answer(moments: Floats) -> Answers:
+            k = moments.shape[1]
+            return Answers(self._test(moments.reshape(*shape, k), None), np.zeros(k))
+
+        return answer
+
+    def of_load(self, load: Load) -> Floats:
+        """See `_ByBasis.of_load`."""
+        return self._test(load.moments[..., None], load.blocks)[:, 0]
+
+    def _test(self, moments: Floats, blocks: Floats | None) -> Floats:
+        moments = moments[:, : self._blocks[0].interiors.count].reshape(-1, moments.shape[2])
+        shares = [
+            each.test_sources(moments)
+            + (each.test_data(self._model.data) + (0 if blocks is None else each.test(blocks)))[
+                :, None
+            ]
+            for each in self._blocks
+        ]
+        return total(self._model.operator.comm, np.vstack(shares))
+
+    def _solve(self, rows: sparse.csr_array, tolerance: float) -> Adjoints:
+        iteration, coarse, by_node = (
+            self._model.iteration,
+            self._model.operator.cells,
+            rows.T.tocsr(),
+        )
+
+        def loads_of(cells: Ints) -> Floats:
+            nodes = coarse.num_nodes * cells[:, None] + np.arange(coarse.num_nodes)
+            return by_node[nodes.ravel()].toarray().reshape(*nodes.shape, rows.shape[0])
+
+        loaded, interiors = np.unique(rows.indices // coarse.num_nodes), iteration.interiors
+        reduced = np.zeros((len(coarse.own), coarse.width + interiors.count, rows.shape[0]))
+        reduced[loaded] = interiors.reduce(loads_of(loaded), loaded)
+        flaw, reached = iteration.probes.flaw, np.inf
+        if not flaw:
+            adjoints, reached = iteration.solve_adjoint(loads_of, reduced, tolerance / MARGIN**2)
+        if not reached <= tolerance:
+            cause = (
+                flaw or f"the adjoint residual stays at {reached:.1e}. Ask for a larger tolerance"
             )
-        check_finite("values", array)
-    columns = array if array.ndim == 2 else array[:, None]
-    check_same(comm, **{"the number of columns of values": columns.shape[1]})
-    if interiors.count == 1:
-        return columns
-    dofs, moments = polynomials.own_dofs, np.zeros((cells, interiors.count, columns.shape[1]))
-    if len(columns) == cells:
-        moments[:, 0] = columns
-    else:
-        moments[:, :count] = polynomials.from_dofs @ columns[dofs]
-    return moments.reshape(cells * interiors.count, columns.shape[1])
+            failure = ToleranceError(f"tolerance={tolerance:g} was not met: {cause}")
+            failure.reached = reached
+            raise failure
+        return adjoints
+
+
+def _is_array(values: Any) -> bool:
+    """Tell an array, or a list of numbers, from a source."""
+    if isinstance(values, list | tuple):
+        return all(isinstance(each, numbers.Number) or _is_array(each) for each in values)
+    return (
+        not isinstance(values, ufl.classes.Expr)
+        and hasattr(values, "__array__")
+        and np.ndim(values) > 0
+    )

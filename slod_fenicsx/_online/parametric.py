@@ -1,27 +1,34 @@
-"""The steady problem at the present parameters, by Galerkin's method in a trained space."""
+"""The steady problem at the present parameters, by Galerkin's method in a trained space.
 
-import functools
-from collections.abc import Hashable, Iterator
+Adjoint probes would take fine solves for each value. So the estimate is the residual's L² norm,
+scaled to the true errors of samples. The space's solution for the residual's moments, and what the
+interpolation misses, raise a suspicion beside it; the error is then measured.
+"""
+
+import weakref
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from .._accuracy.projection import create_probes, project
-from .._coarse.solver import CoarseSolver
 from .._equation.boundary_terms import BoundaryData
 from .._equation.cell_matrices import CellMatrices
 from .._equation.elements import Elements
+from .._equation.operator import Operator
 from .._files.hdf5 import Tables
-from .._iteration.two_level import TwoLevel
+from .._iteration.two_level import Correction, TwoLevel
 from .._parameters.interpolation import Interpolation
 from .._responses.interiors import Interiors
 from .._sources.sources import Load, Source
+from .._support.arrays import lengths
 from .._support.exceptions import SLODError
 from .._support.parallel import total
+from .._support.recent import Recent
 from .._support.refinement import SolverError
-from .._support.typing import Floats, Ints
-from .model import Lifted, Model
+from .._support.typing import Floats
+from .model import Answers, Lifted, Model
+from .projection import Projection, Tested, create_probes
 
 
 class Calibration(NamedTuple):
@@ -30,19 +37,10 @@ class Calibration(NamedTuple):
     Attributes:
         units: Their parameters in unit coordinates, as rows.
         ratios: The true error over the relative residual, at each.
-        coercive: Whether each operator that was trained on is.
     """
 
     units: Floats
     ratios: Floats
-    coercive: Ints
-
-
-class Tested(NamedTuple):
-    """Loads F, as columns: this rank's share of ΦᵀF, and WᵀF for the probes W."""
-
-    galerkin: Floats
-    sketch: Floats
 
 
 class ParametricModel(Model):
@@ -52,165 +50,146 @@ class ParametricModel(Model):
 
     Attributes:
         calibration: Turns residuals into errors.
+        iterations: Keeps the iteration of the last parameters.
     """
 
     expansion: Interpolation
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        interiors, expansion = self.interiors, self.expansion
-        self.calibration = Calibration(
-            np.zeros((1, expansion.interpolant.points.shape[1])), np.ones(1), np.ones(1, int)
-        )
-        self._first_term = expansion.term(0)
-        self._probes, self._fine, sources = create_probes(interiors), list[CellMatrices](), []
+        expansion, polynomials = self.expansion, self.interiors.polynomials
+        self.calibration = Calibration(np.zeros((1, expansion.parameters.box.shape[1])), np.ones(1))
+        self._first_term, terms = expansion.term(0), []
         for number in range(expansion.count):
-            elements = Elements(
-                expansion.term(number) if number else self._first_term, interiors.polynomials
-            )
-            self._fine.append(CellMatrices.of_operator(elements))
-            sources += (
-                [self._test_polynomials(elements)] if number == 0 or expansion.weighs_loads else []
-            )
-        self._projection = project(
-            interiors, self.basis, self.system.pattern, self._probes, self.moments, self._fine
+            terms.append(CellMatrices.of_operator(Elements(expansion.term(number), polynomials)))
+        first = np.eye(1, len(terms))[0]
+        self._projection = Projection(
+            weakref.proxy(self), terms, create_probes(self.operator), first
         )
-        self._sources = [np.array(each) for each in zip(*sources, strict=True)]
-        diagonal = self.system.pattern.as_matrix(self._projection.entries[0]).diagonal()
-        self._scales = 1 / np.sqrt(np.abs(total(self.operator.comm, diagonal)))
-        self._entry_scales = self.system.pattern.outer(self._scales)
-        self._cache: dict[str, tuple[Hashable, Any]] = {}
-
-    @property
-    def is_coercive(self) -> bool:
-        """See `Model.is_coercive`."""
-        return bool(self.calibration.coercive.all())
-
-    @property
-    def version(self) -> Hashable:
-        """See `Model.version`."""
-        return super().version, self.expansion.parameters.values.tobytes()
+        tested = [self._test_polynomials(number) for number in range(len(expansion.load_weights()))]
+        entries, sketches, self._source_moments = zip(*tested, strict=True)
+        self._sources, self._present_sources = (
+            (np.array(entries), np.array(sketches)),
+            Recent[Any](),
+        )
+        self.iterations, self._corrections, self._of_data = (
+            Recent[TwoLevel](),
+            Recent[Correction](),
+            Recent[Any](),
+        )
 
     @property
     def iteration(self) -> TwoLevel:
-        """The two-level iteration for the present operator, whose factors are made now."""
+        """See `Model.iteration`."""
 
         def create() -> TwoLevel:
             interiors = Interiors(self.equation.current_operator(), self.interiors.polynomials)
-            return TwoLevel(interiors, self.correct, self.monitor.size_of)
+            return TwoLevel(interiors, self._present_correction())
 
-        return self._cached("iteration", self.expansion.parameters.values.tobytes(), create)
-
-    def forget_iteration(self) -> None:
-        """Free the iteration's factors."""
-        self._cache.pop("iteration", None)
+        return self.iterations.get(self.expansion.version, create)
 
     def family(self) -> Tables:
         """See `Model.family`."""
         parameters = self.expansion.parameters
-        tables = self.expansion.interpolant._asdict() | {
-            "places": parameters.places,
-            "box": parameters.box,
-        }
-        return tables | {
-            f"held_back_{name}": each for name, each in self.calibration._asdict().items()
-        }
+        held_back = {f"held_back_{name}": each for name, each in self.calibration._asdict().items()}
+        return (
+            self.expansion.interpolant._asdict()
+            | {"places": parameters.places, "box": parameters.box}
+            | held_back
+        )
 
     def read(self, source: Source) -> Load:
-        """See `Model.read`. Under SUPG the load is that of the present operator."""
-        operator = (
-            self.equation.current_operator() if self.expansion.weighs_loads else self._first_term
-        )
-        return source.split(operator, self.interiors)._replace(data=self.data)
+        """See `Model.read`."""
+        return source.split(self._loading_operator(), self.interiors)._replace(data=self.data)
 
-    def correct(self, residual: Floats) -> Floats:
-        """See `Model.correct`."""
-        fractions = self.operator.meshes.blocks.skeleton.fractions
-        moments = self.interiors.moments(fractions * residual)
-        return self.basis.combine(self._balance(moments.reshape(-1, 1))[:, 0])
-
-    def _balance(self, moments: Floats) -> Floats:
-        """Solve ΠA(μ)Φc = μ."""
-        weights = self.expansion.weights()
-
-        def factor() -> Any:
-            return self.system.factor_balance(
-                self.moments.as_matrix(weights @ self._projection.moments)
-            )
-
-        return self._cached("balance", weights.tobytes(), factor)(moments)
-
-    def solve_load(self, load: Load, lifted: Lifted | None, method: str) -> tuple[Floats, float]:
-        """Return c for u = ψ + Φc, with a lift ψ; and the estimated relative error."""
-        tested = _add(
-            self._test_moments(load.moments.reshape(-1, 1)), self._test_lift(lifted, load.data)
-        )
+    def solve_load(self, load: Load, lifted: Lifted | None, method: str) -> Answers:
+        """Return c for u = ψ + Φc, with the load's lift ψ."""
+        rest = self._test_lift(lifted, load.data)
         if load.blocks is not None:
-            tested = _add(tested, self._test_blocks(load.blocks))
-        if method == "slod_galerkin":
-            coefficients = self._solve(tested.galerkin)
-        else:
-            coefficients = self._solve_projected(load, lifted, method)
-        return coefficients[:, 0], float(self._estimate(tested, coefficients, lifted)[0])
+            rest = rest.plus(self._projection.test_all(load.blocks))
+        states = None if method == "slod_galerkin" else self._solve_projected(load, lifted, method)
+        return self._answer(load.moments.reshape(-1, 1), rest, lifted, states)
+
+    def solve_columns(self, moments: Floats) -> Answers:
+        """See `Model.solve_columns`."""
+        return self._answer(moments, self._test_lift(self.lifted, self.data), self.lifted, None)
+
+    def prepare(self, tested: Floats) -> Callable[[Floats], Answers]:
+        """See `Model.prepare`. The estimate takes a solve for each source."""
+
+        def answer(moments: Floats) -> Answers:
+            found = self.solve_columns(moments)
+            return found._replace(values=total(self.operator.comm, tested.T @ found.values))
+
+        return answer
+
+    def _answer(
+        self, moments: Floats, rest: Tested, lifted: Lifted | None, states: Floats | None
+    ) -> Answers:
+        """Solve for polynomial sources and another load, unless the states are known; and judge."""
+        projection, comm, weights = (
+            self._projection,
+            self.operator.comm,
+            self.expansion.load_weights(),
+        )
+        matrix, scales = projection.matrix(self.expansion.weights()), projection.scales[:, None]
+
+        def combine() -> tuple[sparse.csr_array, Floats]:
+            entries, sketch = (np.tensordot(weights, each, 1) for each in self._sources)
+            return self.basis.as_matrix(entries), sketch
+
+        loads, probed = self._present_sources.get(weights.tobytes(), combine)
+        if states is None:
+            states = self._solve(scales * (loads.T @ moments) + rest.galerkin[:, None])
+        residuals = total(comm, probed @ moments) + rest.sketch[:, None] - matrix.sketch @ states
+        sizes = self.size_of(scales * states, lifted)
+        sizes = np.where(sizes > 0, sizes, np.inf)
+        errors = self._present_ratio() * lengths(residuals) / sizes
+        # A slow mode, as in a nearly singular problem, has a small residual but large moments.
+        worst = errors.argmax()
+        left = rest.moments - matrix.moments @ states[:, worst]
+        left += weights @ [each @ moments[:, worst] for each in self._source_moments]
+        far = self._solve(
+            projection.test_sources(total(comm, left)[self.moments.own_rows])[:, None]
+        )
+        suspicion = max(self.size_of(scales * far, None)[0] / sizes[worst], self.expansion.misfit)
+        return Answers(scales * states, errors, float(suspicion))
 
     def _solve_projected(self, load: Load, lifted: Lifted | None, method: str) -> Floats:
         """Solve for the source's polynomial part, by Galerkin's method or by collocation."""
-        present = (
-            self.equation.current_operator() if self.expansion.weighs_loads else self._first_term
+        cells, projection = (
+            Interiors(self._loading_operator(), self.interiors.polynomials),
+            self._projection,
         )
-        cells = Interiors(present, self.interiors.polynomials)
         moments = load.moments[:, : cells.count]
         rest = cells.load_of(moments + (0 if load.spread is None else cells.moments(load.spread)))
-        rest += 0 if load.points is None else load.points
-        if lifted:
-            rest += np.tensordot(
-                self.expansion.weights(), [*self._lift_terms(lifted, load.data)], 1
-            )
+        tested = projection.test_all(rest + (0 if load.points is None else load.points))
+        tested = tested.plus(self._test_lift(lifted, load.data))
         if method == "slod":
-            return self._solve(self.test(rest)[:, None])
-        return self._balance(
-            total(self.operator.comm, self.moments.of_load(rest))[self.moments.own_rows, None]
-        )
+            return self._solve(tested.galerkin[:, None])
+        moments = total(self.operator.comm, tested.moments)[self.moments.own_rows, None]
+        return self._present_correction().balance.solve(moments)
 
-    def solve_columns(self, moments: Floats) -> tuple[Floats, Floats]:
-        """See `Model.solve_columns`."""
-        tested = _add(self._test_moments(moments), self._test_lift(self.lifted, self.data))
-        coefficients = self._solve(tested.galerkin)
-        return coefficients, self._estimate(tested, coefficients, self.lifted)
+    def _loading_operator(self) -> Operator:
+        """Under SUPG a load is that of the present operator."""
+        return self.equation.current_operator() if self.expansion.weighs_loads else self._first_term
 
-    def solve_adjoint(self, shares: Floats) -> tuple[Floats, Floats]:
-        """See `Model.solve_adjoint`."""
-        adjoint = self._solve(shares, transpose=True)
-        offsets = adjoint.T @ self._test_lift(self.lifted, self.data).galerkin
-        return (self._present_sources()[0] @ adjoint).T, offsets
-
-    def _estimate(self, tested: Tested, coefficients: Floats, lifted: Lifted | None) -> Floats:
+    def _present_correction(self) -> Correction:
         weights = self.expansion.weights()
-        residuals = (
-            tested.sketch - np.tensordot(weights, self._projection.sketches, 1) @ coefficients
+        return self._corrections.get(
+            weights.tobytes(), lambda: self._projection.correction(weights)
         )
-        sizes = self.monitor.sizes(coefficients, lifted.sketch if lifted else 0)
-        relative = np.linalg.norm(residuals, axis=0) / np.where(sizes > 0, sizes, np.inf)
-        return np.hypot(self._present_ratio() * relative, self.expansion.misfit)
 
     def _present_ratio(self) -> float:
         """Interpolate the calibration, by Shepard's method on a logarithmic scale."""
-        parameters, (units, ratios, _) = self.expansion.parameters, self.calibration
+        parameters, (units, ratios) = self.expansion.parameters, self.calibration
         weights = 1 / (np.square(units - parameters.to_unit(parameters.values)).sum(axis=1) + 1e-3)
         return float(np.exp(weights @ np.log(ratios) / weights.sum()))
 
-    def _solve(self, shares: Floats, *, transpose: bool = False) -> Floats:
-        comm, weights, scales = self.operator.comm, self.expansion.weights(), self._scales[:, None]
-
-        def factor() -> CoarseSolver:
-            matrix = self.system.pattern.as_matrix(
-                weights @ self._projection.entries * self._entry_scales
-            )
-            return CoarseSolver(comm, matrix, self.settings.coarse_options, self.system.centres)
-
+    def _solve(self, shares: Floats) -> Floats:
+        weights = self.expansion.weights()
         try:
-            solver = self._cached("solver", weights.tobytes(), factor)
-            return scales * solver.solve(scales * total(comm, shares), transpose=transpose)
+            return self._projection.solve(weights, weights, 0, total(self.operator.comm, shares))
         except SolverError as error:
             raise SLODError(
                 f"the coarse system could not be solved at the parameters "
@@ -218,86 +197,43 @@ class ParametricModel(Model):
                 "well posed there, and loosen or remove any coarse_options"
             ) from None
 
-    def _test_blocks(self, load: Floats) -> Tested:
-        return Tested(
-            self.test(load)[:, None], total(self.operator.comm, self._probes.test(load))[:, None]
-        )
-
-    def _test_moments(self, moments: Floats) -> Tested:
-        galerkin, sketch = self._present_sources()
-        return Tested(galerkin.T @ moments, total(self.operator.comm, sketch.T @ moments))
-
-    def _present_sources(self) -> tuple[sparse.csr_array, Floats]:
-        """Return BᵀΦ and BᵀW for the present loads B, with zeros for the trained sources."""
-        weights = self.expansion.load_weights()
-
-        def combine() -> tuple[sparse.csr_array, Floats]:
-            entries, sketch = (np.tensordot(weights, each, 1) for each in self._sources)
-            return self.basis.as_matrix(entries), sketch
-
-        return self._cached("sources", weights.tobytes(), combine)
-
     def _test_lift(self, lifted: Lifted | None, data: BoundaryData | None) -> Tested:
         """Return the products with F − A(μ)ψ, for the Neumann and Robin load F and a lift ψ."""
+        projection = self._projection
         if lifted is None:
-            return Tested(np.zeros((self.basis.size, 1)), np.zeros((self._probes.count, 1)))
+            return Tested(
+                *map(np.zeros, (self.basis.size, projection.probes.count, self.basis.size))
+            )
 
         def test_terms() -> list[Floats]:
-            terms = map(self._test_blocks, self._lift_terms(lifted, data))
+            load = np.zeros_like(lifted.lift.values)
+            load[:, : self.operator.cells.width] = data.loads if data else 0
+            terms = (
+                projection.test_all(load - each.apply(lifted.lift.values))
+                for each in projection.terms
+            )
             return [np.array(each) for each in zip(*terms, strict=True)]
 
         terms = (
-            self._cached("lift", self._lifts_made, test_terms)
+            self._of_data.get(self.lifts_made, test_terms)
             if lifted is self.lifted
             else test_terms()
         )
-        return Tested(*(np.tensordot(self.expansion.weights(), each, 1) for each in terms))
+        return Tested(*(self.expansion.weights() @ each for each in terms))
 
-    def _lift_terms(self, lifted: Lifted, data: BoundaryData | None) -> Iterator[Floats]:
-        load = np.zeros_like(lifted.lift.values)
-        if data:
-            load[:, : data.loads.shape[1]] = data.loads
-        return (load - each.apply(lifted.lift.values) for each in self._fine)
-
-    def _test_polynomials(self, elements: Elements) -> tuple[Floats, Floats]:
-        """Return BᵀΦ by the basis' entries, and BᵀW, for the polynomials' loads of one term."""
-        basis, interiors, count = self.basis, self.interiors, self.interiors.polynomials.count
-        entries = np.zeros((len(basis.pieces), interiors.count))
-        sketch = np.zeros((len(interiors.rows), interiors.count, self._probes.count))
+    def _test_polynomials(self, number: int) -> tuple[Floats, Floats, sparse.csr_array]:
+        """Return BᵀΦ by the basis' entries, WᵀB and ΠB, for the polynomials' loads of one term."""
+        basis, interiors = self.basis, self.interiors
+        elements = Elements(self.expansion.term(number), interiors.polynomials)
+        loads = np.zeros((*self.operator.cells.masses.shape, interiors.polynomials.count))
+        entries, unused = (
+            np.zeros((len(basis.pieces), interiors.count)),
+            interiors.count - loads.shape[2],
+        )
         for cell, rows in basis.by_cell():
-            loads = elements.integrals(np.array([cell]))[0]
-            entries[rows, :count] = (
-                basis.traces[basis.pieces[rows]] @ interiors.reduce(loads, slice(cell, cell + 1))[0]
-            )
-            sketch[cell, :count] = loads[0].T @ self._probes.on(cell)
-        return entries, sketch.reshape(-1, self._probes.count)
-
-    def _cached(self, name: str, key: Hashable, make: Any) -> Any:
-        """Return ``make()``, which is called again only for a new key."""
-        if name not in self._cache or self._cache[name][0] != key:
-            self._cache.pop(name, None)  # The old one may be large.
-            self._cache[name] = key, make()
-        return self._cache[name][1]
-
-
-def _add(first: Tested, second: Tested) -> Tested:
-    return Tested(first.galerkin + second.galerkin, first.sketch + second.sketch)
-
-
-class ParametricSolution:
-    """One source's solution at the present parameters. Its error estimate is a single number."""
-
-    def __init__(self, model: ParametricModel, load: Load, method: str) -> None:
-        self.model = model
-        self._lifted = model.lift_for(load)
-        self._coefficients, self._error = model.solve_load(load, self._lifted, method)
-        self.error_sums = np.array([self._error, 0.0])
-
-    @functools.cached_property
-    def blocks(self) -> Floats:
-        """Its values."""
-        return self.model.blocks(self._coefficients, self._lifted)
-
-    def rough_error(self) -> float:
-        """Return the estimated relative error."""
-        return self._error
+            loads[cell] = elements.integrals(np.array([cell]))[0][0]
+            reduced = interiors.reduce(loads[cell][None], slice(cell, cell + 1))[0]
+            entries[rows, : loads.shape[2]] = basis.traces[basis.pieces[rows]] @ reduced
+        return entries, *self._projection.prepare_sources(
+            lambda cell: np.pad(loads[cell], ((0, 0), (0, unused)))
+        )

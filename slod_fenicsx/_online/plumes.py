@@ -6,8 +6,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._accuracy.residual_norm import ResidualNorm
 from .._coarse.lift import Lift, Lifter
+from .._responses.interiors import Interiors
 from .._support.typing import Floats
 
 # A step takes the flux of the cells whose squared error is above this fraction of the largest.
@@ -24,8 +24,8 @@ LEAST_BUDGET = 256
 def follow_plumes[T](
     lift: Lift,
     lifter: Lifter,
-    norm: ResidualNorm,
-    judge: Callable[[Lift], tuple[T, Floats]],
+    interiors: Interiors,
+    assess: Callable[[Lift], tuple[T, Floats]],
     goal: float,
 ) -> T:
     """Lift the largest flux that a lift leaves, again and again. Collective.
@@ -33,27 +33,27 @@ def follow_plumes[T](
     Args:
         lift: The first lift.
         lifter: Makes the others.
-        norm: Measures the flux.
-        judge: Gives a result for a lift, with the seminorm and the error of its solution.
+        interiors: The coarse cells, which weigh the flux.
+        assess: Gives a result for a lift, with the seminorm and the error of its solution.
         goal: The relative error that the flux may cause.
 
     Returns:
-        What ``judge`` gave for the lift of least error.
+        What ``assess`` gave for the lift of least error.
     """
-    comm, blocks = norm.meshes.comm, norm.meshes.blocks
-    budget = max(LEAST_BUDGET, norm.meshes.topology.num_cells)
-    best, (size, least) = judge(lift)
+    coarse, comm = interiors.operator.cells, interiors.operator.comm
+    budget = max(LEAST_BUDGET, coarse.num_cells)
+    best, (size, least) = assess(lift)
     error = least
     while budget > 0 and error > goal * size:
-        flux = blocks.add_up(lift.flux)
-        parts = norm.near_errors(flux)
-        own = np.sqrt(comm.allreduce(parts.sum()))
+        flux = coarse.add_up(lift.flux)
+        parts = interiors.flux_errors(flux / error)
+        own = error * np.sqrt(comm.allreduce(parts.sum()))
         if own <= max(goal * size, LEAST_SHARE * error):
             break
         marked = parts > MARKED_FRACTION * comm.allreduce(parts.max(initial=0), MPI.MAX)
         budget -= comm.allreduce(int(marked.sum()))
         lift += lifter.lift_flux(flux, marked)
-        result, (size, error) = judge(lift)
+        result, (size, error) = assess(lift)
         if error < least:
             best, least = result, error
     return best

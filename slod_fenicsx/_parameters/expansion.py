@@ -27,6 +27,15 @@ class Expansion:
         self.reference, self._followed = operator, list[fem.Constant]()
 
     @property
+    def version(self) -> bytes:
+        """Changes whenever the operator does."""
+        return b""
+
+    def extremes(self) -> list[Floats]:
+        """Return θ at some corners of the parameters' ranges."""
+        return [self.weights()]
+
+    @property
     def misfit(self) -> float:
         """The relative error that the present θ leaves in the coefficients."""
         return 0.0

@@ -154,9 +154,10 @@ class Features:
 
     def _in_cells(self, equation: Equation, operator: Operator) -> _Group:
         fine, coefficients = self._meshes.fine, operator.coefficients
+        elements = [coefficients.element(field.shape) for field in equation.cell_fields]
         kappa, b, c = (
-            field.following(coefficients.element(field.shape), self._twins)
-            for field in equation.operator_fields[:3]
+            field.following(element, self._twins, field.expression(element))
+            for field, element in zip(equation.cell_fields, elements, strict=True)
         )
         parts = [(DIFFUSION, kappa), (VELOCITY, b), (REACTION, c)]
         if equation.scheme.supg:
@@ -192,9 +193,9 @@ class Features:
 
         area = meshes.create_function(meshes.fine, template.element("DG", 0))
         area.x.array[dofs] = facet_areas(all_facets.corners(facets)[..., : template.dim])
-        value = field.following(
-            template.element("DG", 1), self._twins, cells, template.facet_vertices[sides]
-        )
+        element, ends = template.element("DG", 1), template.facet_vertices
+        frozen = field.on_facets(element, all_facets.pairs[facets], ends, vertices[ends])
+        value = field.following(element, self._twins, frozen)
         value = ufl.replace(
             value, {ufl.FacetNormal(meshes.fine): normal, ufl.FacetArea(meshes.fine): area}
         )

@@ -116,6 +116,19 @@ class Interpolation(Expansion):
         return self._fit_present()[0]
 
     @property
+    def version(self) -> bytes:
+        """See `Expansion.version`."""
+        return self.parameters.values.tobytes()
+
+    def extremes(self) -> list[Floats]:
+        """See `Expansion.extremes`."""
+        found, corners = [], itertools.product((0, 1), repeat=self.parameters.box.shape[1])
+        for unit in np.array(list(itertools.islice(corners, 16))):
+            with self.parameters.at(self.parameters.from_unit(unit)):
+                found.append(self.weights())
+        return found
+
+    @property
     def misfit(self) -> float:
         """The root mean square of the relative errors that the present θ leaves at a site."""
         return self._fit_present()[1]
@@ -130,7 +143,7 @@ class Interpolation(Expansion):
 
     def check_steady(self) -> None:
         """See `Expansion.check_steady`. That takes fine work only if 1ᵀA·1 nearly vanishes."""
-        key = self.parameters.values.tobytes()
+        key = self.version
         if key == self._posed or not len(self.reference.floating_parts):
             return
         weights = self.weights()
@@ -151,7 +164,7 @@ class Interpolation(Expansion):
         self.parameters.check_inside()
 
     def _fit_present(self) -> tuple[Floats, float]:
-        if (key := self.parameters.values.tobytes()) != self._fitted[0]:
+        if (key := self.version) != self._fitted[0]:
             _, sites, rows, scales, snapshots, _ = self.interpolant
             values = self._features.at(self._sites)
             shares = self._fit @ (values.ravel()[rows] / scales - snapshots[:, 0])

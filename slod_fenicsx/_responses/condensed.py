@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._equation.operator import Operator
-from .._kernels.dissection import LEAF_ROWS, Dissection, Workspace
+from .._kernels.dissection import Dissection, Workspace
 from .._meshes.template import facet_areas
 from .._support.typing import Floats, Ints
 from .interiors import Condensed
@@ -15,6 +15,7 @@ class CondensedBackend:
 
     def __init__(self, operator: Operator, condensed: Condensed) -> None:
         self._topology, self._condensed = operator.topology, condensed
+        self._count = condensed.table.shape[2] - condensed.table.shape[1]
         self._workspace, self._factors = Workspace(), Workspace()
         self._planned: tuple[Layout, Dissection] | None = None
 
@@ -23,9 +24,9 @@ class CondensedBackend:
     ) -> tuple[Floats, Ints, Floats, Floats]:
         """Return the values, checked nodes and residual of `Responses`, and the rim's mass."""
         if self._planned is None or self._planned[0] is not layout:
-            self._planned = layout, self._plan(layout, cells, load.shape[1])
+            self._planned = layout, layout.plan(sources=self._count, loads=load.shape[1])
         plan, (table, rows) = self._planned[1], self._condensed
-        sizes = np.append(scales.repeat(table.shape[2] - table.shape[1]), np.ones(load.shape[1]))
+        sizes = np.append(scales.repeat(self._count), np.ones(load.shape[1]))
         values = np.zeros((plan.num_variables, len(sizes)))
         factors = self._factors.take(plan.factor_size)
         plan.eliminate(table, rows[cells], load, factors, self._workspace)
@@ -34,23 +35,10 @@ class CondensedBackend:
         residual[:, len(sizes) - load.shape[1] :] -= load[layout.rim]
         return values[: layout.num_nodes], layout.rim, residual, self._rim_mass(layout, cells)
 
-    def _plan(self, layout: Layout, cells: Ints, loads: int) -> Dissection:
-        """Return the plan for all patches of one shape, given the cells of one."""
-        corners, (_, height, width) = self._topology.corners[cells], self._condensed.table.shape
-        return Dissection(
-            layout.nodes,
-            (corners.min(axis=1) + corners.max(axis=1)) / 2,
-            inner=~layout.on_rim & ~layout.fixed,
-            kept=np.zeros_like(layout.fixed),
-            leaf=max(2, LEAF_ROWS // height),
-            sources=width - height,
-            loads=loads,
-        )
-
     def _rim_mass(self, layout: Layout, cells: Ints) -> Floats:
         """Return the lumped mass of the rim's nodes, from the coarse cells' corners."""
         template, topology = self._topology.template, self._topology
-        on_rim, facets = np.nonzero(layout.rim_facets)
+        on_rim, facets = topology.rim_facets(cells)
         nodes = template.facet_nodes[facets]
         if template.cell_name == "hexahedron":
             areas = facet_areas(

@@ -1,10 +1,13 @@
 """Static condensation: the coarse cells' interiors, eliminated once for all patches and solves."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
+from scipy import sparse
 
 from .._equation.elements import Elements
 from .._equation.operator import Operator
@@ -69,10 +72,11 @@ class Interiors:
         self.elements = Elements(operator, polynomials)
         self._leaders, self.rows = number_distinct(operator.classes[operator.topology.own])
         self._skeleton, self._nodes = operator.template.num_skeleton, operator.template.num_nodes
-        self._plan = self._plan_cell(self.count)
+        self._plan = self._plan_cell(keeps_skeleton=True, loads=self.count)
         kept = self._plan.factor_size + self._nodes * (self.count + 1) + self._skeleton**2
         self._check_memory(share * len(self._leaders) * kept)
         self._factors = np.empty((len(self._leaders), self._plan.factor_size))
+        self._table = np.empty((len(self._leaders), self._skeleton, self._skeleton + self.count))
         self._loads = np.empty((len(self._leaders), self._nodes, self.count))
         self._masses = np.empty((len(self._leaders), self._nodes))
         self._is_factored, self._is_inverted = np.zeros((2, len(self._leaders)), bool)
@@ -89,43 +93,53 @@ class Interiors:
         self._factored(slice(None))
         return self._masses
 
-    def condense(self, needed: Ints, *, for_loads: bool = False) -> Condensed:
-        """Return the matrices of any coarse cells. Collective.
+    @functools.cached_property
+    def condensed(self) -> Condensed:
+        """The matrices of the own cells, by their positions. Collective."""
+        with shared_errors(self.operator.comm):
+            return Condensed(self._table, self._factored(slice(None)))
 
-        Args:
-            needed: The cells.
-            for_loads: Whether to prepare just these cells, for any load. Otherwise all cells are
-                prepared, for polynomial sources.
+    @functools.cached_property
+    def flux_weights(self) -> Floats:
+        """The squared error that a unit flux causes at each own skeleton node. Collective.
+
+        If the equation knows of none, it is about that in the energy norm: 1/|Sᵢᵢ|.
         """
-        operator, width = self.operator, self._skeleton
-        topology, classes = operator.topology, operator.classes
-        own_classes = classes[topology.own[self._leaders]]
+        if known := self.operator.flux_weights:
+            return known.by_node
+        table, rows = self.condensed
+        diagonal = self.operator.cells.add_up(table.diagonal(axis1=1, axis2=2)[rows])
+        return ~self.operator.own_fixed / np.abs(np.where(diagonal == 0, 1, diagonal))
+
+    def flux_errors(self, flux: Floats) -> Floats:
+        """Return each own cell's part of that squared error, for a summed flux. Collective."""
+        return (self.operator.cells.fractions * self.flux_weights * flux**2).sum(axis=1)
+
+    def condense(self, needed: Ints) -> Condensed:
+        """Return the matrices of any coarse cells, by their global numbers. Collective."""
+        coarse, classes = self.operator.cells, self.operator.classes
+        own_classes = classes[coarse.own[self._leaders]]
         foreign = needed[~np.isin(classes[needed], own_classes)]
         foreign = foreign[number_distinct(classes[foreign])[0]]
-        wanted = needed if for_loads else foreign
-        asked = total(operator.comm, np.bincount(wanted, minlength=topology.num_cells)) > 0
-        is_wanted = np.isin(own_classes, classes[np.append(needed, np.flatnonzero(asked))])
-        kept = np.concatenate([own_classes[is_wanted], classes[foreign]])
+        asked = total(coarse.comm, np.bincount(foreign, minlength=coarse.num_cells)) > 0
+        is_needed = np.isin(own_classes, classes[needed])
+        with shared_errors(coarse.comm):
+            self._factored(self._leaders[is_needed | np.isin(own_classes, classes[asked])])
+        owners = coarse.owner[foreign]
+        table = fetch(
+            coarse.comm, foreign, owners, lambda c: self._table[self.rows[coarse.position[c]]]
+        )
+        if len(foreign):
+            kept = np.append(own_classes[is_needed], classes[foreign])
+            table = np.concatenate([self._table[is_needed], table])
+        else:
+            kept, table = own_classes, self._table
         row_of_class = np.full(classes.max() + 1, -1)
         row_of_class[kept] = np.arange(len(kept))
-
-        rows = np.flatnonzero(is_wanted if for_loads else is_wanted | ~self._is_factored)
-        if for_loads:
-            self._check_memory(len(kept) * width**2 + len(rows) * self._plan.inverse_size)
-        # The row -1 takes the matrices that nobody wants.
-        table = np.empty((len(kept) + 1, width, width + self.count))
-        with shared_errors(operator.comm), local_failures("a coarse cell"):
-            self._eliminate(rows, table, row_of_class[own_classes], for_loads)
-            robin = operator.own_robin[self._leaders[is_wanted]].tocoo()
-            table[robin.row, *np.divmod(robin.col, width)] += robin.data
-        condensed = Condensed(table, row_of_class[classes])
-        table[is_wanted.sum() : -1] = fetch(
-            operator.comm, foreign, topology.owner[foreign], lambda c: table[condensed.rows[c]]
-        )
-        return condensed
+        return Condensed(table, row_of_class[classes])
 
     def substitute(self, load: Floats) -> Floats:
-        """Condense the blocks of a load F onto the skeleton. Not collective.
+        """Condense the blocks of a load F onto the skeleton. Collective.
 
         Returns:
             Blocks with F_Γ − A_ΓI A_II⁻¹ F_I on the skeleton Γ. Inside they hold the forward
@@ -133,11 +147,15 @@ class Interiors:
         """
         cells = np.flatnonzero(load[:, self._skeleton :].any(axis=1))
         rows = np.unique(self.rows[cells])
-        self._prepare(rows[~self._is_inverted[rows]], for_loads=True)
+        rows = rows[~self._is_inverted[rows]]
+        if total(self.operator.comm, len(rows)):
+            self._check_memory(len(rows) * self._plan.inverse_size)
+            with shared_errors(self.operator.comm):
+                self._eliminate(rows, for_loads=True)
         values = np.zeros((len(load), self._plan.num_variables))
         values[:, : self._nodes] = load
         loaded = values if len(cells) == len(load) else values[cells]
-        self._plan.substitute(self._inverses, self.rows[cells], loaded)
+        self._plan.substitute(self._inverses, self.rows[cells], loaded[..., None])
         if loaded is not values:
             values[cells] = loaded
         return values[:, : self._nodes]
@@ -174,15 +192,56 @@ class Interiors:
         self._plan.expand(self._factors, rows, np.atleast_3d(values), transposed=True)
         return np.hstack([values[:, : self._skeleton], values[:, self._nodes :]])
 
-    def reduce_by_class(
-        self, loads_of: Callable[[Ints], Floats], columns: int
-    ) -> Iterator[tuple[Ints, Floats]]:
-        """Yield the own cells of each class, and `reduce` of the loads on the first of them."""
-        members = groups(self.rows)
-        for rows in batches(np.arange(len(members)), 4 * self._nodes * columns):
-            leaders = self._leaders[rows]
-            for row, reduced in zip(rows, self.reduce(loads_of(leaders), leaders), strict=True):
-                yield members[row], reduced
+    @local_failures("a coarse cell")
+    def complete_adjoint(self, loads_of: Callable[[Ints], Floats], values: Floats) -> Floats:
+        """Return the blocks of z with Aᵀz = w inside the cells, shape (cells, nodes, k).
+
+        It eliminates the cells anew, which spares keeping the factors for `substitute`.
+
+        Args:
+            loads_of: Returns the blocks of w on some own cells, in that shape.
+            values: Those of z on the skeleton.
+        """
+        template, width, k = self.operator.template, self._skeleton, values.shape[2]
+        plan, workspace = self._plan_cell(keeps_skeleton=False), Workspace()
+        factors, inverses = np.empty(plan.factor_size), np.empty(plan.inverse_size)
+        order, members = np.arange(len(template.cells)), groups(self.rows)
+        touching = np.flatnonzero((template.cells < width).any(axis=1))
+        nodes = template.cells[touching]
+        add_up = sparse.csr_array(
+            (np.ones(nodes.size), (nodes.ravel(), np.arange(nodes.size))), (self._nodes, nodes.size)
+        )
+        blocks = np.zeros((len(values), self._nodes, k))
+        blocks[:, :width] = values
+        for batch in self._batches(np.arange(len(members))):
+            for row, elements in zip(
+                batch, self.elements.matrices(self._leaders[batch]), strict=True
+            ):
+                plan.eliminate(elements, order, np.empty(0), factors, workspace, None, inverses)
+                for cells in batches(members[row], self._nodes * k):
+                    products = (
+                        elements[touching].swapaxes(1, 2) @ blocks[cells[:, None, None], nodes]
+                    )
+                    rest = loads_of(cells) - [add_up @ each.reshape(-1, k) for each in products]
+                    plan.solve(
+                        factors, inverses, np.zeros(len(cells), np.int64), rest, transposed=True
+                    )
+                    blocks[cells, width:] = rest[:, width:]
+        return blocks
+
+    def reduce_by_class(self, loads_of: Callable[[Ints], Floats], columns: int) -> Floats:
+        """Return `reduce` of some loads that the cells of a class share, for each of `rows`."""
+        reduced = np.empty((len(self._leaders), self._skeleton + self.count, columns))
+        for rows in batches(np.arange(len(reduced)), 4 * self._nodes * columns):
+            reduced[rows] = self.reduce(loads_of(self._leaders[rows]), self._leaders[rows])
+        return reduced
+
+    @functools.cached_property
+    def flux_duals(self) -> Floats:
+        """Πᵀ on the own skeletons, for the part of a flux that enters the domain. Collective."""
+        known, shape = self.operator.flux_weights, (-1, self._skeleton, self.count)
+        duals = np.reshape([self.dual(cell, shape[1]) for cell in range(len(self.rows))], shape)
+        return duals * known.mobility[..., None] if known else duals
 
     def dual(self, cell: int, nodes: int | None = None) -> Floats:
         """Return Πᵀ on an own cell, or on its first nodes; shape (nodes, sources).
@@ -214,7 +273,7 @@ class Interiors:
     @functools.cached_property
     def _trained_weights(self) -> Floats:
         """The weights w with which (T/w)ᵀT = I on each cell, for the trained loads T."""
-        masses = self.lumped_masses
+        masses = self.operator.cells.masses
         return masses * masses.sum(axis=1, keepdims=True)
 
     @functools.cached_property
@@ -226,11 +285,12 @@ class Interiors:
         )
         return self.trained.swapaxes(1, 2) @ loads
 
-    @property
-    def lumped_masses(self) -> Floats:
-        """Positive weights m, as blocks, with which Σ m v² is about ‖v‖²."""
-        topology = self.operator.topology
-        return topology.volumes[topology.own, None] * topology.template.node_weights
+    def condition(self) -> float:
+        """Return about the largest ‖|A⁻¹||A|‖ of a cell's interior. Collective."""
+        traces = np.zeros((len(self._leaders), self._skeleton + self.count))
+        traces[:, self._skeleton] = self.operator.scales.row_densities[self._leaders]
+        largest = np.abs(self.expand(traces, self._leaders)).max(initial=0)
+        return float(self.operator.comm.allreduce(largest, MPI.MAX))
 
     def means(self, blocks: Floats) -> Floats:
         """Return a function's mean on each own cell."""
@@ -252,15 +312,11 @@ class Interiors:
         """Return the rows of some own cells, after eliminating those that are new."""
         rows = self.rows[cells].copy()
         if not self._is_factored[rows].all():
-            with local_failures("a coarse cell"):
-                self._prepare(np.unique(rows[~self._is_factored[rows]]), for_loads=False)
+            self._eliminate(np.unique(rows[~self._is_factored[rows]]), for_loads=False)
         return rows
 
-    def _prepare(self, rows: Ints, *, for_loads: bool) -> None:
-        unused = np.empty((1, self._skeleton, self._skeleton + self.count))
-        self._eliminate(rows, unused, 0 * self.rows, for_loads)
-
-    def _eliminate(self, rows: Ints, table: Floats, targets: Ints, for_loads: bool) -> None:
+    @local_failures("a coarse cell")
+    def _eliminate(self, rows: Ints, *, for_loads: bool) -> None:
         width, workspace = self._skeleton, Workspace()
         order = np.arange(len(self.operator.template.cells))
         for batch in self._batches(rows):
@@ -271,7 +327,7 @@ class Interiors:
             for row, elements in zip(
                 batch, self.elements.matrices(self._leaders[batch]), strict=True
             ):
-                loads, matrix = self._loads[row], table[targets[row]]
+                loads, matrix = self._loads[row], self._table[row]
                 inverses = self._inverses[row] if for_loads else None
                 self._plan.eliminate(
                     elements, order, loads, self._factors[row], workspace, matrix, inverses
@@ -279,6 +335,8 @@ class Interiors:
                 matrix[:, width:] -= loads[:width]
                 if not np.isfinite(matrix).all():
                     raise FloatingPointError("its matrix is not finite")
+            robin = self.operator.own_robin[self._leaders[batch]].tocoo()
+            self._table[batch[robin.row], *np.divmod(robin.col, width)] += robin.data
             self._is_factored[batch] = True
             self._is_inverted[batch] |= for_loads
 
@@ -297,14 +355,19 @@ class Interiors:
         template = self.operator.template
         return list(batches(items, template.cells.size * 8 * template.cells.shape[1]))
 
-    def _plan_cell(self, loads: int) -> Dissection:
+    def _plan_cell(self, *, keeps_skeleton: bool, loads: int = 0) -> Dissection:
         template = self.operator.template
         corners = template.points[template.corners]
         if template.is_simplex:
             # In these coordinates the fine cells fill lattice cubes, between which cuts are flat.
             corners = corners[..., ::-1].cumsum(axis=2)
-        kept = np.arange(self._nodes) < self._skeleton
+        inner = np.arange(self._nodes) >= self._skeleton
         leaf = max(1, LEAF_CELLS[template.cell_name] // template.degree**template.dim)
         return Dissection(
-            template.cells, corners.min(axis=1), inner=~kept, kept=kept, leaf=leaf, loads=loads
+            template.cells,
+            corners.min(axis=1),
+            inner=inner,
+            kept=~inner & keeps_skeleton,
+            leaf=leaf,
+            loads=loads,
         )

@@ -7,9 +7,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._meshes.patches import Patch, Patches, cells_of
+from .._interface.patches import Patch, Patches, cells_of
+from .._meshes.cells import Cells
 from .._meshes.polynomials import count_polynomials
-from .._meshes.topology import CoarseTopology
 from .._support.arrays import groups
 from .._support.linear import Options
 from .._support.memory import check_memory
@@ -28,24 +28,22 @@ MOST_TERMS = 4e10
 LoadSource = Callable[[int, Ints], Floats]
 
 
-def check_patch_size(
-    topology: CoarseTopology, layers: int, degree: int, count: float, modes: int = 0
-) -> None:
+def check_patch_size(coarse: Cells, layers: int, degree: int, count: float, modes: int = 0) -> None:
     """Refuse layers with which a patch, or this rank's ``count`` functions, are out of reach."""
-    template, cells = topology.template, Patches(topology, layers).typical_size()
-    polynomials = count_polynomials(template.dim, degree) + modes
+    cells = Patches(coarse, layers).typical_size()
+    polynomials = count_polynomials(coarse.dim, degree) + modes
     # Neighbours share a skeleton node. The responses are held about three times over, and so are
     # the square matrices of their singular vectors.
     columns = cells * polynomials
-    one_patch = 3 * columns * (cells * template.num_skeleton / 2 + columns)
+    one_patch = 3 * columns * (cells * coarse.width / 2 + columns)
     # A function has values and fluxes on each cell, and meets others in the coarse matrices.
-    overlapping = min(2**template.dim * columns, topology.num_cells * polynomials)
+    overlapping = min(2**coarse.dim * columns, coarse.num_cells * polynomials)
     functions = count * polynomials * (2 * cells * polynomials + 8 * overlapping)
     summary = f"layers={layers} gives patches of {cells} cells"
     summary += f", with {polynomials} sources each at degree={degree}" if degree else ""
     summary += f" and modes={modes}" if modes else ""
-    check_memory(topology.comm, 8 * (one_patch + functions), summary, "use fewer layers")
-    terms = topology.comm.allreduce(count, MPI.MAX) * float(columns) ** 2
+    check_memory(coarse.comm, 8 * (one_patch + functions), summary, "use fewer layers")
+    terms = coarse.comm.allreduce(count, MPI.MAX) * float(columns) ** 2
     if terms > MOST_TERMS:
         raise ValueError(
             f"{summary}; a rank would add up {terms:.1e} terms for the coarse matrix, and the "
@@ -69,6 +67,7 @@ class Responses(NamedTuple):
         residual: The residual there, shape (checked nodes, columns).
         derivative_weights: Those with which a flux's Euclidean norm is the L² norm of the normal
             derivative on the rim.
+        error_weights: Those with which it is about the error that the flux causes.
     """
 
     number: int
@@ -79,6 +78,7 @@ class Responses(NamedTuple):
     checked: Ints
     residual: Floats
     derivative_weights: Floats
+    error_weights: Floats
 
     def weigh(self, weights: Floats) -> Floats:
         """Return the flux on the rim, with each node's row times its weight."""
@@ -107,10 +107,11 @@ class PatchSolver:
         options: Options | None = None,
     ) -> None:
         self._operator, self._patches = interiors.operator, patches
-        self._diffusion = self._operator.harmonic_diffusion
+        self._conductivities = self._operator.scales.conductivities
         _ = self._operator.fixed_patterns  # Collective, and a rank with no patch would never ask.
         self.cells = cells_of(patches)
         self.condensed = interiors.condense(self.cells)
+        self._weights = np.sqrt(self._operator.cells.fetch(self.cells, interiors.flux_weights))
         self._backend = (
             SubmeshBackend(interiors, self.cells, options)
             if backend == "submesh"
@@ -125,7 +126,7 @@ class PatchSolver:
             layout = Layout(operator, self._patches[alike[0]].cells)
             for number in alike.tolist():
                 cells = self._patches[number].cells
-                scales = 1 / np.sqrt(operator.topology.volumes[cells])
+                scales = 1 / np.sqrt(operator.cells.volumes[cells])
                 load = np.empty((layout.num_nodes, 0))
                 if loads is not None:
                     load = layout.add_up(loads(number, cells))[:, None]
@@ -134,5 +135,9 @@ class PatchSolver:
                     raise FloatingPointError("a response is not finite")
                 # Where two parts of the domain meet in a point, a rim node has no facet.
                 mass = np.where(mass > 0, mass, mass.max(initial=0) or 1)
-                weights = 1 / (self._diffusion[cells[layout.keepers[layout.rim]]] * np.sqrt(mass))
-                yield Responses(number, cells, layout, scales, values, checked, residual, weights)
+                keepers, places = cells[layout.keepers[layout.rim]], layout.places[layout.rim]
+                derivatives = 1 / (self._conductivities[keepers] * np.sqrt(mass))
+                errors = self._weights[np.searchsorted(self.cells, keepers), places]
+                yield Responses(
+                    number, cells, layout, scales, values, checked, residual, derivatives, errors
+                )

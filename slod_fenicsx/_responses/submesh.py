@@ -51,13 +51,13 @@ class SubmeshBackend:
         self._elements, self._polynomials = interiors.elements, interiors.polynomials
         self._needed, self._options = needed, options
         self._samples = {
-            name: operator.fetch(needed, values)
+            name: operator.cells.fetch(needed, values)
             for name, values in operator.coefficients.sampled.items()
         }
         self._trained = (
-            None if interiors.trained is None else operator.fetch(needed, interiors.trained)
+            None if interiors.trained is None else operator.cells.fetch(needed, interiors.trained)
         )
-        self._robin = operator.fetch(needed, operator.own_robin)
+        self._robin = operator.cells.fetch(needed, operator.own_robin)
         constants = fem.functionspace(self._elements.space.mesh, ("DG", 0))
         self._area = operator.meshes.compile(ufl.TestFunction(constants) * ufl.ds(LISTED, degree=0))
 
@@ -160,7 +160,7 @@ class SubmeshBackend:
     def _rim_mass(self, patch: _Submesh, layout: Layout) -> Floats:
         """Return the lumped mass of the rim's nodes: ∫ ds on each facet, shared among its dofs."""
         template, domain = self._operator.template, patch.space.mesh
-        on_rim, facets = np.nonzero(layout.rim_facets)
+        on_rim, facets = self._operator.topology.rim_facets(self._needed[patch.rows])
         cells = patch.children[on_rim[:, None], template.facet_cells[facets]]
         rim = np.dstack([cells, template.facet_sides[facets]])
         constants, mass = fem.functionspace(domain, ("DG", 0)), np.zeros(patch.dofs.max() + 1)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import blas, lapack
 
-from .._meshes.patches import Patch
+from .._interface.patches import Patch
 from .._support.typing import Floats, Ints
 
 # An eigenvalue of DᵀD above this fraction of the trace stands clear of rounding.

@@ -7,7 +7,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem, mesh
 
-from .._meshes.patches import Patch
+from .._interface.patches import Patch
 from .._support.checks import as_real_array, check_finite
 from .._support.exceptions import SingularBasisError
 from .._support.typing import Floats, Ints

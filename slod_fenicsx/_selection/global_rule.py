@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._meshes.patches import Patch
+from .._interface.patches import Patch
 from .._support.rounding import ROUNDING
 from .._support.typing import Floats
 from .base import Choice, Sources, decompose, relative_norms

@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from .._meshes.patches import Patch
+from .._interface.patches import Patch
 from .._support.arrays import halve, permutation
 from .._support.parallel import concatenate, total, unlimited
 from .._support.typing import Floats, Ints

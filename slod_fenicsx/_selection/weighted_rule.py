@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from .._meshes.patches import Patch
+from .._interface.patches import Patch
 from .._support.typing import Floats, Ints
 from .base import CellwiseRule, Sources, decompose, relative_norms
 

@@ -1,6 +1,6 @@
 """The outputs that a user asks of a solution, as rows on the fine mesh."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy.typing as npt
@@ -8,9 +8,12 @@ from scipy import sparse
 
 from .._meshes.nested import NestedMeshes
 from .._support.parallel import check_same, shared_errors
-from .._support.typing import Floats
+from .._support.recent import Recent
 from .._support.watch import Watch
 from .linear_forms import LinearForm, as_points, point_rows
+
+# Each output takes a row as long as the basis, and every rank locates all the points.
+MOST_POINTS = 100_000
 
 
 class Readings:
@@ -30,9 +33,14 @@ class Readings:
             self._forms = [LinearForm("functionals", form, meshes) for form in forms]
             if len(places) + len(forms) == 0:
                 raise ValueError("outputs need points or functionals, and got neither")
+            if len(places) > MOST_POINTS:
+                raise ValueError(
+                    f"points must hold at most {MOST_POINTS:,} points, got {len(places):,}; for "
+                    "more, evaluate the solution's Function"
+                )
             self._point_rows = point_rows("points", places, meshes)
         check_same(meshes.comm, points=places.tolist(), functionals=len(forms))
-        self._reduced: tuple[Hashable, Any] | None = None
+        self._reduced = Recent[Any]()
         self._assemble()
 
     def __len__(self) -> int:
@@ -44,9 +52,7 @@ class Readings:
         """Return ``reduce(rows)``, which is called again if a form or the version has changed."""
         if self._forms and self._watch.changed(self._meshes.comm, glance=glance):
             self._assemble()
-        if self._reduced is None or self._reduced[0] != version:
-            self._reduced = version, reduce(self.rows)
-        return self._reduced[1]
+        return self._reduced.get(version, lambda: reduce(self.rows))
 
     def _assemble(self) -> None:
         rows = [
@@ -54,10 +60,4 @@ class Readings:
         ]
         self.rows = sparse.vstack([self._point_rows, *rows], format="csr")
         self._watch = Watch(self._forms)
-        self._reduced = None
-
-
-def rows_as_blocks(rows: sparse.csr_array, nodes: int) -> Iterator[Floats]:
-    """Yield each row as the blocks of a load."""
-    for row in range(rows.shape[0]):
-        yield rows[[row]].toarray().reshape(-1, nodes)
+        self._reduced.clear()

@@ -47,6 +47,16 @@ def number_distinct(labels: npt.NDArray[Any]) -> tuple[Ints, Ints]:
     return first, numbers.reshape(-1)
 
 
+def random_signs(seed: int, *shape: int) -> Floats:
+    """Return an array of ±1, from the one stream that every version of NumPy keeps."""
+    return 2.0 * (np.random.PCG64(seed).random_raw(shape) >> np.uint64(63)) - 1
+
+
+def lengths(columns: Floats) -> Floats:
+    """Return the Euclidean norms along the first axis, whose squares may underflow or overflow."""
+    return np.hypot.reduce(columns, axis=0, initial=0)
+
+
 def digest(*arrays: npt.NDArray[Any]) -> int:
     """Hash arrays to a 64-bit integer that is the same in every process."""
     # Processors compute this hash in hardware.

@@ -73,6 +73,27 @@ def create_matrix(comm: MPI.Comm, rows: sparse.csr_array) -> PETSc.Mat:
     return PETSc.Mat().createAIJ((size, size), csr=csr, comm=comm)
 
 
+def is_positive_definite(matrix: sparse.csr_array) -> bool:
+    """Tell whether xᵀAx > 0 for all x ≠ 0, by the signs in LDLᵀ of A + Aᵀ. Not collective."""
+    symmetric, pc = (
+        create_matrix(MPI.COMM_SELF, sparse.csr_array(matrix + matrix.T)),
+        PETSc.PC().create(MPI.COMM_SELF),
+    )
+    try:
+        symmetric.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        pc.setOperators(symmetric)
+        pc.setType("cholesky")
+        pc.setFactorSolverType("mumps" if HAS_MUMPS else "petsc")
+        if HAS_MUMPS:  # It counts the signs only if it looks for zero pivots.
+            pc.setFactorSetUpSolverType()
+            pc.getFactorMatrix().setMumpsIcntl(24, 1)
+        pc.setUp()
+        return not pc.getFailedReason() and pc.getFactorMatrix().getInertia()[0] == 0
+    finally:
+        pc.destroy()
+        symmetric.destroy()
+
+
 class Solver(CheckedSolver):
     """A KSP that owns its matrix. Collective.
 

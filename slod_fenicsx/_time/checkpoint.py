@@ -6,6 +6,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from .._equation.coefficient import Coefficient, freeze
 from .._equation.equation import Equation
 from .._equation.operator import Operator
 from .._files import storage
@@ -28,7 +29,6 @@ from .._support.progress import Stopwatch, warn
 from .._support.typing import Floats, Value
 from .._values.user_value import Field
 from .coarse_engine import CoarseEngine
-from .coefficient import Coefficient, freeze
 from .engine import Engine, Moment
 from .estimate import RunErrors
 from .fine_engine import FineEngine
@@ -52,7 +52,7 @@ def write_checkpoint(path: Any, engine: Engine, dt: float, scheme: str, moment: 
         header, common, tables = engine.model.describe()
         header |= {
             "space_version": header["version"],
-            "basis": engine.model.basis.checksum(operator.topology),
+            "basis": engine.model.basis.checksum(operator.cells),
         }
     else:
         (header, common), tables = storage.describe_problem(operator), {}
@@ -64,7 +64,7 @@ def write_checkpoint(path: Any, engine: Engine, dt: float, scheme: str, moment: 
     }
     header |= {"dt": dt, "time": moment.time, "steps": moment.steps, "shortest": history.shortest}
     header["background"], common["lengths"] = engine.background, np.array(history.lengths)
-    own: dict[str, Any] = {"cells": operator.topology.own}
+    own: dict[str, Any] = {"cells": operator.cells.own}
     for name, each in zip(NAMES, engine.coefficients, strict=True):
         (header if each.is_uniform else own)[name] = each.values
         header[f"follows_{name}"] = each.was_followed or bool(each.field and each.field.inputs)
@@ -103,7 +103,7 @@ def read_checkpoint(
             raise ValueError(
                 f"path {str(path)!r} holds a stepper of a {owner}; call {owner}.load_stepper"
             )
-    recorded = equation.with_rule(storage.read_rule(path, equation, KIND))
+    recorded = storage.as_recorded(path, equation, KIND)
     if model is None:
         operator = equation.current_operator()
         _check_problem(path, header, recorded.current_operator(), recorded)
@@ -111,7 +111,7 @@ def read_checkpoint(
         model = _find_model(path, header, model, recorded)
         operator = model.operator
     with shared_errors(comm), open_tables(path, KIND) as file:
-        own = {name: read_cells(file, f"run/{name}", operator.topology.own) for name in file["run"]}
+        own = {name: read_cells(file, f"run/{name}", operator.cells.own) for name in file["run"]}
         common = read_group(file)
         own |= _read_extras(file, operator) if header["engine"] == "coarse" else {}
         saved = [Coefficient((header | own)[name]) for name in NAMES]
@@ -127,7 +127,7 @@ def read_checkpoint(
         engine: Engine = FineEngine(equation, coefficients)
     elif header["engine"] == "iterated":
         engine = IteratedEngine(Reduction(model, *coefficients), coefficients)
-    elif header["basis"] == model.basis.checksum(operator.topology):
+    elif header["basis"] == model.basis.checksum(operator.cells):
         engine, errors = _restore_engine(model, coefficients, header, common, own)
     else:
         former = load_model(path, recorded, None, Stopwatch(comm), embedded=True)
@@ -183,7 +183,7 @@ def _find_model(path: Path, header: dict[str, Any], model: Model, recorded: Equa
                 f"path {str(path)!r} holds a run in a space with {name}={header[name]!r}, not "
                 f"{getattr(settings, name)!r}"
             )
-    is_ours = checksum == model.basis.checksum(operator.topology)
+    is_ours = checksum == model.basis.checksum(operator.cells)
     known = model if is_ours else model.from_checkpoints.get(checksum)
     if known and recorded is model.equation:
         known.expansion.check_current()
@@ -225,7 +225,7 @@ def _describe_enrichment(
 ) -> None:
     """Add the extra functions, the data seen so far and the error estimate to a checkpoint."""
     reduction, reducer, operator = engine.reduction, engine.reducer, engine.operator
-    cells, nodes, count = operator.topology.own, operator.template.num_nodes, reduction.probes.count
+    cells, nodes, count = operator.cells.own, operator.cells.num_nodes, reduction.probes.count
     header |= {"warned": engine.warned, "hasty": reducer.hasty} | {
         name: getattr(errors, name) for name in ERROR_NUMBERS
     }
@@ -234,14 +234,14 @@ def _describe_enrichment(
         name: np.reshape(getattr(reducer, name), (-1, count)) for name in ("joined", "waiting")
     }
     common["kinds"] = np.array(
-        [(each.is_given, each.is_constant) for each in reduction.extras], np.int8
+        [(each.is_given, each.is_constant) for each in reduction.extras.functions], np.int8
     ).reshape(-1, 2)
     common["lifts"] = np.reshape([each[1:] for each in reducer.spans[0].directions], (-1, 2))
     for name, span in zip(("values", "loads"), reducer.spans, strict=True):
         shape = (len(span.directions), *operator.own_fixed.shape)
         own[name] = np.reshape([each.values for each in span.directions], shape).swapaxes(0, 1)
     labels, pieces = [np.empty((0, 2), np.int64)], [np.empty((0, nodes))]
-    for number, extra in enumerate(reduction.extras):
+    for number, extra in enumerate(reduction.extras.functions):
         blocks = extra.values.toarray().reshape(-1, nodes)
         used = np.flatnonzero(blocks.any(axis=1))
         labels.append(np.column_stack([np.full(len(used), number), cells[used]]))
@@ -250,8 +250,8 @@ def _describe_enrichment(
 
 
 def _read_extras(file: h5py.File, operator: Operator) -> Tables:
-    topology, labels = operator.topology, file["extras/labels"][()]
-    rows = np.flatnonzero(topology.owner[labels[:, 1]] == operator.comm.rank)
+    coarse, labels = operator.cells, file["extras/labels"][()]
+    rows = np.flatnonzero(coarse.owner[labels[:, 1]] == operator.comm.rank)
     return {"labels": labels[rows], "pieces": read_rows(file["extras/values"], rows)}
 
 
@@ -273,10 +273,8 @@ def _restore_engine(
         warn(model.operator.comm, UserWarning(message))
     reducer, operator, (numbers, cells) = engine.reducer, engine.operator, own["labels"].T
     for number, (is_given, is_constant) in enumerate(common["kinds"].astype(bool).tolist()):
-        blocks: Floats = np.zeros((len(operator.topology.own), operator.template.num_nodes))
-        blocks[operator.topology.position[cells[numbers == number]]] = own["pieces"][
-            numbers == number
-        ]
+        blocks: Floats = np.zeros((len(operator.cells.own), operator.cells.num_nodes))
+        blocks[operator.cells.position[cells[numbers == number]]] = own["pieces"][numbers == number]
         engine.reduction.add(blocks, is_given=is_given, is_constant=is_constant)
     values, loads = (own[name].swapaxes(0, 1).copy() for name in ("values", "loads"))
     lifts = zip(values, common["lifts"].tolist(), strict=True)

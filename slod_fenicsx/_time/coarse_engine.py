@@ -9,30 +9,26 @@ import numpy as np
 from scipy import sparse
 from ufl.classes import Expr
 
-from .._coarse.solver import CoarseSolver
-from .._online.error_estimate import WARNING_LEVEL, higher_degree
-from .._sources.readings import rows_as_blocks
+from .._accuracy.verdict import DOUBT, judge
+from .._equation.coefficient import Coefficient
+from .._online.error_estimate import higher_degree
+from .._online.projection import Extra
 from .._sources.sources import list_parts
 from .._support.arrays import SAME_DATA, digest
 from .._support.checks import check_finite
 from .._support.exceptions import AccuracyWarning, SLODError, StaleSpaceError
 from .._support.parallel import check_same, shared_errors, total
-from .._support.progress import warn
 from .._support.refinement import SolverError
 from .._support.rounding import NEGLIGIBLE
 from .._support.typing import Floats, Value
 from .._support.watch import Watch
 from .._values.expressions import evaluate_uniform, is_uniform
-from .coefficient import Coefficient
 from .engine import Moment, State
 from .enrichment import MOST_EXTRAS, add_evolution, has_room
 from .estimate import Estimator, RunErrors
 from .forcing import Forcing, Reducer
 from .profiles import split_source
-from .reduction import Extra, Reduction
-
-# Factorizations that are kept, for runs that switch between a few steps.
-KEPT_FACTORS = 12
+from .reduction import Reduction
 
 # The estimate is right to about this factor, so it must grow by as much for a further warning.
 WARNING_STEP = 3
@@ -53,11 +49,10 @@ class CoarseEngine:
         self.reducer = Reducer(
             reduction, has_reaction=not reaction.is_uniform or reaction.values != 0
         )
-        self.estimator = Estimator(reduction, coefficients, self.solve)
+        self.estimator = Estimator(reduction, self.solve)
         own = [each.field for each in coefficients if each.field]
         self._own_watch = Watch(own)
         self._numpy_watch = Watch([*self.equation.operator_fields, *own], calls_numpy=True)
-        self._solvers: dict[tuple[object, float], CoarseSolver] = {}
         self._adopted: weakref.WeakKeyDictionary[Reduction, list[int]] = weakref.WeakKeyDictionary()
 
     @property
@@ -67,10 +62,10 @@ class CoarseEngine:
 
     def add_constants(self) -> None:
         """Append 1 to the basis on each part with no Dirichlet node, so that mass balances."""
-        topology = self.operator.topology
+        coarse = self.operator.cells
         for part in self.operator.floating_parts:
-            inside = (topology.parts[topology.own] == part)[:, None]
-            self.reduction.add(inside * np.ones(topology.template.num_nodes), is_constant=True)
+            inside = (coarse.parts[coarse.own] == part)[:, None]
+            self.reduction.add(inside * np.ones(coarse.num_nodes), is_constant=True)
 
     def start(self, initial: Floats) -> tuple[Floats, RunErrors]:
         """Project an initial value, and append what is left of it to the basis."""
@@ -84,7 +79,7 @@ class CoarseEngine:
         If they are an initial value, what that ``evolves`` into at first joins too.
         """
         reduction, reducer, fixed = self.reduction, self.reducer, self.operator.own_fixed
-        largest = self.operator.gather(np.abs(values).max(axis=1, initial=0)).max()
+        largest = self.operator.cells.gather(np.abs(values).max(axis=1, initial=0)).max()
         if largest == 0:
             return np.zeros(self.size)
         # The boundary values come first, as the initial ones mostly agree with them.
@@ -98,7 +93,10 @@ class CoarseEngine:
         state = self.solve(math.inf, load, reducer.lift_values(coordinates))
         rest = values - reduction.blocks(state)
         rest[:, : fixed.shape[1]] *= ~fixed
-        if self.operator.gather(np.abs(rest).max(axis=1, initial=0)).max() > SAME_DATA * largest:
+        if (
+            self.operator.cells.gather(np.abs(rest).max(axis=1, initial=0)).max()
+            > SAME_DATA * largest
+        ):
             state = np.append(state, reduction.add(rest)[1])
         return state
 
@@ -133,34 +131,33 @@ class CoarseEngine:
 
     def advance(
         self, forcing: Forcing, moment: Moment, weight: float, rest: Floats, dt: float
-    ) -> tuple[Floats, RunErrors]:
-        """See `Engine.advance`."""
-        state = moment.state
-        change = self.change(forcing, state, weight, rest)
+    ) -> tuple[Floats, RunErrors | None]:
+        """See `Engine.advance`. A run that has no ``errors`` is spared the estimate.
+
+        Solving for δ + rest/weight, which is ∂ₜu/weight, spares the product with M.
+        """
+        state, lag = moment.state, rest / weight
+        load = forcing.load + self.reduction.stiffness.galerkin @ (forcing.steady - state + lag)
+        change = self.solve(weight, load, forcing.given - state + lag) - lag
+        if moment.errors is None:
+            return change, None
         new = (state + change, weight * change + rest, self.background)
         return change, self.estimator.advance(
             moment.errors, forcing, *new, dt, weight, moment.steps
         )
 
-    def change(self, forcing: Forcing, state: Floats, weight: float, rest: Floats) -> Floats:
-        """Return the change δ of the state in a step, with no error estimate.
-
-        Solving for δ + rest/weight, which is ∂ₜu/weight, spares the product with M.
-        """
-        lag = rest / weight
-        load = forcing.load + self.reduction.stiffness.galerkin @ (forcing.steady - state + lag)
-        return self.solve(weight, load, forcing.given - state + lag) - lag
-
     def accept(self, errors: RunErrors) -> None:
         """Warn when the error passes the warning level, and again when it has clearly grown."""
-        if errors.relative <= max(WARNING_LEVEL, WARNING_STEP * self.warned):
-            return
-        message = (
-            f"the stepper's estimated error is above {WARNING_LEVEL:.0%} (about "
-            f"{errors.relative:.1g}): {self._explain(errors)}"
-        )
-        warn(self._comm, AccuracyWarning(message))
-        self.warned = errors.relative if math.isfinite(errors.relative) else math.inf
+
+        def explain(_: float, amount: str) -> Warning:
+            return AccuracyWarning(
+                f"the stepper's estimated error is {amount}: {self.explain(errors)}"
+            )
+
+        if self.warned < math.inf and judge(
+            self._comm, errors.relative, explain, warned=WARNING_STEP * self.warned
+        ):
+            self.warned = errors.relative if math.isfinite(errors.relative) else math.inf
 
     def relax(self, state: Floats, weight: float) -> Floats:
         """See `Engine.relax`."""
@@ -168,10 +165,7 @@ class CoarseEngine:
 
     def norm(self, state: Floats, level: float = 0.0) -> float:
         """See `Engine.norm`."""
-        reduction = self.reduction
-        return float(
-            np.linalg.norm(reduction.sizes[:, : len(state)] @ state - level * reduction.size_of_one)
-        )
+        return self.reduction.norm(state, level)
 
     def blocks(self, state: Floats) -> Floats:
         """See `Engine.blocks`."""
@@ -179,40 +173,30 @@ class CoarseEngine:
 
     def means(self, state: Floats) -> Floats:
         """See `Engine.means`."""
-        return self.reduction.means @ state
+        return self.reduction.means(state)
 
     def reduce(self, rows: sparse.csr_array) -> Floats:
         """See `Engine.reduce`."""
-        loads = rows_as_blocks(rows, self.operator.template.num_nodes)
-        return np.array([self.reduction.test(load) for load in loads])
+        ours = self.model.test_rows(rows).T * self.reduction.scales
+        return np.hstack([ours, (rows @ self.reduction.extras.values.T).toarray()])
 
     def solve(self, weight: float, load: Floats, given: Floats | float = 0) -> Floats:
         """Solve with weight · M + A, or with M if it is infinite; some entries are ``given``."""
-        scaled = total(self._comm, load) / (1 if math.isinf(weight) else weight)
-        right_side = np.where(self.reduction.is_given, given, scaled)
+        reduction, count = self.reduction, len(self.reduction.scales)
+        mass, stiffness, _ = reduction.weights
+        right_side = total(self._comm, load) / (1 if math.isinf(weight) else weight)
+        np.copyto(
+            right_side[count:],
+            np.broadcast_to(given, len(load))[count:],
+            where=reduction.extras.is_given,
+        )
         try:
-            return self._factored(weight).solve(right_side[:, None])[:, 0]
+            return reduction.solve(mass, stiffness, 1 / weight, right_side[:, None])[:, 0]
         except SolverError as error:
             raise SLODError(
                 f"the coarse system of a time step could not be solved: {error}. Check a negative "
                 "reaction against dt, and loosen or remove any coarse_options"
             ) from None
-
-    def _factored(self, weight: float) -> CoarseSolver:
-        """Return the solver for M + A / weight, and keep the last few of the present matrices."""
-        reduction, key = self.reduction, (self.reduction.version, weight)
-        if (solver := self._solvers.pop(key, None)) is None:
-            kept = [each for each in self._solvers.items() if each[0][0] is reduction.version]
-            self._solvers = dict(kept[1 - KEPT_FACTORS :])
-            matrix = reduction.step_matrix(weight)
-            if (is_given := reduction.is_given).any():
-                # Each rank holds a share of the matrix, so one alone sets the given rows.
-                given_rows = sparse.diags_array(1.0 * is_given * (self._comm.rank == 0))
-                matrix = sparse.diags_array(1.0 * ~is_given) @ matrix + given_rows
-            options, centres = self.model.settings.coarse_options, self.model.system.centres
-            solver = CoarseSolver(self._comm, sparse.csr_array(matrix), options, centres)
-        self._solvers[key] = solver
-        return solver
 
     def _check_current(self, glance: bool) -> None:
         self.model.expansion.check_current(glance=glance)
@@ -251,7 +235,7 @@ class CoarseEngine:
         places = self._adopted.setdefault(theirs, [])
         places += [
             self._find_or_add(each)
-            for each in theirs.extras[len(places) : len(state) - len(theirs.scales)]
+            for each in theirs.extras.functions[len(places) : len(state) - len(theirs.scales)]
         ]
         adopted, count = np.zeros(ours.size), len(ours.scales)
         adopted[:count] = state[:count] * theirs.scales / ours.scales
@@ -264,17 +248,22 @@ class CoarseEngine:
         mark = digest(extra.values.data, extra.values.indices.astype(int))
         same = [
             digest(each.values.data, each.values.indices.astype(int)) == mark
-            for each in reduction.extras
+            for each in reduction.extras.functions
         ]
         if (everywhere := total(self._comm, same) == self._comm.size).any():
             return len(reduction.scales) + int(everywhere.argmax())
-        blocks = extra.values.toarray().reshape(-1, self.operator.template.num_nodes)
+        blocks = extra.values.toarray().reshape(-1, self.operator.cells.num_nodes)
         return reduction.add(blocks, is_given=extra.is_given)[0]
 
-    def _explain(self, errors: RunErrors) -> str:
+    def explain(self, errors: RunErrors) -> str:
         """Name the largest part of the residual, with its remedy."""
         settings, cause = self.model.settings, errors.causes.argmax()
-        higher = higher_degree(settings, self.operator.template)
+        higher = higher_degree(self.model)
+        if DOUBT * self.model.expansion.misfit > errors.relative:
+            return (
+                "the coefficients change too sharply with the parameters to be interpolated. Train "
+                "the space for narrower ranges"
+            )
         if cause == 0 and not has_room(self.reduction):
             return (
                 f"the basis has taken in {MOST_EXTRAS} functions for narrow data, and has no "

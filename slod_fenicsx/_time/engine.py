@@ -1,19 +1,20 @@
 """What the time schemes ask of a discretization in space."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 from scipy import sparse
 from ufl.classes import Expr
 
+from .._equation.coefficient import Coefficient
 from .._equation.equation import Equation
 from .._equation.operator import Operator
 from .._sources.sources import LateSource
 from .._support.typing import Floats, Value
-from .coefficient import Coefficient
-from .schemes import History
+from .schemes import History, pad
 
 
 class Moment(NamedTuple):
@@ -81,6 +82,26 @@ class Engine(Protocol):
 
     def reduce(self, rows: sparse.csr_array) -> Any:
         """Return the matrix that does to states what these rows do to flattened blocks."""
+
+
+def take_step(
+    engine: Engine, scheme: str, forcing: Any, moment: Moment, dt: float, time: float
+) -> Moment:
+    """Return the moment after a step that ends at a time. Every run goes by it. Collective."""
+    moment = moment._replace(state=pad(moment.state, engine.size))
+    weight, rest = moment.history.derivative(scheme, dt, engine.size)
+    change, errors = engine.advance(forcing, moment, weight, rest, dt)
+    history = moment.history.after(scheme, dt, change, weight * change + rest)
+    return Moment(time, moment.steps + 1, moment.state + change, history, errors)
+
+
+def run_from_rest(
+    engine: Engine, scheme: str, forcings: Iterable[Any], dt: float, errors: Any = None
+) -> Iterator[Moment]:
+    """Yield the moment after a step with each forcing, from u = 0 on. Collective."""
+    moment = Moment(0.0, 0, np.zeros(engine.size), History((), (), np.zeros(0)), errors)
+    for forcing in forcings:
+        yield (moment := take_step(engine, scheme, forcing, moment, dt, moment.time + dt))
 
 
 class State(LateSource):

@@ -28,26 +28,28 @@ LOADED_FRACTION = 1e-3
 
 def has_room(reduction: Reduction) -> bool:
     """Tell whether more functions may join; each makes the steps a little slower."""
-    return len(reduction.extras) < MOST_EXTRAS
+    return len(reduction.extras.functions) < MOST_EXTRAS
 
 
 def narrow_part(reduction: Reduction, load: Floats, least: float = NARROW) -> Floats | None:
     """Return a load F on the cells where F − BΠF is large; None if it is below ``least`` · F."""
     interiors, operator = reduction.model.interiors, reduction.model.operator
     missed = load - interiors.load_of(interiors.moments(load))
-    missed[:, : operator.template.num_skeleton] *= ~operator.own_fixed
-    masses = interiors.lumped_masses
-    squares, whole = (operator.gather((each**2 / masses).sum(axis=1)) for each in (missed, load))
+    missed[:, : operator.cells.width] *= ~operator.own_fixed
+    masses = operator.cells.masses
+    squares, whole = (
+        operator.cells.gather((each**2 / masses).sum(axis=1)) for each in (missed, load)
+    )
     if not squares.sum() > least**2 * whole.sum():
         return None
-    return load * (squares[operator.topology.own] > LOADED_FRACTION**2 * squares.max())[:, None]
+    return load * (squares[operator.cells.own] > LOADED_FRACTION**2 * squares.max())[:, None]
 
 
 def add_load(reduction: Reduction, load: Floats, lift: Lift | None = None) -> None:
     """Append a load's lift ψ to the basis, the lift of Mψ, and Jacobi's iterates. Collective."""
     model = reduction.model
     free = load.copy()
-    free[:, : model.operator.template.num_skeleton] *= ~model.operator.own_fixed
+    free[:, : model.operator.cells.width] *= ~model.operator.own_fixed
     if not total(model.operator.comm, free.any()):
         return
     response = model.follow(lift or model.lifter.lift_load(load)).lift.values
@@ -84,11 +86,11 @@ def _add_rate_response(reduction: Reduction, values: Floats) -> None:
 def _jacobi_iterates(reduction: Reduction, load: Floats, values: Floats) -> Iterator[Floats]:
     """Yield a few of Jacobi's iterates for Au = load, from these values on."""
     operator = reduction.model.operator
-    add_up, width = operator.meshes.blocks.add_up, operator.template.num_skeleton
+    add_up, width = operator.cells.add_up, operator.cells.width
     steps = 1 / add_up(reduction.row_norms())
     steps[:, :width] *= ~operator.own_fixed
     # A sweep spreads a load by about half a node's spacing, and n sweeps by √n times as much.
-    last = max(count for count in SWEEPS if count <= max(9, operator.template.resolution**2 / 8))
+    last = max(count for count in SWEEPS if count <= max(9, operator.cells.resolution**2 / 8))
     for sweep in range(1, last + 1):
         values = values + steps * add_up(load - reduction.apply_stiffness(values))
         if sweep in SWEEPS:

@@ -13,11 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._online.error_estimate import DOUBT, WARNING_LEVEL
+from .._accuracy.verdict import DOUBT, WARNING_LEVEL
 from .._online.measurement import PRECISION
 from .._support.parallel import total
 from .._support.typing import Floats
-from .coefficient import Coefficient
 from .forcing import Forcing
 from .reduction import Reduction
 from .schemes import pad
@@ -64,21 +63,17 @@ class Estimator:
 
     Args:
         reduction: The Galerkin model.
-        coefficients: The capacity, and the stepper's own reaction.
         solve: Solves with weight · M + A, given the weight and this rank's share of a load.
     """
 
     def __init__(
         self,
         reduction: Reduction,
-        coefficients: tuple[Coefficient, Coefficient],
         solve: Callable[[float, Floats], Floats],
     ) -> None:
         self._reduction, self._solve, model = reduction, solve, reduction.model
-        capacities, reactions = (each.cell_means(model.operator) for each in coefficients)
-        rates = 1 / model.sensitivity.lifetime + np.maximum(reactions, 0)
-        self._lifetime = float(np.median(capacities / rates))
-        width = model.operator.template.num_skeleton
+        self._lifetime = reduction.lifetime
+        width = model.operator.cells.width
         tests = np.reshape(
             [reduction.probes.on(cell)[:width] for cell in range(len(model.interiors.rows))],
             (-1, width, reduction.probes.count),
@@ -112,7 +107,9 @@ class Estimator:
         near = (old.near + share * dt * residual) / (1 + dt / tau)
         decay = 1 + dt / self._lifetime
         carried = (old.carried / decay + CARRIED_SHARE * dt / tau * (near @ near)) / decay
-        size = float(np.linalg.norm(reduction.sizes @ state - background * reduction.size_of_one))
+        size = reduction.norm(state, background)
+        # What the interpolation misses of the coefficients is in no residual, and travels on too.
+        carried = max(carried, (reduction.model.expansion.misfit * size) ** 2)
         peak = max(old.peak, size)
         # A solution that is constant has only rounding for a size, and for an error.
         scale = (
@@ -125,7 +122,7 @@ class Estimator:
         pending[:, : old.pending.shape[1]] += old.pending
         far, elapsed = pad(old.far, reduction.size), old.elapsed + dt
         near_error = math.sqrt(near @ near + carried) / scale
-        is_small = max(old.relative, near_error) < WARNING_LEVEL / DOUBT
+        is_small = max(old.relative, near_error) < WARNING_LEVEL / DOUBT**2
         # After a step that outlasts it, the far part follows the residual at once.
         is_settled = np.linalg.norm(near - old.near) < PRECISION * np.linalg.norm(near)
         is_slow = dt < self._lifetime or is_settled
@@ -134,7 +131,7 @@ class Estimator:
             far = self._advance_far(far, pending, elapsed, weight)
             pending = 0 * pending
             elapsed = 0.0
-        relative = math.sqrt(near @ near + carried + np.square(reduction.sizes @ far).sum()) / scale
+        relative = math.sqrt(near @ near + carried + reduction.norm(far) ** 2) / scale
         fluxes = self._fluxes @ state[: len(reduction.scales)]
         causes = np.linalg.norm(
             [forcing.missed, fluxes, residual - forcing.missed + fluxes], axis=1
@@ -153,5 +150,5 @@ class Estimator:
         moments = (given[: len(shares)] + total(model.operator.comm, shares))[
             model.moments.own_rows
         ]
-        load = reduction.test_sources(moments)[0] - elapsed * (reduction.stiffness.galerkin @ far)
+        load = reduction.test_sources(moments) - elapsed * (reduction.stiffness.galerkin @ far)
         return far + self._solve(weight, weight * load)

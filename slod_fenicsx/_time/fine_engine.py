@@ -9,6 +9,7 @@ from scipy import sparse
 
 from .._equation.boundary_terms import BoundaryData
 from .._equation.cell_matrices import CellMatrices
+from .._equation.coefficient import Coefficient, freeze
 from .._equation.elements import Elements
 from .._equation.equation import Equation
 from .._equation.fine_solve import FineSystem, assemble_matrix
@@ -16,9 +17,9 @@ from .._equation.operator import Operator
 from .._meshes.polynomials import Polynomials
 from .._sources.sources import Source
 from .._support.parallel import total
+from .._support.recent import Recent
 from .._support.typing import Floats, Value
 from .._support.watch import Watch
-from .coefficient import Coefficient, freeze
 from .engine import Moment
 
 # Factorizations that are kept: a change of dt under BDF2 passes through one more.
@@ -74,9 +75,10 @@ class FineEngine:
 
     def norm(self, state: Floats, level: float = 0.0) -> float:
         """See `Engine.norm`."""
-        topology = self.operator.topology
-        squares = np.square(self.blocks(state) - level) @ topology.template.node_weights
-        return math.sqrt(total(topology.comm, topology.volumes[topology.own] @ squares))
+        coarse = self.operator.cells
+        return math.sqrt(
+            total(coarse.comm, np.vdot(coarse.masses, (self.blocks(state) - level) ** 2))
+        )
 
     def blocks(self, state: Floats) -> Floats:
         """See `Engine.blocks`."""
@@ -84,10 +86,8 @@ class FineEngine:
 
     def means(self, state: Floats) -> Floats:
         """See `Engine.means`."""
-        topology = self.operator.topology
-        return (
-            self._unit_mass.apply(self.blocks(state)).sum(axis=1) / topology.volumes[topology.own]
-        )
+        coarse = self.operator.cells
+        return self._unit_mass.apply(self.blocks(state)).sum(axis=1) / coarse.volumes[coarse.own]
 
     def reduce(self, rows: sparse.csr_array) -> sparse.csr_array:
         """See `Engine.reduce`."""
@@ -95,7 +95,7 @@ class FineEngine:
 
     def factor(self, operator: Operator, weight: float) -> Solve:
         """Return a solver for the operator weight · M + A."""
-        system = FineSystem(operator, assemble_matrix(operator, operator.coefficients.fine_terms))
+        system = FineSystem(operator, assemble_matrix(operator))
         dofs = operator.meshes.blocks.dofs
         return lambda load, values: system.solve(load, BoundaryData(values, 0 * values)).x.array[
             dofs
@@ -130,14 +130,13 @@ class FineEngine:
             self._mass = self._unit_mass.times(capacity.values)
         else:
             self._mass = CellMatrices.of_mass(elements, capacity.values)
-        self._solvers: dict[float, Solve] = {}
+        self._solvers = Recent[Solve](KEPT_FACTORS)
 
     def _solver(self, weight: float) -> Solve:
-        if (solve := self._solvers.pop(weight, None)) is None:
-            self._solvers = dict(list(self._solvers.items())[1 - KEPT_FACTORS :])
-            capacity, reaction = self.coefficients
-            solve = self.factor(
-                self.operator.with_reaction(reaction.values + weight * capacity.values), weight
-            )
-        self._solvers[weight] = solve
-        return solve
+        capacity, reaction = self.coefficients
+
+        def factor() -> Solve:
+            added = reaction.values + weight * capacity.values
+            return self.factor(self.operator.with_reaction(added), weight)
+
+        return self._solvers.get(weight, factor)

@@ -95,19 +95,19 @@ class Reducer:
         # Otherwise the space's steady solution is not the run's, or is large enough to cost digits.
         is_plain = not has_reaction and not self._model.expansion.has_parameters
         self._has_steady_state = (
-            is_plain and operator.is_coercive and not len(operator.floating_parts)
+            is_plain and not len(operator.floating_parts) and reduction.is_dissipative
         )
         self._forget()
 
     @contextmanager
     def attempt(self) -> Iterator[None]:
         """Surround a step. If it raises, what has joined the basis meanwhile leaves again."""
-        restore, learned = self._reduction.remember(), (self.joined, self.waiting, self.hasty)
+        extras, learned = self._reduction.extras, (self.joined, self.waiting, self.hasty)
         directions = [span.directions for span in self.spans]
         try:
             yield
         except BaseException:
-            restore()
+            self._reduction.extras = extras
             self.joined, self.waiting, self.hasty = learned
             self.spans[0].directions, self.spans[1].directions = directions
             self._forget()
@@ -234,17 +234,14 @@ class Reducer:
     def reduce(self, moments: Floats, blocks: Floats | None, *, is_steady: bool = False) -> Forcing:
         """Return the forcing of the load Bμ + F, by way of its steady solution or not."""
         reduction, model, result = self._reduction, self._model, self._nothing()
-        result.load[:], sketch = reduction.test_sources(moments)
-        result.moments[:] = reduction.source_moments @ moments.ravel()
+        tested = reduction.test_moments(moments)
         if blocks is not None:
-            result.load[:] += reduction.test(blocks, extras_only=is_steady)
-            result.moments[:] += model.moments.of_load(blocks)
-            sketch = sketch + reduction.probes.test(blocks)
-        result.sketch[:] = total(self._meshes.comm, sketch)
+            tested = tested.plus(reduction.test_all(blocks, extras_only=is_steady))
+        result.load[:], result.sketch[:], result.moments[:] = tested
         if is_steady:
             count, stiffness = len(reduction.scales), reduction.stiffness
-            solution = Solution.for_spread(model, moments, blocks, None)
-            result.steady[:count] = solution.all_coefficients[:, 0] / reduction.scales
+            solution = Solution(model, Load(moments, blocks))
+            result.steady[:count] = solution.coefficients[:, 0] / reduction.scales
             result.load[:count] = 0
             result.load[count:] -= stiffness.galerkin[count:] @ result.steady
             result.sketch[:] -= stiffness.sketch @ result.steady

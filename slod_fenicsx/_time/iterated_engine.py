@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from .._equation.boundary_terms import BoundaryData
+from .._equation.coefficient import Coefficient
 from .._equation.operator import Operator
-from .._iteration.two_level import TwoLevel
+from .._iteration.two_level import SINGULAR, TwoLevel
 from .._meshes.polynomials import Polynomials
-from .._online.measurement import SINGULAR
 from .._responses.interiors import Interiors
+from .._sources.sources import Load
 from .._support.exceptions import SLODError
 from .._support.typing import Floats
-from .coefficient import Coefficient
 from .fine_engine import FineEngine, Solve
 from .reduction import Reduction
 
@@ -29,29 +29,17 @@ class IteratedEngine(FineEngine):
 
     def factor(self, operator: Operator, weight: float) -> Solve:
         """See `FineEngine.factor`."""
-        model, reduction = self.model, self._reduction
-        moments = weight * reduction.mass.moments + reduction.stiffness.moments
-        balance = model.system.factor_balance(moments[:, : model.basis.size])
-
-        def correct(residual: Floats) -> Floats:
-            coefficients = balance(
-                model.interiors.moments(
-                    operator.meshes.blocks.skeleton.fractions * residual
-                ).reshape(-1, 1)
-            )[:, 0]
-            return model.basis.combine(reduction.scales * coefficients)
-
-        iteration = TwoLevel(
-            Interiors(operator, Polynomials(operator.meshes, 0)), correct, model.monitor.size_of
-        )
+        weights, coarse = self._reduction.weights, operator.cells
+        correction = self._reduction.correction(weight * weights[0] + weights[1])
+        iteration = TwoLevel(Interiors(operator, Polynomials(operator.meshes, 0)), correction)
 
         def solve(load: Floats, values: Floats) -> Floats:
             # Near a steady state the cells' shares cancel, which must happen before the iteration.
-            skeleton, load = operator.meshes.blocks.skeleton, load.copy()
-            shares = load[:, : values.shape[1]]
-            shares[:] = skeleton.fractions * skeleton.add_up(shares)
+            load = np.hstack(
+                [coarse.fractions * coarse.add_up(load[:, : coarse.width]), load[:, coarse.width :]]
+            )
             right = iteration.condense(
-                np.zeros((len(load), 1)), load, BoundaryData(values, 0 * values)
+                Load(np.zeros((len(load), 1)), load, None, BoundaryData(values, 0 * values))
             )
             iterate = iteration.solve(right, 0 * values, TOLERANCE, math.nan)
             if not iterate.error < LARGEST_ERROR:

@@ -14,7 +14,9 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_constants
 from ufl.classes import Expr
 
+from .._equation.coefficient import sample
 from .._equation.operator import Operator
+from .._equation.parts import Part
 from .._meshes.nested import NestedMeshes
 from .._sources.point_source import PointSource
 from .._sources.sources import LateSource, Source, check_form, kind_of, list_parts
@@ -104,19 +106,24 @@ class Signals:
         """Yield each value's UFL, or None if it calls NumPy; and a reader of its signals."""
         engine = self._engine
         operator, boundary = engine.operator, engine.equation.boundary
+
+        def on_facets(part: Part, field: Field) -> Floats:
+            return np.hstack(boundary.evaluate_part(part, field))
+
         for part in list_parts(f):
             load = functools.partial(_assemble, part, operator)
             yield _source_expressions(part, operator.meshes), self._projecting(load)
         for part in boundary.parts:
-            data = functools.partial(boundary.evaluate_part, part, part.data)
-            yield _expressions(part.data), self._projecting(lambda data=data: np.hstack(data()))
+            yield (
+                _expressions(part.data),
+                self._projecting(functools.partial(on_facets, part, part.data)),
+            )
             if part.coefficient:
-                data = functools.partial(boundary.evaluate_part, part, part.coefficient.resampled())
-                yield self._coefficient(part.coefficient, lambda data=data: data().loads)
+                read = functools.partial(on_facets, part, part.coefficient.resampled())
+                yield self._coefficient(part.coefficient, read)
         own = [each.field for each in engine.coefficients if each.field]
-        for field in *engine.equation.operator_fields[:3], *own:
-            places = operator.coefficients.points, operator.meshes.children
-            yield self._coefficient(field, functools.partial(field.resampled().sample, *places))
+        for field in *engine.equation.cell_fields, *own:
+            yield self._coefficient(field, functools.partial(sample, operator, field.resampled()))
 
     def _coefficient(self, field: Field, read: Reader) -> tuple[list[Expr] | None, Reader]:
         """A coarse step does no work on the fine mesh, so its coefficients are read at a sample."""
@@ -138,9 +145,9 @@ class Signals:
 
 def _project_rows(operator: Operator, values: Floats) -> Floats:
     """Return three random projections of an array by own cell, on any partition. Collective."""
-    topology, size = operator.topology, int(np.prod(values.shape[1:]))
+    coarse, size = operator.cells, int(np.prod(values.shape[1:]))
     rows = values.reshape(len(values), size) @ _noise(size)
-    return total(operator.comm, (rows * _noise(topology.num_cells)[topology.own]).sum(axis=0))
+    return total(operator.comm, (rows * _noise(coarse.num_cells)[coarse.own]).sum(axis=0))
 
 
 @functools.lru_cache(maxsize=8)

@@ -47,7 +47,7 @@ class Span:
 
     def as_blocks(self, values: Floats) -> Floats:
         """Return data on the skeleton as blocks."""
-        inside = self._reduction.model.operator.template.nodes_per_entity[-1]
+        inside = self._reduction.model.operator.cells.num_nodes - values.shape[1]
         return np.pad(values, ((0, 0), (0, inside)))
 
     def _admit(self, values: Floats) -> Direction:

@@ -1,20 +1,26 @@
 """The reduced model as matrices, for tools of control and model reduction."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import numpy.typing as npt
 from scipy import sparse
 
+from .._accuracy.verdict import judge
+from .._equation.coefficient import freeze_both
 from .._online.model import Model
 from .._sources.readings import Readings
 from .._support.checks import describe
 from .._support.exceptions import AccuracyWarning
 from .._support.parallel import check_same, shared_errors, total, total_matrix
-from .._support.progress import warn
 from .._support.typing import Value
 from .coarse_engine import CoarseEngine
-from .coefficient import freeze_both
+from .engine import run_from_rest
+from .enrichment import MOST_EXTRAS, has_room
+from .estimate import STRIDE
+from .forcing import Forcing
 from .profiles import split_source
 from .reduction import Reduction
 from .trust import find_flaw
@@ -39,13 +45,19 @@ def create_state_space(
     engine = CoarseEngine(Reduction(model, *coefficients), coefficients)
     if flaw := find_flaw(engine):
         remedy = "Give each inflow a Dirichlet or Robin condition, or take create_stepper"
-        warn(comm, AccuracyWarning(f"{flaw}, so these matrices cannot be trusted. {remedy}"))
+        judge(
+            comm,
+            math.inf,
+            lambda *_: AccuracyWarning(f"{flaw}, so these matrices cannot be trusted. {remedy}"),
+        )
     engine.add_constants()
     reduction, reducer, known = engine.reduction, engine.reducer, {}
     for number, f in enumerate(inputs):
         name = f"inputs[{number}]"
         known[name] = reducer.admit_source(name, split_source(name, f, meshes), are_fixed=True)
     forcings = [reducer.combine(name, each) for name, each in known.items()]
+    if not flaw:
+        _check_inputs(engine, forcings)
     loads = total(
         comm, [each.load + reduction.stiffness.galerkin @ each.steady for each in forcings]
     ).T
@@ -54,3 +66,26 @@ def create_state_space(
     )
     outputs = total(comm, engine.reduce(readings.rows))
     return tuple(sparse.csr_array(each) for each in (-stiffness, loads, outputs, mass))
+
+
+def _check_inputs(engine: CoarseEngine, forcings: list[Forcing]) -> None:
+    """Warn if an input's step response is inaccurate, some way towards its steady state."""
+    start, dt = engine.estimator.start(0.0), engine.reduction.lifetime
+    runs = (run_from_rest(engine, "euler", [forcing] * STRIDE, dt, start) for forcing in forcings)
+    errors = [
+        max((moment.errors for moment in run), key=lambda each: each.relative) for run in runs
+    ]
+    worst = int(np.argmax([each.relative for each in errors]))
+
+    def explain(_: float, amount: str) -> Warning:
+        cause = (
+            engine.explain(errors[worst])
+            if has_room(engine.reduction)
+            else (
+                f"the basis has room for {MOST_EXTRAS} functions for narrow inputs, and is full. "
+                "Make several models, each with fewer inputs"
+            )
+        )
+        return AccuracyWarning(f"the response to inputs[{worst}] has an error {amount}: {cause}")
+
+    judge(engine.operator.comm, errors[worst].relative, explain)

@@ -12,14 +12,15 @@ from dolfinx import fem
 
 from .._meshes.nested import NestedMeshes
 from .._sources.readings import Readings
+from .._sources.sources import LateSource
 from .._support.checks import check_number, check_option, describe
 from .._support.parallel import check_same, shared_errors, single_threaded, total
 from .._support.rounding import NEGLIGIBLE, ROUNDING
 from .._support.typing import Floats, Value
+from .._values.user_value import Field
 from .adaptive import MOST_STEPS, adapt_steps
 from .checkpoint import write_checkpoint
-from .coefficient import find_background, interpolate_initial
-from .engine import Engine, Moment, State
+from .engine import Engine, Moment, State, take_step
 from .schemes import ORDERS, History, pad
 from .signals import Signals
 
@@ -180,17 +181,14 @@ class Stepper:
         time: float,
     ) -> Moment:
         """Return the moment after a step. One that ``is_final`` may warn."""
-        engine, scheme = self._engine, self._scheme
+        engine = self._engine
         if clock is not None:
             clock.value = time
         with engine.prepare(f, glance=moment.steps % STEPS_BETWEEN_CHECKS > 0) as forcing:
-            moment = moment._replace(state=pad(moment.state, engine.size))
-            weight, rest = moment.history.derivative(scheme, dt, engine.size)
-            change, errors = engine.advance(forcing, moment, weight, rest, dt)
+            moment = take_step(engine, self._scheme, forcing, moment, dt, time)
             if is_final:
-                engine.accept(errors)
-        history = moment.history.after(scheme, dt, change, weight * change + rest)
-        return Moment(time, moment.steps + 1, moment.state + change, history, errors)
+                engine.accept(moment.errors)
+        return moment
 
     def _snap(self, length: float) -> float:
         """Return an earlier step that is equal but for rounding, so that its factors serve."""
@@ -234,8 +232,13 @@ def check_arguments(meshes: NestedMeshes, dt: float, scheme: str, time: float = 
 
 def start_stepper(engine: Engine, dt: float, scheme: str, initial: Value, time: float) -> Stepper:
     """Return a stepper at its initial value. Collective."""
-    blocks = interpolate_initial(engine.operator.meshes, initial)
-    engine.background = find_background(engine.operator, blocks)
+    coarse, value = (
+        engine.operator.cells,
+        initial.as_value() if isinstance(initial, LateSource) else initial,
+    )
+    blocks = Field("initial", value, engine.operator.meshes).interpolate()
+    means = (blocks * coarse.masses).sum(axis=1) / coarse.masses.sum(axis=1)
+    engine.background = float(np.median(coarse.gather(means)))
     state, errors = engine.start(blocks)
     return Stepper(
         engine, dt, scheme, Moment(float(time), 0, state, History((), (), np.zeros(0)), errors)

@@ -1,6 +1,6 @@
 """Whether a Galerkin model can be trusted in time, and the engine that follows from that.
 
-For a coercive operator it can: no mode grows, and a small residual means a small error. For
+For a dissipative operator it can: no mode grows, and a small residual means a small error. For
 another, the model is tried on a few functions, against the two-level iteration.
 """
 
@@ -8,16 +8,16 @@ import math
 
 import numpy as np
 
-from .._online.error_estimate import DOUBT, WARNING_LEVEL
-from .._online.measurement import POWER_STEPS, PRECISION, improve
+from .._accuracy.verdict import DOUBT, WARNING_LEVEL
+from .._equation.coefficient import Coefficient
+from .._online.measurement import POWER_STEPS, PRECISION
 from .._online.model import Model
-from .._online.solution import solve_load
+from .._online.solution import Solution
 from .._sources.sources import Load
 from .._support.exceptions import SLODError
 from .._support.parallel import total
 from .._support.progress import logger
 from .coarse_engine import CoarseEngine
-from .coefficient import Coefficient
 from .engine import Engine
 from .iterated_engine import IteratedEngine
 from .reduction import Reduction
@@ -38,20 +38,16 @@ def create_engine(model: Model, coefficients: tuple[Coefficient, Coefficient]) -
 
 def find_flaw(engine: CoarseEngine) -> str:
     """Say why an engine that has not started cannot be trusted, or return "". Collective."""
-    model, reaction = engine.model, engine.coefficients[1]
-    if model.is_coercive and not total(model.operator.comm, np.any(reaction.values < 0)):
-        return ""
-    is_fixed = not model.expansion.has_parameters
-    if is_fixed and model.operator.with_reaction(reaction.values).is_coercive:
+    if engine.reduction.is_dissipative:
         return ""
     cause = (
-        "The operator is not coercive (an inflow has no given value, the reaction is negative, or "
-        "the flow compresses u), and its coarse model "
+        "The operator is not coercive (an inflow has no given value, the reaction is negative, "
+        "or the flow compresses u), and its coarse model "
     )
     try:
         if _has_growing_mode(engine):
             return cause + "has a growing mode"
-        if not (error := _error_of_slow_modes(engine)) < WARNING_LEVEL / DOUBT**2:
+        if not (error := _error_of_slow_modes(engine)) < WARNING_LEVEL / DOUBT**4:
             return cause + f"is off by {error:.0e} in its slow modes"
     except SLODError:
         return cause + "is singular"
@@ -61,7 +57,7 @@ def find_flaw(engine: CoarseEngine) -> str:
 def _has_growing_mode(engine: CoarseEngine) -> bool:
     """Run Crank–Nicolson, whose modes grow just if the model's do, from a random state."""
     reduction = engine.reduction
-    weight, norms = 1 / (DOUBT * reduction.response_time), []
+    weight, norms = 1 / (4 * reduction.response_time), []
     state = np.random.default_rng(0).standard_normal(reduction.size)
     state -= engine.relax(state, weight)  # A step of Euler damps the modes that would only ring.
     for _ in range(GROWTH_STEPS):
@@ -75,12 +71,13 @@ def _has_growing_mode(engine: CoarseEngine) -> bool:
 def _error_of_slow_modes(engine: CoarseEngine) -> float:
     """Return the largest relative L² error of the space's A⁻¹Mu, along an inverse iteration."""
     model, comm = engine.model, engine.operator.comm
-    masses, worst = model.interiors.lumped_masses, 0.0
-    values = solve_load(model, Load(model.random_moments(1)[0])).blocks
+    masses, worst = model.operator.cells.masses, 0.0
+    values = Solution(model, Load(model.random_moments())).blocks
     for _ in range(POWER_STEPS):
         load = Load(model.no_moments(), engine.reduction.apply_mass(values))
-        values = solve_load(model, load).blocks
-        best = improve(model, load, values, PRECISION**4)
+        values = Solution(model, load).blocks
+        right, size = model.iteration.condense(load), model.seminorm.sizes(values)[0]
+        best = model.iteration.solve(right, values, PRECISION**4, size)
         error, size = np.sqrt(
             total(comm, [np.vdot(masses, each**2) for each in (best.blocks - values, best.blocks)])
         )

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._interface.cells import Cells
 from .._meshes.polynomials import count_polynomials
-from .._meshes.template import Template
 from .._responses.interiors import Interiors
 from .._support.rounding import HALF_PRECISION
 from .._support.typing import Floats
@@ -12,9 +12,9 @@ from .._support.typing import Floats
 BATCH, KEPT_SHARE = 16, 2
 
 
-def count_room(template: Template, degree: int) -> int:
+def count_room(coarse: Cells, degree: int) -> int:
     """Return the most trained sources for a cell: its inner nodes, less its polynomials."""
-    return max(0, int(template.nodes_per_entity[-1]) - count_polynomials(template.dim, degree))
+    return max(0, coarse.num_nodes - coarse.width - count_polynomials(coarse.dim, degree))
 
 
 class Modes:
@@ -29,14 +29,14 @@ class Modes:
 
     def __init__(self, interiors: Interiors, most: int) -> None:
         operator, count = interiors.operator, interiors.polynomials.count
-        self._add_up, masses = operator.meshes.blocks.add_up, interiors.lumped_masses
+        self._add_up, masses = operator.cells.add_up, operator.cells.masses
         self._shares, self._roots = masses / self._add_up(masses), np.sqrt(masses)
         self._at_nodes, self._most = interiors.polynomials.at_nodes, most
         self._loads, self._rows = interiors.loads[..., :count].copy(), interiors.rows
         # A load at a Dirichlet node does nothing, so no mode is spent on it.
         self._is_free = np.ones(masses.shape, bool)
-        self._is_free[:, : operator.template.num_skeleton] = ~operator.own_fixed
-        self._width = operator.template.num_skeleton
+        self._is_free[:, : operator.cells.width] = ~operator.own_fixed
+        self._width = operator.cells.width
         self._table = np.zeros((len(masses), KEPT_SHARE * most + BATCH, masses.shape[1]))
         self._filled = 0
 

@@ -11,18 +11,18 @@ import numpy as np
 
 from .._equation.boundary_terms import BoundaryData
 from .._equation.cell_matrices import CellMatrices
+from .._equation.coefficient import Coefficient
 from .._equation.operator import Operator
 from .._online.model import Model
-from .._online.solution import solve_load
+from .._online.solution import Solution
 from .._sources.sources import Load, Source
 from .._support.arrays import batches
 from .._support.parallel import total
 from .._support.typing import Floats
 from .._time.coarse_engine import CoarseEngine
-from .._time.coefficient import Coefficient
+from .._time.engine import run_from_rest
 from .._time.forcing import Forcing
 from .._time.profiles import evaluate_profile, split_field, split_source
-from .._time.schemes import History
 
 # A random source is a sum of this many Gaussians. Their widths are log-uniform, from half a coarse
 # cell to this fraction of the domain.
@@ -41,16 +41,16 @@ CROSSINGS, LOADS_OF_A_RUN, MOST_STEPS = 3, 6, 36
 
 def draw_source(operator: Operator, random: np.random.Generator) -> Floats:
     """Return the blocks of a random source's nodal values. They do not depend on the partition."""
-    topology = operator.topology
-    extent, gaussians = np.ptp(topology.corners, axis=(0, 1)).max(), []
-    for cell in random.integers(topology.num_cells, size=GAUSSIANS):
-        centre = random.dirichlet(np.ones(topology.template.num_vertices)) @ topology.corners[cell]
-        bounds = np.sort(np.log([topology.sides[cell] / 2, WIDEST * extent]))
+    coarse = operator.cells
+    extent, gaussians = np.ptp(coarse.corners, axis=(0, 1)).max(), []
+    for cell in random.integers(coarse.num_cells, size=GAUSSIANS):
+        centre = random.dirichlet(np.ones(coarse.corners.shape[1])) @ coarse.corners[cell]
+        bounds = np.sort(np.log([coarse.sides[cell] / 2, WIDEST * extent]))
         width = np.exp(random.uniform(*bounds))
         gaussians.append((centre, width, random.normal() / width))
-    values = np.zeros(operator.meshes.blocks.dofs.shape)
+    values = np.zeros(coarse.masses.shape)
     for batch in batches(np.arange(len(values)), 16 * values.shape[1]):
-        axes = np.moveaxis(topology.node_coordinates(topology.own[batch]), -1, 0).copy()
+        axes = np.moveaxis(coarse.coordinates(coarse.own[batch]), -1, 0).copy()
         for centre, width, amplitude in gaussians:
             squares = sum((x - x0) ** 2 for x, x0 in zip(axes, centre, strict=True))
             # The floor keeps the tails from underflowing, which is slow.
@@ -60,12 +60,7 @@ def draw_source(operator: Operator, random: np.random.Generator) -> Floats:
 
 def crossing_time(operator: Operator, capacity: Coefficient) -> float:
     """Return the median time in which flow and diffusion cross a coarse cell. Collective."""
-    sides = operator.topology.sides
-    rates = (
-        operator.mean_speed / sides
-        + 2 * operator.template.dim * operator.harmonic_diffusion / sides**2
-    )
-    return float(np.median(capacity.cell_means(operator) / rates))
+    return float(np.median(capacity.cell_means(operator) / operator.scales.crossing_rates))
 
 
 def users_data(model: Model) -> Iterator[BoundaryData]:
@@ -102,12 +97,10 @@ def steady_loads(
     zero = plain.no_moments()
 
     def load_for(load: Load, weight: float) -> Floats:
-        u = solve_load(plain, load).blocks
+        u = Solution(plain, load).blocks
         given = 0 if load.spread is None else load.spread
         return (
-            weight
-            / (plain.monitor.size_of(u)[1] or 1)
-            * (given + reference.apply(u) - own.apply(u))
+            weight / (plain.seminorm.sizes(u)[1] or 1) * (given + reference.apply(u) - own.apply(u))
         )
 
     for _ in range(STEADY_SOURCES):
@@ -124,8 +117,9 @@ def loads_in_time(
     step, count = plan_run(engine, dt)
 
     def run(forcing: Forcing, period: float, weight: float) -> Iterator[Floats]:
-        for number, (_, rate) in enumerate(run_pulse(engine, forcing, step, count, period), 1):
-            if number % (count // LOADS_OF_A_RUN) == 0:
+        for moment in run_from_rest(engine, "bdf2", map(forcing.times, pulse(count, period)), step):
+            if moment.steps % (count // LOADS_OF_A_RUN) == 0:
+                rate = moment.history.rate
                 yield (
                     weight / (engine.norm(rate) or 1) * reduction.apply_mass(reduction.blocks(rate))
                 )
@@ -150,18 +144,6 @@ def plan_run(engine: CoarseEngine, dt: float) -> tuple[float, int]:
     return max(dt, duration / count), count
 
 
-def pulse(step: int, count: int, period: float) -> float:
-    """Return a source's factor at the end of a step, for a period as a fraction of the run."""
-    return float(np.sin(np.pi * (step - 0.5) / (period * count)) ** 2)
-
-
-def run_pulse(
-    engine: CoarseEngine, forcing: Forcing, dt: float, count: int, period: float
-) -> Iterator[tuple[Floats, Floats]]:
-    """Yield the state and its rate after each step of BDF2 from rest, for a pulsed forcing."""
-    state, history = np.zeros(engine.size), History((), (), np.zeros(0))
-    for step in range(1, count + 1):
-        weight, rest = history.derivative("bdf2", dt, engine.size)
-        change = engine.change(forcing.times(pulse(step, count, period)), state, weight, rest)
-        state, history = state + change, history.after("bdf2", dt, change, weight * change + rest)
-        yield state, history.rate
+def pulse(count: int, period: float) -> list[float]:
+    """Return a source's factor at the end of each step, for a period as a fraction of the run."""
+    return (np.sin(np.pi * (np.arange(count) + 0.5) / (period * count)) ** 2).tolist()

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._accuracy.verdict import judge
 from .._basis.settings import Settings
 from .._building import build_model
 from .._equation.cell_matrices import CellMatrices
+from .._equation.coefficient import freeze_both
 from .._equation.equation import Equation
 from .._meshes.polynomials import Polynomials
-from .._online.error_estimate import WARNING_LEVEL
 from .._online.model import Model
 from .._online.parametric import ParametricModel
 from .._parameters.expansion import Expansion
@@ -24,10 +25,9 @@ from .._support.checks import check_integer, check_number, check_type
 from .._support.exceptions import AccuracyWarning
 from .._support.memory import check_memory, release_memory
 from .._support.parallel import check_same, shared_errors
-from .._support.progress import Stopwatch, log, progress_bar, warn
+from .._support.progress import Stopwatch, log, progress_bar
 from .._support.typing import Value
 from .._time.coarse_engine import CoarseEngine
-from .._time.coefficient import freeze_both
 from .._time.reduction import Reduction
 from . import validation
 from .modes import BATCH, KEPT_SHARE, Modes, count_room
@@ -69,7 +69,7 @@ def read_request(
 ) -> Request:
     """Check the arguments of ``space.train``, before any work. Collective."""
     meshes, settings = model.operator.meshes, model.settings
-    room = count_room(meshes.template, settings.degree)
+    room = count_room(meshes.cells, settings.degree)
     # A space that is trained again stays trained for what it was.
     earlier = model.expansion.parameters if isinstance(model, ParametricModel) else None
     dt = settings.dt if dt is None else dt
@@ -122,14 +122,16 @@ def train(model: Model, request: Request, timed: Stopwatch) -> tuple[Model, floa
         if request.tolerance is None or error <= request.tolerance:
             break
     assert best is not None
-    if request.tolerance is None and not best[1] <= WARNING_LEVEL:
-        message = (
-            f"the trained space's error on samples that were held back is above "
-            f"{WARNING_LEVEL:.0%} (about {best[1]:.1g}). Train with more than "
-            f"modes={request.modes[0]} or for narrower ranges, or build the space with a higher "
-            "degree or on a finer coarse mesh"
+
+    def explain(_: float, amount: str) -> Warning:
+        return AccuracyWarning(
+            f"the trained space's error on samples that were held back is {amount}. Train with "
+            f"more than modes={request.modes[0]} or for narrower ranges, or build the space with a "
+            "higher degree or on a finer coarse mesh"
         )
-        warn(comm, AccuracyWarning(message))
+
+    if request.tolerance is None:
+        judge(comm, best[1], explain)
     return best
 
 
@@ -180,7 +182,6 @@ class _ForParameters:
             self._expansion = Interpolation(equation, request.parameters)
         reference = self._expansion.reference
         self._coefficients = freeze_both(reference, request.capacity, 0)
-        self._coercive = list[bool]()
         with timed("training solves"):
             self._modes = self._collect()
 
@@ -193,7 +194,6 @@ class _ForParameters:
         model = build_model(self._equation, self._expansion, self._settings, self._timed, trained)
         assert isinstance(model, ParametricModel)
         with self._timed("checking"):
-            model.calibration = model.calibration._replace(coercive=np.array(self._coercive, int))
             is_for_time = request.dt is not None
             errors.append(validation.check_steady(model, request.sources, is_for_time=is_for_time))
             if request.dt is not None:
@@ -220,7 +220,6 @@ class _ForParameters:
                 sample = equation.create_operator()
                 if request.dt is None:
                     sample.check_steady()
-                self._coercive.append(sample.invertible.is_coercive)
                 if request.dt is not None and (share := REACTIONS[number % len(REACTIONS)]):
                     capacity = self._coefficients[0]
                     rate = 1 / max(request.dt, crossing_time(sample, capacity))

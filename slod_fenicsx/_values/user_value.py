@@ -89,31 +89,48 @@ class Field:
         """
         return self._kind.sample(points, cells, only)
 
-    def expression(
-        self, element: Any = None, cells: Ints | None = None, only: Ints | None = None
-    ) -> Expr:
+    def interpolate(self) -> Floats:
+        """Return the blocks of a scalar; where it jumps, a node takes the mean."""
+        template, cells = self._meshes.template, self._meshes.cells
+        if (uniform := self.uniform) is not None and np.isfinite(uniform):
+            return np.full(cells.masses.shape, uniform)
+        samples = self.sample(template.element_nodes, self._meshes.children)
+        counts = np.broadcast_to(1.0 * np.bincount(template.cells.ravel()), cells.masses.shape)
+        return cells.add_up(template.sum_to_nodes(samples)) / cells.add_up(counts)
+
+    def expression(self, element: Any = None) -> Expr:
         """Return the current value as UFL on the fine mesh.
 
-        A NumPy function is interpolated into the discontinuous ``element``, on ``cells`` or on all,
-        and at the nodes that ``only`` picks or at all.
+        A NumPy function is interpolated into the discontinuous ``element``.
         """
         if not self.numpy_parts:
             return self._kind.expression(element)
-        meshes = self._meshes
-        cells = meshes.children.ravel() if cells is None else cells
-        function = meshes.create_function(meshes.fine, element)
+        function, cells = (
+            self._meshes.create_function(self._meshes.fine, element),
+            self._meshes.children.ravel(),
+        )
         space = function.function_space
-        dofs = space.dofmap.list[cells]
-        dofs = dofs if only is None else np.take_along_axis(dofs, only, axis=1)
-        values = self.sample(space.element.interpolation_points, cells, only)
+        values = self.sample(space.element.interpolation_points, cells)
+        function.x.array.reshape(-1, *self.shape)[space.dofmap.list[cells]] = values
+        return function
+
+    def on_facets(self, element: Any, pairs: Ints, nodes: Ints, points: Floats) -> Expr:
+        """Do the same for some facets, each a fine cell and its side.
+
+        For each side, ``nodes`` has the element's nodes on it and ``points`` where to read them.
+        """
+        if not self.numpy_parts:
+            return self._kind.expression(element)
+        function, (cells, sides) = self._meshes.create_function(self._meshes.fine, element), pairs.T
+        only = np.arange(nodes.size).reshape(nodes.shape)[sides]
+        values = self.sample(points.reshape(nodes.size, -1), cells, only)
+        dofs = function.function_space.dofmap.list[cells[:, None], nodes[sides]]
         function.x.array.reshape(-1, *self.shape)[dofs] = values
         return function
 
-    def following(
-        self, element: Any, twins: Twins, cells: Ints | None = None, only: Ints | None = None
-    ) -> Expr:
-        """Do the same, but keep some Constants variable: their `Twins` stand in their place."""
-        return self._kind.following(element, twins, self.expression(element, cells, only))
+    def following(self, element: Any, twins: Twins, frozen: Expr) -> Expr:
+        """Return such an expression with some Constants variable: `Twins` stand in their place."""
+        return self._kind.following(element, twins, frozen)
 
 
 def _classify(

@@ -5,7 +5,7 @@ import pytest
 import ufl
 
 import slod_fenicsx as slod
-from slod_fenicsx._meshes.patches import Patches
+from slod_fenicsx._interface.patches import Patches
 from slod_fenicsx._meshes.polynomials import Polynomials
 from slod_fenicsx._responses.interiors import Interiors
 from slod_fenicsx._responses.layout import find_congruent

@@ -6,9 +6,9 @@ import pytest
 import ufl
 
 import slod_fenicsx as slod
+from slod_fenicsx._accuracy import verdict
 from slod_fenicsx._files import hdf5 as _storage
 from slod_fenicsx._kernels.dissection import Dissection
-from slod_fenicsx._online import error_estimate
 
 from helpers import (
     BACKENDS,
@@ -102,7 +102,7 @@ def test_loading_and_cell_means_take_no_elimination(folder, monkeypatch):
     problem = create_variable(boundary=None)
     space, values = slod.create_space(problem, 1), rough_values(problem.meshes)
     space.save(folder / "space.h5")
-    monkeypatch.setattr(error_estimate, "WARNING_LEVEL", 1e-3)  # The warning shows the estimate.
+    monkeypatch.setattr(verdict, "WARNING_LEVEL", 1e-3)  # The warning shows the estimate.
     with pytest.warns(slod.LocalizationWarning) as expected:
         means = space.solve_means(values)
     monkeypatch.setattr(Dissection, "eliminate", None)

@@ -8,6 +8,9 @@ import pytest
 
 import slod_fenicsx as slod
 from slod_fenicsx._equation import fine_solve
+from slod_fenicsx._equation.coefficient import Coefficient
+from slod_fenicsx._iteration.two_level import TwoLevel
+from slod_fenicsx._time.reduction import Reduction
 
 from flows import create_flow, gaussian, smooth_source
 from helpers import (
@@ -84,21 +87,23 @@ def test_any_tolerance_in_a_poor_space_with_no_fine_solve(cell_type, monkeypatch
         ({"boundary": [slod.Robin(side(0, 0), 1, 0)], "velocity": (1, 0)}, True),
         ({"boundary": [slod.Dirichlet(side(0, 1), 0)], "velocity": (1, 0)}, False),
         ({"boundary": [slod.Dirichlet(side(0, 1), 0)], "velocity": (1, 0), "diffusion": 5}, True),
-        # The first eigenvalue of the diffusion is 2π²κ = 0.39, of which 3/4 may be spent.
-        ({"reaction": -0.25}, True),
-        ({"reaction": -0.33}, False),
+        # The first eigenvalue of the diffusion is 2π²κ = 0.39.
+        ({"reaction": -0.37, "velocity": 0}, True),
+        ({"reaction": -0.42, "velocity": 0}, False),
         ({"velocity": lambda x: 0.5 - x[:2], "conservative": True}, False),
         ({"velocity": lambda x: 0.5 - x[:2]}, True),
         ({"velocity": lambda x: x[:2] - 0.5}, False),
     ],
 )
-def test_coercivity_follows_from_the_coefficients(arguments, is_coercive):
-    problem = create_problem(create_pair(n=8, refinements=1), **arguments)
-    assert problem._current_operator().is_coercive == is_coercive
+def test_the_coarse_matrix_shows_whether_a_run_is_dissipative(arguments, is_coercive):
+    space = slod.create_space(
+        create_problem(create_pair(n=8, refinements=2), **arguments), 1, degree=2
+    )
+    assert Reduction(space._model, Coefficient(1.0), Coefficient(0.0)).is_dissipative == is_coercive
 
 
 @pytest.mark.parallel
-def test_an_open_inflow_is_measured_at_any_peclet_number():
+def test_an_open_inflow_is_judged_as_any_other_problem(monkeypatch):
     wall = [slod.Dirichlet(side(1, 1), 0)]
     problem = create_problem(create_pair(n=10), diffusion=0.013, velocity=(1, 0), boundary=wall)
     space = slod.create_space(problem, 1, degree=2)
@@ -108,8 +113,13 @@ def test_an_open_inflow_is_measured_at_any_peclet_number():
 
     with pytest.warns(slod.AccuracyWarning, match="tolerance"):
         error = error_of(space, f)
-    assert space.estimate_error(f).total == pytest.approx(error, rel=0.2)
+    assert 0.5 < space.estimate_error(f).total / error < 2
+    assert space.estimate_error(f, measured=True).total == pytest.approx(error, rel=0.2)
     assert relative_error(problem, space.solve(f, tolerance=0.03), problem.solve_fine(f)) < 0.03
+    # A source that the space resolves takes no iteration.
+    better = slod.create_space(problem, 2, degree=2)
+    monkeypatch.setattr(TwoLevel, "solve", None)
+    assert error_of(better) < 0.02
 
 
 @pytest.mark.parametrize("degree", [0, 2])

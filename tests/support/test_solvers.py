@@ -175,7 +175,7 @@ def test_a_fine_system_serves_many_loads_and_data():
     other = [slod.Dirichlet(side(0, 0), -2), slod.Robin(side(0, 1), 0.5, 3)]
     problems = [create_problem(meshes, boundary=each) for each in (mixed_boundary(), other)]
     operator = problems[0]._current_operator()
-    matrix = assemble_matrix(operator, operator.coefficients.fine_terms)
+    matrix = assemble_matrix(operator)
     with FineSystem(operator, matrix) as system:
         for f, problem in enumerate(problems):
             u = system.solve(

@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 import slod_fenicsx as slod
+from slod_fenicsx._online import projection
 from slod_fenicsx._time import coarse_engine
 
 from _aquifer import create_flows, spill
@@ -253,9 +254,9 @@ def test_adaptive_steps_meet_their_tolerance_with_few_factorizations(scheme, dri
     ]
     reference, factored = space.create_stepper(5e-4, 300), []
     reference.advance_to(0.6, f, clock=t)
-    solver = coarse_engine.CoarseSolver
+    solver = projection.CoarseSolver
     monkeypatch.setattr(
-        coarse_engine, "CoarseSolver", lambda *each: factored.append(1) or solver(*each)
+        projection, "CoarseSolver", lambda *each: factored.append(1) or solver(*each)
     )
     tolerance = 1e-2 if scheme == "euler" else 1e-3
     stepper = space.create_stepper(0.01, 300, scheme=scheme)

@@ -258,7 +258,7 @@ def test_a_failed_step_changes_nothing(is_fine, monkeypatch):
             stepper.step(1)
         constant.value /= 2 if WORLD.rank == 0 else 1
     if not is_fine:
-        monkeypatch.setattr("slod_fenicsx._time.coarse_engine.WARNING_LEVEL", 1e-9)
+        monkeypatch.setattr("slod_fenicsx._accuracy.verdict.WARNING_LEVEL", 1e-9)
         with pytest.raises(slod.AccuracyWarning):
             stepper.step([point, lambda x: 1e6 * np.sin(90 * x[0]) * np.sin(70 * x[1] * x[0])])
         monkeypatch.undo()

@@ -1,18 +1,16 @@
-"""What a stepper adds to the problem: the capacity s in s ∂ₜu, a reaction, an initial value."""
+"""What a stepper adds to the problem: the capacity s in s ∂ₜu, and a reaction."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .._equation.operator import Operator
-from .._meshes.nested import NestedMeshes
-from .._sources.sources import LateSource
 from .._support.checks import check_finite
 from .._support.parallel import check_same, shared_errors
 from .._support.quadrature import Quadrature
 from .._support.typing import Floats, Value
 from .._values.quadrature import carry_over
 from .._values.user_value import Field
+from .operator import Operator
 
 
 class Coefficient(NamedTuple):
@@ -45,14 +43,14 @@ class Coefficient(NamedTuple):
         """Return its mean on every coarse cell. Collective."""
         if isinstance(self.values, float):
             return np.full(operator.topology.num_cells, self.values)
-        return operator.gather(self.values.mean(axis=1) @ operator.coefficients.weights)
+        return operator.cells.gather(self.values.mean(axis=1) @ operator.coefficients.weights)
 
 
 def freeze(operator: Operator, field: Field) -> Coefficient:
     """Sample a field. One that is named "capacity" must be positive. Collective."""
     meshes, points = operator.meshes, operator.coefficients.points
     uniform = field.uniform
-    values = field.sample(points, meshes.children) if uniform is None else uniform
+    values = sample(operator, field) if uniform is None else uniform
     with shared_errors(meshes.comm):
         check_finite(field.name, values)
         if field.name == "capacity" and (least := values.min(initial=np.inf)) <= 0:
@@ -78,17 +76,6 @@ def freeze_both(
     return freeze(operator, fields[0]), freeze(operator, fields[1])
 
 
-def interpolate_initial(meshes: NestedMeshes, value: Value) -> Floats:
-    """Return the blocks of an initial value; where it jumps, a node takes the mean. Collective."""
-    template, blocks = meshes.template, meshes.blocks
-    field = Field("initial", value.as_value() if isinstance(value, LateSource) else value, meshes)
-    if (uniform := field.uniform) is not None and np.isfinite(uniform):
-        return np.full(blocks.dofs.shape, uniform)
-    samples = field.sample(template.element_nodes, meshes.children)
-    counts = np.broadcast_to(1.0 * np.bincount(template.cells.ravel()), blocks.dofs.shape)
-    return blocks.add_up(template.sum_to_nodes(samples)) / blocks.add_up(counts)
-
-
-def find_background(operator: Operator, initial: Floats) -> float:
-    """Return the level from which an initial value departs: the median of its cell means."""
-    return float(np.median(operator.gather(initial @ operator.template.node_weights)))
+def sample(operator: Operator, field: Field) -> Floats:
+    """Return a field at the operator's quadrature points. Collective."""
+    return field.sample(operator.coefficients.points, operator.meshes.children)

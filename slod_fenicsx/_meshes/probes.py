@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from .._meshes.nested import NestedMeshes
 from .._support.typing import Floats
+from .nested import NestedMeshes
 
 # n, the number of projections. They give a norm to about 15%. Saved files hold this many.
 PROBES = 24
@@ -26,10 +26,11 @@ class Probes:
         self.count, self._width = PROBES, meshes.template.num_skeleton
         self._weights = weights / math.sqrt(PROBES)
         self._by_place, by_entity = (
-            random_signs(random, size, PROBES) for size in (weights.shape[1], len(topology.valence))
+            2.0 * random.integers(2, size=(size, PROBES), dtype=np.int8) - 1
+            for size in (weights.shape[1], len(topology.valence))
         )
         # A node's sign is that of its place in an entity, times that of the entity.
-        self._by_entity, self._entities = by_entity, meshes.blocks.skeleton.entities
+        self._by_entity, self._entities = by_entity, topology.holders(topology.own)
         self._by_cell = by_entity[topology.entities[topology.own, -1]]
         self._positions = topology.node_positions(topology.own)
 
@@ -51,8 +52,3 @@ class Probes:
             * self._by_place[self._positions[cells, nodes]]
         )
         return inside + weighted[cells, nodes] @ signs
-
-
-def random_signs(random: np.random.Generator, *shape: int) -> Floats:
-    """Return an array of ±1."""
-    return 2.0 * random.integers(2, size=shape, dtype=np.int8) - 1

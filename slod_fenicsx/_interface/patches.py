@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from .._support.typing import Ints
-from .topology import CoarseTopology
+from .cells import Cells
 
 
 class Patch(NamedTuple):
@@ -28,18 +28,18 @@ class Patches:
     """The patches of a mesh: a seed, and ``layers`` of the cells that share a vertex with it.
 
     Args:
-        topology: The coarse mesh.
+        coarse: The coarse mesh.
         layers: How many layers.
         lines: A label for each cell. Cells with the same label join a patch only all together.
     """
 
-    def __init__(self, topology: CoarseTopology, layers: int, lines: Ints | None = None) -> None:
-        self._topology, self._layers = topology, layers
-        cells = np.arange(topology.num_cells)
+    def __init__(self, coarse: Cells, layers: int, lines: Ints | None = None) -> None:
+        self._coarse, self._layers = coarse, layers
+        cells = np.arange(coarse.num_cells)
         labels = cells if lines is None else lines
         in_line = sparse.csr_array((np.ones(len(cells), bool), (cells, labels)))
         self._same_line = sparse.csr_array(in_line @ in_line.T)
-        self._step = sparse.csr_array(topology.neighbours @ self._same_line)
+        self._step = sparse.csr_array(coarse.neighbours @ self._same_line)
 
     def around(self, centres: Ints) -> list[Patch]:
         """Return the patch of each of these cells."""
@@ -48,9 +48,9 @@ class Patches:
 
     def at_vertices(self, vertices: Ints) -> list[Patch]:
         """Return for each vertex the cells that touch it, and the layers around them."""
-        topology = self._topology
-        cells = np.arange(topology.num_cells).repeat(topology.template.num_vertices)
-        stars = sparse.csr_array((np.ones(len(cells), bool), (topology.vertices.ravel(), cells)))
+        coarse = self._coarse
+        cells = np.arange(coarse.num_cells).repeat(coarse.vertices.shape[1])
+        stars = sparse.csr_array((np.ones(len(cells), bool), (coarse.vertices.ravel(), cells)))
         stars = stars[vertices]
         members = self._grow(stars @ self._same_line)
         return [_patch(members, i, stars.indices[stars.indptr[i]]) for i in range(len(vertices))]
@@ -61,7 +61,7 @@ class Patches:
         From the largest on, a patch is kept unless a kept one holds this fraction of its cells.
         That one then takes its other cells too.
         """
-        topology, members = self._topology, self._grow(self._same_line)
+        coarse, members = self._coarse, self._grow(self._same_line)
         sizes = np.diff(members.indptr)
         ranks = np.argsort(np.argsort(-sizes, kind="stable"))
         # Only a patch that holds a cell can absorb that cell's patch.
@@ -70,19 +70,19 @@ class Patches:
         rows, hosts, counts = shared.row, shared.col, shared.data
         order = np.lexsort((ranks[hosts], -counts, ranks[rows]))
         order = order[((counts >= overlap * sizes[rows]) & (ranks[hosts] < ranks[rows]))[order]]
-        absorbers = list(range(topology.num_cells))
+        absorbers = list(range(coarse.num_cells))
         for cell, host in zip(rows[order].tolist(), hosts[order].tolist(), strict=True):
             if absorbers[cell] == cell and absorbers[host] == host:
                 absorbers[cell] = host
-        absorbed = np.bincount(absorbers, minlength=topology.num_cells)
-        places = (absorbers, np.arange(topology.num_cells))
+        absorbed = np.bincount(absorbers, minlength=coarse.num_cells)
+        places = (absorbers, np.arange(coarse.num_cells))
         joins = sparse.csr_array((np.ones(len(absorbers), bool), places), shape=members.shape)
-        unions, own = (joins @ members).sorted_indices(), np.sort(topology.own)
+        unions, own = (joins @ members).sorted_indices(), np.sort(coarse.own)
         return [_patch(unions, cell, cell, absorbed[cell]) for cell in own if absorbed[cell]]
 
     def typical_size(self) -> int:
         """Return the most cells that a few patches have, quickly even for very many layers."""
-        centres = np.linspace(0, self._topology.num_cells - 1, 8).astype(int)
+        centres = np.linspace(0, self._coarse.num_cells - 1, 8).astype(int)
         graph = sparse.csr_matrix(self._same_line @ self._step)
         steps = csgraph.dijkstra(graph, indices=centres, unweighted=True, limit=self._layers)
         return int(np.isfinite(steps).sum(axis=1).max())

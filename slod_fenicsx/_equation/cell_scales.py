@@ -1,13 +1,14 @@
 """Each coarse cell's size and mean coefficients, normal to each of its facets."""
 
 import functools
+import math
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .._equation.operator import Operator
 from .._support.typing import Floats, Ints
+from .samples import Coefficients
 
 # A rate that underflows counts as this, whose square does not.
 TINY = np.sqrt(np.finfo(float).tiny)
@@ -15,13 +16,16 @@ TINY = np.sqrt(np.finfo(float).tiny)
 # A facet joins two cells to a line if diffusion across it is faster by these factors than
 # diffusion across another of their facets, and than all transport across that one.
 STRONG_ANISOTROPY, STRONG_DIFFUSION = 80, 4
+# For sources of degree p, f − Πf is taken as a wave of the number (p + 2)/H times this. It is
+# fitted to true errors in time.
+SOURCE_WAVE_NUMBER = 2.2
 
 
 class CellScales:
     """The scales of all coarse cells. Creating it is collective.
 
     Attributes:
-        diameter: That of the domain.
+        conductivities: A flux on the cell, over its normal derivative.
         heights: The cell's height over each facet, shape (cells, facets).
         normals: The unit normals n, shape (cells, dim, facets).
         diffusion: The mean tensor κ of each cell.
@@ -29,9 +33,10 @@ class CellScales:
         normal_speed: |b · n| on each facet, for the cell's mean velocity.
     """
 
-    def __init__(self, operator: Operator) -> None:
-        self.operator, topology, template = operator, operator.topology, operator.template
-        self.diameter = float(np.linalg.norm(np.ptp(topology.corners, axis=(0, 1))))
+    def __init__(self, coefficients: Coefficients) -> None:
+        self.coefficients, self._meshes = coefficients, coefficients.meshes
+        topology, template = self._meshes.topology, self._meshes.template
+        self.conductivities = coefficients.harmonic_diffusion
         slopes = template.slopes_at(template.midpoint)[0]
         reference_normals = slopes[:, template.facet_vertices].sum(axis=2)
         normals = np.linalg.inv(slopes @ topology.corners) @ reference_normals
@@ -39,7 +44,7 @@ class CellScales:
         self.normals = normals = normals * self.heights[:, None]
         self.diffusion = self._mean_diffusion()
         self.normal_diffusion = np.einsum("cif,cij,cjf->cf", normals, self.diffusion, normals)
-        self.normal_speed = np.abs(np.einsum("cd,cdf->cf", operator.mean_velocity, normals))
+        self.normal_speed = np.abs(np.einsum("cd,cdf->cf", coefficients.mean_velocity, normals))
 
     def find_lines(self, longest: int) -> Ints:
         """Label the runs of up to ``longest`` cells along which diffusion dwarfs all else.
@@ -47,9 +52,11 @@ class CellScales:
         Stretched cells and anisotropic diffusion make them. A response hardly fades along such a
         line, so no local source can cancel it there.
         """
-        operator, topology = self.operator, self.operator.topology
+        coefficients, topology = self.coefficients, self._meshes.topology
         diffusive = self.normal_diffusion / self.heights**2
-        all_rates = diffusive + self.normal_speed / self.heights + operator.mean_reaction[:, None]
+        all_rates = (
+            diffusive + self.normal_speed / self.heights + coefficients.mean_reaction[:, None]
+        )
         is_strong = diffusive > STRONG_ANISOTROPY * diffusive.min(axis=1, keepdims=True)
         is_strong &= diffusive > STRONG_DIFFUSION * all_rates.min(axis=1, keepdims=True)
         cells, facets = np.nonzero(is_strong)
@@ -60,18 +67,50 @@ class CellScales:
         count, lines = csgraph.connected_components(links @ links.T, directed=False)
         return np.where(np.bincount(lines)[lines] <= longest, lines, count + np.arange(len(lines)))
 
+    def times(self, degree: int, count: int) -> tuple[Floats, Floats]:
+        """Return, at unit capacity, how long the response to f − Πf takes to build up and to fade.
+
+        Each cell has ``count`` sources, of which those up to a ``degree`` are polynomials.
+        """
+        coefficients, dim = self.coefficients, self._meshes.cells.dim
+        # Trained sources count as the polynomials that would be as many.
+        enrichment = (count / math.comb(dim + degree, dim)) ** (1 / dim)
+        waves = SOURCE_WAVE_NUMBER * (degree + 2) * enrichment / self.heights
+        decay = np.maximum(
+            coefficients.mean_reaction + (self.normal_diffusion * waves**2).min(axis=1), TINY
+        )
+        rising = decay + (self.normal_speed * waves).max(axis=1)
+        return 1 / rising, 1 / (decay + coefficients.mean_speed / self._meshes.cells.diameter)
+
+    @property
+    def crossing_rates(self) -> Floats:
+        """How often flow and diffusion cross each cell in unit time, at unit capacity."""
+        coefficients, sides = self.coefficients, self._meshes.cells.sides
+        return (
+            coefficients.mean_speed
+            + 2 * self._meshes.cells.dim * coefficients.harmonic_diffusion / sides
+        ) / sides
+
+    @property
+    def row_densities(self) -> Floats:
+        """About the norm of a row of A over its node's mass, in each own cell."""
+        coefficients, cells = self.coefficients, self._meshes.cells
+        h = cells.sides[cells.own] / cells.resolution
+        diffusion = coefficients.cell_means("diffusion", coefficients.smallest_diffusion)
+        return 2 * cells.dim * diffusion / h**2 + coefficients.speeds[:, 0] / h
+
     def _mean_diffusion(self) -> Floats:
         """Return each cell's mean tensor, scaled to the harmonic mean in its weak direction."""
-        operator, dim = self.operator, self.operator.template.dim
-        coefficients, tensors = operator.coefficients, np.eye(dim)[None]
+        coefficients, dim = self.coefficients, self._meshes.cells.dim
+        tensors = np.eye(dim)[None]
         if coefficients.shapes["diffusion"]:
             means = [
                 coefficients.cell_means("diffusion", functools.partial(_entry, i, j))
                 for i, j in np.ndindex(dim, dim)
             ]
-            tensors = operator.gather(np.column_stack(means)).reshape(-1, dim, dim)
+            tensors = self._meshes.cells.gather(np.column_stack(means)).reshape(-1, dim, dim)
             tensors /= coefficients.smallest_diffusion(tensors)[:, None, None]
-        return operator.harmonic_diffusion[:, None, None] * tensors
+        return coefficients.harmonic_diffusion[:, None, None] * tensors
 
 
 def _entry(row: int, column: int, tensors: Floats) -> Floats:

@@ -6,11 +6,12 @@ The selection minimizes fluxes in these weights, so a change here changes the ba
 from mpi4py import MPI
 
 import numpy as np
+from scipy import sparse
 
-from .._support.typing import Floats
+from .._support.typing import Bools, Floats
 from .cell_scales import TINY, CellScales
 
-# These are fitted to true errors on several meshes and flows; benchmarks/estimator.py checks them.
+# These are fitted to true errors on several meshes and flows.
 # Along a facet, the flux of a good basis is taken as a wave of the number this / H.
 WAVE_NUMBER = 16
 # SUPG smears across the flow as a diffusion of about this fraction of |b|h would.
@@ -27,14 +28,14 @@ class FluxWeights:
     """Factors from squared fluxes to squared errors. Creating it is collective.
 
     Attributes:
-        by_entity: The factor for a node of each coarse vertex, edge or face.
+        by_node: The factor for each own skeleton node, and 0 at a Dirichlet value.
         mobility: The fraction of a flux at each own skeleton node that enters the domain; it is 1
             unless a large Robin coefficient takes the flux up.
     """
 
-    def __init__(self, scales: CellScales) -> None:
-        self.scales, self._operator = scales, scales.operator
-        topology, template = self._operator.topology, self._operator.template
+    def __init__(self, scales: CellScales, fixed: Bools, robin: sparse.csr_array) -> None:
+        self._scales, self._meshes = scales, scales.coefficients.meshes
+        topology, template = self._meshes.topology, self._meshes.template
         # Cells that share a node must weigh it alike, or their shares of a flux would not cancel.
         within = np.array(
             [[set(e) <= set(facet) for e in template.entities] for facet in template.facet_vertices]
@@ -42,11 +43,9 @@ class FluxWeights:
         sums = np.bincount(topology.entities.ravel(), (self._facet_weights() @ within).ravel())
         counts = np.tile(within.sum(axis=0), topology.num_cells)
         weights = sums / np.maximum(np.bincount(topology.entities.ravel(), counts), 1)
-        stiffening = 1 + weights * self._robin_stiffness()
-        self.by_entity: Floats = weights / stiffening
-        entities = topology.entities[topology.own][
-            :, template.entity_of_node[: template.num_skeleton]
-        ]
+        stiffening = 1 + weights * self._robin_stiffness(robin)
+        entities = topology.holders(topology.own)
+        self.by_node: Floats = (weights / stiffening)[entities] * ~fixed
         self.mobility: Floats = np.minimum(1, STIFF_ROBIN / np.sqrt(stiffening))[entities]
 
     def _facet_weights(self) -> Floats:
@@ -56,10 +55,10 @@ class FluxWeights:
         sink s stands for reaction, for diffusion along the facet, and for flow along it. The
         derivative along the facet adds as much again, with the diffusion along it for ε.
         """
-        operator, scales = self._operator, self.scales
+        coefficients, scales = self._scales.coefficients, self._scales
         heights, across = scales.heights, scales.normal_diffusion
-        topology, template = operator.topology, operator.template
-        h, reaction = heights / template.resolution, operator.mean_reaction[:, None]
+        topology, template = self._meshes.topology, self._meshes.template
+        h, reaction = heights / template.resolution, coefficients.mean_reaction[:, None]
         # On a facet oblique to the axes of κ, the diffusion along it is the Schur complement of
         # that across it, whose inverse is the tangential block of κ⁻¹.
         sizes = np.maximum(np.abs(scales.diffusion).max(axis=(1, 2), keepdims=True), TINY)
@@ -75,7 +74,7 @@ class FluxWeights:
         rate = np.sqrt(
             scales.normal_speed**2
             + across * along * (WAVE_NUMBER / lengths) ** 2
-            + (operator.mean_speed[:, None] / template.resolution) ** 2
+            + (coefficients.mean_speed[:, None] / template.resolution) ** 2
             + 4 * reaction * (across + reaction * h**2)
         )
         smearing = CROSSWIND_SMEARING * rate * h
@@ -83,37 +82,37 @@ class FluxWeights:
         node_areas = (
             fine_facets_per_node * topology.facet_areas / template.resolution ** (template.dim - 1)
         )
-        crosswind = smearing * np.clip(self._obliquity(), LEAST_OBLIQUITY * h / scales.diameter, 1)
+        crosswind = smearing * np.clip(
+            self._obliquity(), LEAST_OBLIQUITY * h / self._meshes.cells.diameter, 1
+        )
         return (1 / (across + smearing) + 1 / (along + crosswind)) / (2 * rate * node_areas)
 
-    def _robin_stiffness(self) -> Floats | float:
+    def _robin_stiffness(self, robin: sparse.csr_array) -> Floats | float:
         """Return the inverse weight that a Robin term alone would give to each entity.
 
         A large one, with the diagonal d, all but fixes a node: a flux J moves it by J/d.
         """
-        operator = self._operator
-        topology = self._operator.topology
-        template = self._operator.template
-        if not operator.comm.allreduce(operator.own_robin.nnz):
+        topology = self._meshes.topology
+        template = self._meshes.template
+        if not self._meshes.comm.allreduce(robin.nnz):
             return 0.0
-        shares = operator.own_robin[:, :: template.num_skeleton + 1].toarray()
-        diagonal = np.maximum(operator.meshes.blocks.add_up(shares), 0)
+        shares = robin[:, :: template.num_skeleton + 1].toarray()
+        diagonal = np.maximum(self._meshes.cells.add_up(shares), 0)
         h = topology.sides[topology.own, None] / template.resolution
         stiffness = np.full(len(topology.valence), np.inf)
-        holders = template.entity_of_node[: template.num_skeleton]
         own = diagonal**2 * h ** (2 - template.dim) / (2 * template.dim)
-        np.minimum.at(stiffness, topology.entities[topology.own][:, holders], own)
-        operator.comm.Allreduce(MPI.IN_PLACE, stiffness, MPI.MIN)
+        np.minimum.at(stiffness, topology.holders(topology.own), own)
+        self._meshes.comm.Allreduce(MPI.IN_PLACE, stiffness, MPI.MIN)
         return np.where(stiffness < np.inf, stiffness, 0)
 
     def _obliquity(self) -> Floats:
         """Return twice the angle between each cell's flow and its nearest edge, as a column."""
-        operator, template = self._operator, self._operator.template
-        ends = operator.topology.corners[:, [e for e in template.entities if len(e) == 2]]
+        coefficients, template = self._scales.coefficients, self._meshes.template
+        ends = self._meshes.topology.corners[:, [e for e in template.entities if len(e) == 2]]
         edges = ends[:, :, 1] - ends[:, :, 0]
         # Over the mean speed, so that a flow that turns within the cell is oblique too.
-        lengths = np.linalg.norm(edges, axis=2) * operator.mean_speed[:, None]
-        products = np.abs(np.einsum("ced,cd->ce", edges, operator.mean_velocity))
+        lengths = np.linalg.norm(edges, axis=2) * coefficients.mean_speed[:, None]
+        products = np.abs(np.einsum("ced,cd->ce", edges, coefficients.mean_velocity))
         cosines = np.divide(products, lengths, out=np.zeros_like(lengths), where=lengths > 0)
         return 2 * np.sqrt(np.abs(1 - cosines.max(axis=1, keepdims=True) ** 2))
 

@@ -1,0 +1,1 @@
+"""What the method sees of a mesh."""

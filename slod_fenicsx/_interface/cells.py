@@ -1,0 +1,158 @@
+"""The coarse cells as sets of fine nodes, which is all that the method knows of a mesh."""
+
+import functools
+from abc import ABC, abstractmethod
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import sparse
+
+from .._support.parallel import concatenate, exchange, fetch
+from .._support.typing import Floats, Ints
+
+
+class Cells(ABC):
+    """The coarse cells of all ranks, numbered so that no partition affects them.
+
+    A fine function is a set of *blocks*: an array of shape (own cells, ``num_nodes``) with its
+    values on each cell. The first ``width`` nodes of a cell are its *skeleton*, which it may share
+    with others. A load is a set of blocks too, which hold each cell's *share* of the integrals.
+
+    Attributes:
+        own: This rank's cells.
+        owner: The rank that owns each cell.
+        position: Each cell's place in its owner's ``own``.
+        by_dolfinx_index: The cells of all ranks' ``own`` in turn, which is how users number them.
+        neighbours: Which cells share a node, each cell with itself included.
+        parts: For each cell, the number of the connected part of the domain that holds it.
+        vertices: For each cell, the numbers of the `hats` that are not zero on it.
+        corners: Points whose convex hull is about each cell, shape (cells, any, dim).
+        sides: Each cell's size H.
+        resolution: H/h, for the distance h between fine nodes.
+        masses: Positive weights m, as blocks, with which Σ m v² is about ‖v‖².
+        overlap: A patch of one layer absorbs those that have this share of their cells in it.
+    """
+
+    comm: MPI.Comm
+    dim: int
+    num_cells: int
+    num_nodes: int
+    width: int
+    own: Ints
+    owner: Ints
+    position: Ints
+    by_dolfinx_index: Ints
+    neighbours: sparse.csr_array
+    parts: Ints
+    vertices: Ints
+    corners: Floats
+    midpoints: Floats
+    volumes: Floats
+    sides: Floats
+    resolution: int
+    masses: Floats
+    overlap: float
+
+    @abstractmethod
+    def labels(self, cells: Ints) -> Ints:
+        """Return a global number for each skeleton node of some cells."""
+
+    @abstractmethod
+    def valences(self, cells: Ints) -> Ints:
+        """Return how many cells share each of these nodes."""
+
+    @abstractmethod
+    def connections(self, cells: Ints) -> tuple[np.ndarray, ...]:
+        """Return small arrays that are equal for sets of cells whose nodes are shared alike."""
+
+    @abstractmethod
+    def hats(self, cells: Ints) -> Floats:
+        """Return a partition of unity on some cells, shape (cells, nodes, vertices)."""
+
+    @abstractmethod
+    def coordinates(self, cells: Ints) -> Floats:
+        """Return the nodes of some cells, shape (cells, nodes, dim)."""
+
+    @abstractmethod
+    def locate(self, name: str, points: Floats) -> Ints:
+        """Return the cell that holds each point of the argument ``name``."""
+
+    @abstractmethod
+    def squared_seminorms(self, blocks: Floats, cells: Ints | None = None) -> Floats:
+        """Return ∫ |∇u|² on some own cells or on all, given u there."""
+
+    @abstractmethod
+    def white_noise(self, count: int) -> tuple[Floats, Floats]:
+        """Return (T, J) for ``count`` loads Σ_d T[:, d] J[c, d] on each own cell c.
+
+        Each is about ∫ ξ·∇v for white noise ξ, so that the mean of (wᵀu)² is ∫ |∇u|² on the cell.
+        Translated cells have the same loads.
+        """
+
+    @property
+    def diameter(self) -> float:
+        """That of the domain's bounding box."""
+        return float(np.linalg.norm(np.ptp(self.corners, axis=(0, 1))))
+
+    @functools.cached_property
+    def fractions(self) -> Floats:
+        """For each skeleton node of each own cell, 1 over the number of cells that share it."""
+        return 1 / self.valences(self.own)
+
+    def add_up(self, shares: Floats) -> Floats:
+        """Sum the cells' shares at each node, with any further axes kept. Collective.
+
+        They may cover just the skeleton.
+        """
+        numbers, summation, shared = self._skeleton
+        sums = summation @ shares[:, : self.width].reshape(numbers.size, *shares.shape[2:])
+        if shared:
+            parts, sums = self.comm.alltoall([sums[nodes] for nodes in shared]), 0.0 * sums
+            # All ranks add in one order, and so agree to the last bit.
+            for nodes, part in zip(shared, parts, strict=True):
+                sums[nodes] += part
+        sums = sums.take(numbers, axis=0)
+        return sums if shares.shape[1] == self.width else np.hstack([sums, shares[:, self.width :]])
+
+    def average(self, values: Floats) -> Floats:
+        """Return at each own skeleton node the mean of what the cells have there. Collective.
+
+        The values are blocks, or have one column for all nodes of a cell.
+        """
+        return self.add_up(self.fractions * values[:, : self.width])
+
+    def gather(self, own_rows: np.ndarray) -> np.ndarray:
+        """Return a row for every cell, given the rows of the own cells. Collective."""
+        return concatenate(self.comm, own_rows)[np.argsort(self.by_dolfinx_index)]
+
+    def fetch(self, cells: Ints, own_rows: Any) -> Any:
+        """Return the rows of any ``cells``, given the rows of the own cells. Collective."""
+        if self.comm.size == 1:
+            return own_rows[self.position[cells]]
+        return fetch(
+            self.comm, cells, self.owner[cells], lambda some: own_rows[self.position[some]]
+        )
+
+    def add_on_owners(self, cells: Ints, rows: Floats) -> Floats:
+        """Add up the rows that the ranks have for any ``cells``, on their owners. Collective."""
+        own = np.zeros((len(self.own), *rows.shape[1:]))
+        masks = [self.owner[cells] == rank for rank in range(self.comm.size)]
+        for sent, part in exchange(self.comm, [(cells[mask], rows[mask]) for mask in masks]):
+            own[self.position[sent]] += part
+        return own
+
+    @functools.cached_property
+    def _skeleton(self) -> tuple[Any, sparse.csr_array, list[Any]]:
+        """The own skeleton nodes' numbers, the sum over them, and those that each rank shares."""
+        labels = self.labels(self.own)
+        distinct, numbers = np.unique(labels, return_inverse=True)
+        places = numbers.ravel(), np.arange(labels.size)
+        summation = sparse.csr_array((np.ones(labels.size), places), (len(distinct), labels.size))
+        near = np.unique(self.neighbours[self.own].indices)
+        shared = [
+            np.flatnonzero(np.isin(distinct, self.labels(near[self.owner[near] == rank])))
+            for rank in range(self.comm.size if self.comm.size > 1 else 0)
+        ]
+        return np.reshape(numbers, labels.shape), summation, shared

@@ -1,0 +1,109 @@
+"""The method's `Cells`, for coarse cells that are copies of one refined template."""
+
+import numpy as np
+
+from .._interface.cells import Cells
+from .._support.arrays import batches, random_signs
+from .._support.typing import Floats, Ints
+from .points import locate
+from .topology import CoarseTopology
+
+# Neighbouring tetrahedra have nearly the same patch. This overlap about halves their number.
+TETRAHEDRAL_OVERLAP = 0.85
+
+
+class NestedCells(Cells):
+    """The cells of a `CoarseTopology`. `Cells` describes the members."""
+
+    def __init__(self, topology: CoarseTopology) -> None:
+        self._topology, self._template = topology, topology.template
+        self.comm, self.num_cells, self.own = topology.comm, topology.num_cells, topology.own
+        self.owner, self.position = topology.owner, topology.position
+        self.by_dolfinx_index, self.vertices = topology.by_dolfinx_index, topology.vertices
+        self.neighbours, self.parts = topology.neighbours, topology.parts
+        self.corners, self.midpoints = topology.corners, topology.midpoints
+        self.volumes, self.sides, template = topology.volumes, topology.sides, topology.template
+        self.dim, self.resolution = template.dim, template.resolution
+        self.width, self.num_nodes = template.num_skeleton, template.num_nodes
+        self.masses = self.volumes[self.own, None] * template.node_weights
+        self.overlap = TETRAHEDRAL_OVERLAP if template.cell_name == "tetrahedron" else 1
+
+    def labels(self, cells: Ints) -> Ints:
+        """See `Cells.labels`. A node is known by its coarse entity, and its position in that."""
+        return self._topology.holders(cells) * self.width + self._topology.node_positions(cells)
+
+    def valences(self, cells: Ints) -> Ints:
+        """See `Cells.valences`."""
+        return self._topology.valence[self._topology.holders(cells)]
+
+    def connections(self, cells: Ints) -> tuple[np.ndarray, ...]:
+        """See `Cells.connections`. They number the entities, and mark those of other cells too."""
+        entities = self._topology.entities[cells, :-1]
+        distinct, numbers, counts = np.unique(entities, return_inverse=True, return_counts=True)
+        return numbers, counts < self._topology.valence[distinct]
+
+    def hats(self, cells: Ints) -> Floats:
+        """See `Cells.hats`. These are the hat functions of the coarse vertices."""
+        return np.broadcast_to(self._template.hats, (len(cells), *self._template.hats.shape))
+
+    def coordinates(self, cells: Ints) -> Floats:
+        """See `Cells.coordinates`."""
+        return self._topology.node_coordinates(cells)
+
+    def locate(self, name: str, points: Floats) -> Ints:
+        """See `Cells.locate`."""
+        return locate(self._topology, name, points)[0]
+
+    def white_noise(self, count: int) -> tuple[Floats, Floats]:
+        """See `Cells.white_noise`. T has the reference derivatives, and J the coarse Jacobian."""
+        template, own = self._template, self.own
+        *_, points, weights = template.quadrature(2 * (template.degree - template.is_simplex))
+        slopes = template.lagrange.tabulate(1, points)[1:].reshape(self.dim, len(points), -1)
+        slopes = slopes * np.sqrt(weights / weights.sum() / len(template.cells))[:, None]
+        middle, (rows, axes) = template.slopes_at(template.midpoint), np.triu_indices(self.dim)
+        noise = random_signs(1, self.dim, len(template.cells), len(points), count)
+        local = np.einsum("dqi,acqp->acdip", slopes, noise, optimize=True)
+        inverses = np.linalg.inv(middle @ template.points[template.corners])
+        shares = np.einsum("ced,acdip->aepci", inverses, local, optimize=True)[rows, axes]
+        table = template.sum_to_nodes(shares.reshape(-1, *template.cells.shape)).T
+        # Turning white noise leaves it white, so only the triangular factor of J⁻¹ matters.
+        factors = np.linalg.qr(np.linalg.inv(middle @ self.corners[own]), mode="r")
+        factors *= np.sign(factors.diagonal(axis1=1, axis2=2))[..., None]
+        return table.reshape(-1, len(rows), count), factors[:, rows, axes] * self.volumes[
+            own, None
+        ] ** 0.5
+
+    def squared_seminorms(self, blocks: Floats, cells: Ints | None = None) -> Floats:
+        """See `Cells.squared_seminorms`."""
+        topology, template = self._topology, self._template
+        own = topology.own if cells is None else topology.own[cells]
+        # The rule is exact on affine cells.
+        *_, points, weights = template.quadrature(2 * (template.degree - template.is_simplex))
+        slopes = template.lagrange.tabulate(1, points)[1:].reshape(template.dim, len(points), -1)
+        hat_slopes, squares = template.slopes_at(np.asarray(points)), np.empty(len(own))
+        # The fine cells of an affine quadrilateral or hexahedron all have one Jacobian.
+        is_uniform = not template.is_simplex and topology.is_affine[own].all()
+        corners = template.corners[:1] if is_uniform else template.corners
+        hat_slopes = hat_slopes[:1] if is_uniform or template.is_simplex else hat_slopes
+        for batch in batches(np.arange(len(own)), 16 * len(template.cells) * len(points)):
+            x = np.moveaxis(topology.node_coordinates(own[batch]), 2, 0)[:, :, corners]
+            rows = [x @ hat_slopes[:, i].T for i in range(template.dim)]
+            cofactors = _cofactors(rows)
+            values = blocks[batch][:, template.cells]
+            gradient = sum(
+                each * (values @ slope.T) for each, slope in zip(cofactors, slopes, strict=True)
+            )
+            determinants = np.abs((rows[0] * cofactors[0]).sum(axis=0))
+            squares[batch] = ((np.square(gradient).sum(axis=0) / determinants) @ weights).sum(
+                axis=1
+            )
+        return squares
+
+
+def _cofactors(rows: list[Floats]) -> list[Floats]:
+    """Return the cofactors of many small matrices, given their rows as arrays (dim, ...)."""
+    if len(rows) == 1:
+        return [np.ones_like(rows[0])]
+    if len(rows) == 2:
+        return [np.array([rows[1][1], -rows[1][0]]), np.array([-rows[0][1], rows[0][0]])]
+    return [np.cross(rows[i - 2], rows[i - 1], axis=0) for i in range(3)]
