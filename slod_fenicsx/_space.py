@@ -16,15 +16,14 @@ from ._files.hdf5 import write_tables
 from ._online.error_estimate import (
     ErrorEstimate,
     answer_columns,
-    check_solution,
     estimate_error,
+    solve_and_judge,
 )
 from ._online.fine_error import estimate_fine_error
 from ._online.inspection import Inspector, Where
 from ._online.measurement import meet_tolerance
 from ._online.model import Answers, Model
 from ._online.outputs import Outputs
-from ._online.solution import Solution
 from ._problem import ConvectionDiffusion
 from ._selection.custom_rule import PatchSolution
 from ._sources.sources import Source
@@ -119,8 +118,7 @@ class Space:
         model.refresh()
         load = model.read(Source("f", f, self._meshes))
         if tolerance is None:
-            check_solution(solution := Solution(model, load, method))
-            blocks = solution.blocks
+            blocks = solve_and_judge(model, load, method).blocks
         else:
             with self._as_best_space():
                 blocks = meet_tolerance(model, load, tolerance)

@@ -138,6 +138,9 @@ class Cells(ABC):
     def add_on_owners(self, cells: Ints, rows: Floats) -> Floats:
         """Add up the rows that the ranks have for any ``cells``, on their owners. Collective."""
         own = np.zeros((len(self.own), *rows.shape[1:]))
+        if self.comm.size == 1:
+            own[self.position[cells]] = rows
+            return own
         masks = [self.owner[cells] == rank for rank in range(self.comm.size)]
         for sent, part in exchange(self.comm, [(cells[mask], rows[mask]) for mask in masks]):
             own[self.position[sent]] += part

@@ -9,8 +9,8 @@ import numpy as np
 from .._equation.boundary_terms import BoundaryData
 from .._responses.interiors import Interiors
 from .._support.memory import check_memory
-from .._support.parallel import shared_errors
-from .._support.typing import Floats, Ints
+from .._support.parallel import shared_errors, total
+from .._support.typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -41,9 +41,25 @@ class Adjoints:
         """Return zᵀBμ for columns of moments."""
         return self.of_sources.reshape(len(moments), self.values.shape[2]).T @ moments
 
-    def test(self, load: Floats) -> Floats:
-        """Return zᵀF for the blocks of a load. The first call completes z, and is collective."""
-        return load.ravel() @ self._blocks.reshape(load.size, self.values.shape[2])
+    def test(self, load: Floats, negligible: float = 0) -> Floats:
+        """Return zᵀF for the blocks of a load. Collective.
+
+        z is completed inside a cell when that is first needed. Cells are left out if all of them
+        together can hardly add more than ``negligible``.
+        """
+        coarse, (blocks, is_complete) = self.interiors.operator.cells, self._blocks
+        is_needed = self._peaks * np.abs(load).sum(axis=1) >= negligible / coarse.num_cells
+        is_needed &= load.any(axis=1)
+        new = np.flatnonzero(is_needed & ~is_complete)
+        if total(coarse.comm, len(new)):
+            summary = f"a source that is no polynomial takes {blocks.shape[2]} adjoint solutions"
+            check_memory(coarse.comm, 8 * len(new) * blocks[:1].size, summary, "use fewer outputs")
+            with shared_errors(coarse.comm):
+                blocks[new, : coarse.width] = self.values[new]
+                self.interiors.complete_adjoint(self.loads_of, new, blocks)
+            is_complete[new] = True
+        products = (load[cell] @ blocks[cell] for cell in np.flatnonzero(is_needed).tolist())
+        return sum(products, np.zeros(blocks.shape[2]))
 
     def test_data(self, data: BoundaryData | None) -> Floats:
         """Return what boundary data add to ℓᵀu."""
@@ -56,9 +72,14 @@ class Adjoints:
         )
 
     @functools.cached_property
-    def _blocks(self) -> Floats:
-        coarse, count = self.interiors.operator.cells, self.values.shape[2]
-        summary = f"a source that is no polynomial takes {count} adjoint solutions on the fine mesh"
-        check_memory(coarse.comm, 8 * count * coarse.masses.size, summary, "prepare fewer outputs")
-        with shared_errors(coarse.comm):
-            return self.interiors.complete_adjoint(self.loads_of, self.values)
+    def _blocks(self) -> tuple[Floats, Bools]:
+        """z, and the own cells on which it is known. The other cells take no memory."""
+        shape = self.interiors.operator.cells.masses.shape
+        return np.empty((*shape, self.values.shape[2])), np.zeros(shape[0], bool)
+
+    @functools.cached_property
+    def _peaks(self) -> Floats:
+        """About the largest |z| on each own cell, from its skeleton and its moments."""
+        coarse = self.interiors.operator.cells
+        moments = self.of_sources / coarse.volumes[coarse.own, None, None]
+        return np.abs(np.hstack([self.values, moments])).max(axis=(1, 2), initial=0)

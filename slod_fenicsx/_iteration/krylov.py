@@ -33,7 +33,7 @@ def minimize_residual(
         residual: r, as columns. All of them gain from each one's directions.
     """
     directions = images = np.empty((0, len(residual)))
-    solution, start, count = np.zeros_like(residual), residual, 0
+    solution, start, count = np.zeros(residual.shape), residual, 0
     norms = column_norms(comm, residual)
     while count + start.shape[1] <= MOST_DIRECTIONS:
         direction, image = step(start)
@@ -42,12 +42,10 @@ def minimize_residual(
             return
         for _ in range(2):  # One pass of Gram and Schmidt loses the orthogonality.
             products = total(comm, images[:count] @ image)
-            image = image - images[:count].T @ products
+            image -= images[:count].T @ products
+            direction -= directions[:count].T @ products
             mixture = _orthonormalize(total(comm, image.T @ image), ROUNDING * sizes)
-            direction, image = (
-                (direction - directions[:count].T @ products) @ mixture,
-                image @ mixture,
-            )
+            direction, image = direction @ mixture, image @ mixture
             sizes = np.ones(new := image.shape[1])
         if new == 0:
             return
@@ -60,6 +58,7 @@ def minimize_residual(
         solution, residual = solution + direction @ overlaps, residual - image @ overlaps
         last, norms = norms, column_norms(comm, residual)
         start = residual if (norms <= STAGNATION * last).all() else image
+        del direction, image
         yield solution, residual
 
 

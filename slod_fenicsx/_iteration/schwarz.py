@@ -3,14 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from .._interface.patches import Patch, Patches, cells_of
+from .._interface.patches import Patches, cells_of
 from .._kernels.dissection import Dissection, Workspace
 from .._responses.failures import local_failures
 from .._responses.interiors import Condensed, Interiors
 from .._responses.layout import Layout, find_congruent, shape_of
-from .._support.arrays import batches, groups
+from .._support.arrays import groups
 from .._support.memory import check_memory
 from .._support.parallel import shared_errors
 from .._support.typing import Floats, Ints
@@ -24,16 +23,14 @@ class _Stars(NamedTuple):
         factors: The plan's two tables of factors, with a row for each distinct patch.
         rows: Each patch's row in them.
         places: Its nodes in the flattened skeletons of the cells at hand.
-        hats: Its vertex's hat function at these nodes.
-        inner: Which of them it solves on.
+        weights: There, 1 if it solves on the node; and that times its vertex's hat function.
     """
 
     plan: Dissection
     factors: tuple[Floats, Floats]
     rows: Ints
     places: Ints
-    hats: Floats
-    inner: Floats
+    weights: tuple[Floats, Floats]
 
 
 class Schwarz:
@@ -65,52 +62,34 @@ class Schwarz:
         summary = f"refinements={operator.meshes.refinements} gives the iteration large patches"
         check_memory(comm, 8 * doubles, summary, "use fewer refinements")
         with shared_errors(comm), local_failures("the cells around a vertex"):
-            self._stars = [
-                self._factor(
-                    layout,
-                    plan,
-                    condensed,
-                    [patches[i] for i in alike],
-                    mine[alike],
-                    leaders[alike],
+            self._stars = []
+            for layout, plan, alike in shapes:
+                cells = np.array([patches[index].cells for index in alike])
+                self._stars.append(
+                    self._factor(layout, plan, condensed, cells, mine[alike], leaders[alike])
                 )
-                for layout, plan, alike in shapes
-            ]
-        places = np.concatenate([np.empty(0, int), *(each.places.ravel() for each in self._stars)])
-        shape = (len(self._cells) * coarse.width, len(places))
-        self._add_up = sparse.csr_array(
-            (np.ones(len(places)), (places, np.arange(len(places)))), shape
-        )
 
     def apply(self, residual: Floats, *, transposed: bool = False) -> Floats:
         """Return the correction for a summed residual, shape (own cells, skeleton, k)."""
-        coarse, k, start = self._coarse, residual.shape[2], 0
-        at_hand = coarse.fetch(self._cells, residual).reshape(-1, k)
-        results = np.empty((self._add_up.shape[1], k))
-        for plan, factors, rows, places, hats, inner in self._stars:
-            before, after = (hats, inner) if transposed else (inner, hats)
-            for some in batches(np.arange(len(rows)), 8 * places.shape[1] * k):
-                values = before[some, :, None] * at_hand.take(places[some], axis=0)
-                plan.solve(*factors, rows[some], values, transposed=transposed)
-                end = start + values.size // k
-                results[start:end], start = (after[some, :, None] * values).reshape(-1, k), end
-        sums = (self._add_up @ results).reshape(len(self._cells), coarse.width, k)
-        return coarse.add_up(coarse.add_on_owners(self._cells, sums))
+        coarse = self._coarse
+        at_hand = np.ascontiguousarray(coarse.fetch(self._cells, residual))
+        sums = np.zeros_like(at_hand)
+        for plan, *arrays in self._stars:
+            plan.add_solutions(*arrays, at_hand, sums, transposed=transposed)
+        del at_hand
+        sums = coarse.add_on_owners(self._cells, sums)
+        return coarse.add_up(sums)
 
     def _factor(
         self,
         layout: Layout,
         plan: Dissection,
         condensed: Condensed,
-        patches: list[Patch],
+        cells: Ints,
         vertices: Ints,
         leaders: Ints,
     ) -> _Stars:
-        coarse, cells, workspace = (
-            self._coarse,
-            np.array([patch.cells for patch in patches]),
-            Workspace(),
-        )
+        coarse, workspace = self._coarse, Workspace()
         _, distinct, rows = np.unique(leaders, return_index=True, return_inverse=True)
         factors, inverses = (
             np.empty((len(distinct), size)) for size in (plan.factor_size, plan.inverse_size)
@@ -120,10 +99,9 @@ class Schwarz:
                 condensed.table, star, np.empty(0), tables[0], workspace, None, tables[1]
             )
         keepers, places = cells[:, layout.keepers], layout.places
-        corners = (coarse.vertices[cells] == vertices[:, None, None]).argmax(axis=2)[
-            :, layout.keepers
-        ]
+        corners = (coarse.vertices[cells] == vertices[:, None, None]).argmax(axis=2)
         at_hand = np.searchsorted(self._cells, keepers)
-        inner = np.broadcast_to(1.0 * (~layout.on_rim & ~layout.fixed), keepers.shape)
-        hats = inner * coarse.hats(self._cells)[at_hand, places, corners]
-        return _Stars(plan, (factors, inverses), rows, coarse.width * at_hand + places, hats, inner)
+        inner = np.tile(1.0 * (~layout.on_rim & ~layout.fixed), (len(cells), 1))
+        hats = inner * coarse.hats(self._cells)[at_hand, places, corners[:, layout.keepers]]
+        places = np.ascontiguousarray(coarse.width * at_hand + places)
+        return _Stars(plan, (factors, inverses), rows, places, (inner, np.ascontiguousarray(hats)))

@@ -208,7 +208,9 @@ class TwoLevel:
         loads = self._is_free * coarse.add_up(reduced[:, :width])
         sizes, goal = self._norms(loads), tolerance / math.sqrt(self._free_nodes or 1)
         sizes = np.where(sizes > 0, sizes, 1)
-        values, residual, steps, history = 0 * loads, loads / sizes, 0, [1.0]
+        values, residual, steps, history = np.zeros(loads.shape), loads / sizes, 0, [1.0]
+
+        del loads
 
         def largest(rest: Floats) -> float:
             return float(self._norms(rest).max())
@@ -276,41 +278,31 @@ class TwoLevel:
 
         def step(columns: Floats) -> tuple[Floats, Floats]:
             shape = (cells * width, columns.shape[1])
-            direction = self._precondition(
-                columns.reshape(cells, width, shape[1]) / scales, transposed
-            )
-            return direction.reshape(shape), (
-                scales * self._multiply(direction, transposed)
-            ).reshape(shape)
+            rest = columns.reshape(cells, width, shape[1]) / scales
+            direction = self._precondition(rest, transposed)
+            image = scales * self._multiply(direction, transposed)
+            return direction.reshape(shape), image.reshape(shape)
 
         solution, count = np.zeros((cells * width, k)), 0
-        iterates = minimize_residual(
-            self._coarse.comm, step, (scales * residual / (unit or 1)).reshape(-1, k)
-        )
+        start = (scales * residual / (unit or 1)).reshape(-1, k)
+        iterates = minimize_residual(self._coarse.comm, step, start)
         while count < most and measure(residual) > goal and (found := next(iterates, None)):
-            solution, residual, count = (
-                found[0],
-                found[1].reshape(residual.shape) * (unit / scales),
-                count + 1,
-            )
+            solution, count = found[0], count + 1
+            residual = found[1].reshape(residual.shape) * (unit / scales)
         return unit * solution.reshape(residual.shape), count
 
     def _precondition(self, residual: Floats, transposed: bool) -> Floats:
         coarse, correction = self._coarse, self._correction
         direction = self._smooth(residual, transposed)
-        left, fractions = (
-            residual - self._multiply(direction, transposed),
-            coarse.fractions[..., None],
-        )
-        shares = (
-            correction.apply_transposed(fractions * left)
-            if transposed
-            else fractions * correction.apply(left)
-        )
+        shares = residual - self._multiply(direction, transposed)
+        if transposed:
+            shares = correction.apply_transposed(coarse.fractions[..., None] * shares)
+        else:
+            shares = coarse.fractions[..., None] * correction.apply(shares)
         direction += self._is_free * coarse.add_up(shares)
-        return direction + self._smooth(
-            residual - self._multiply(direction, transposed), transposed
-        )
+        del shares  # With many columns, these arrays make the peak of memory.
+        direction += self._smooth(residual - self._multiply(direction, transposed), transposed)
+        return direction
 
     def _smooth(self, residual: Floats, transposed: bool) -> Floats:
         """In 1D `Schwarz` is Jacobi's method, which damps an alternating error only if halved.
@@ -326,9 +318,9 @@ class TwoLevel:
 
     def _multiply(self, values: Floats, transposed: bool) -> Floats:
         columns = self._coarse.width * transposed
-        return self._is_free * self._coarse.add_up(
-            multiply_each(self._table, self._rows, values, columns=columns)
-        )
+        sums = self._coarse.add_up(multiply_each(self._table, self._rows, values, columns=columns))
+        sums *= self._is_free
+        return sums
 
     def _residual(self, right: RightSide, values: Floats) -> Floats:
         products = multiply_each(self._table, self._rows, np.hstack([values, right.moments]))

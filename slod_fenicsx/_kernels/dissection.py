@@ -120,19 +120,32 @@ class Dissection:
         work = np.empty(2 * self._plan.widest * k)
         call("substitute", self._plan, inverses, rows, count, k, transposed, values, work)
 
-    def solve(
+    def add_solutions(
         self,
-        factors: Floats,
-        inverses: Floats,
+        tables: tuple[Floats, Floats],
         rows: Ints,
-        values: Floats,
+        places: Ints,
+        weights: tuple[Floats, Floats],
+        loads: Floats,
+        sums: Floats,
         *,
         transposed: bool = False,
     ) -> None:
-        """Solve in place on the inner nodes, if none are kept. See `expand` for the arguments."""
-        steps = (self.substitute, inverses), (self.expand, factors)
-        for step, table in steps[:: -1 if transposed else 1]:
-            step(table, rows, values, transposed=transposed)
+        """Add Σ RᵀD₂A⁻¹D₁R loads to the sums, or its transpose, if no nodes are kept.
+
+        Args:
+            tables: Those of the factors and of the inverses.
+            rows: Each system's row in them.
+            places: R, the rows of the loads at each system's nodes.
+            weights: D₁ and D₂, in the shape of the places.
+            loads: They have their columns in the last axis.
+            sums: Likewise.
+            transposed: Whether to add the transpose.
+        """
+        k, weights = loads.shape[-1], weights[::-1] if transposed else weights
+        work = np.empty((self.num_variables + 2 * self._plan.widest) * (k + 1))
+        arrays = (places, *weights, loads, sums, work)
+        call("add_solutions", self._plan, *tables, rows, len(rows), k, transposed, *arrays)
 
     def expand(
         self, factors: Floats, rows: Ints, values: Floats, *, transposed: bool = False

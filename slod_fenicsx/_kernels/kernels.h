@@ -43,6 +43,10 @@ void substitute(const Plan *plan, const double *inverses, const int64_t *rows, i
                 int transposed, double *values, double *work);
 void expand(const Plan *plan, const double *factors, const int64_t *rows, int count, int k,
             int transposed, double *values, double *work);
+void add_solutions(const Plan *plan, const double *factors, const double *inverses,
+                   const int64_t *rows, int count, int k, int transposed, const int64_t *places,
+                   const double *before, const double *after, const double *loads, double *sums,
+                   double *work);
 void respond(const Plan *plan, const double *factors, const double *sizes, double *values,
              double *work);
 void multiply(const Plan *plan, const int *nodes, const double *table, const int64_t *rows,

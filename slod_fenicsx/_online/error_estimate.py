@@ -17,7 +17,7 @@ from .._support.exceptions import AccuracyWarning, LocalizationWarning, SLODErro
 from .._support.parallel import total
 from .._support.typing import Floats
 from .._values.user_value import Field
-from .measurement import measure_error
+from .measurement import PRECISION, measure_error
 from .model import Answers, Model
 from .solution import Solution, split_error
 
@@ -69,13 +69,13 @@ def estimate_error(model: Model, source: Source, *, measured: bool) -> ErrorEsti
     )
 
 
-def check_solution(solution: Solution) -> None:
-    """Warn if a solution is not to be trusted. Collective."""
-    model, measure = solution.model, functools.partial(_measure, solution)
-    explain = functools.partial(_explain, model, solution.errors)
-    judge(
-        model.operator.comm, solution.error, explain, measure=measure, suspicion=solution.suspicion
-    )
+def solve_and_judge(model: Model, load: Load, method: str = "slod_galerkin") -> Solution:
+    """Return the solution for a load, and warn if it is not to be trusted. Collective."""
+    solution = Solution(model, load, method, PRECISION * WARNING_LEVEL)
+    explain, comm = functools.partial(_explain, model, solution.errors), model.operator.comm
+    measure = functools.partial(_measure, solution)
+    judge(comm, solution.error, explain, measure=measure, suspicion=solution.suspicion)
+    return solution
 
 
 def answer_columns(

@@ -19,9 +19,8 @@ from .._support.parallel import check_same, single_threaded, total
 from .._support.progress import progress_bar
 from .._support.recent import Recent
 from .._support.typing import Floats, Ints, Value
-from .error_estimate import answer_columns, check_solution
+from .error_estimate import answer_columns, solve_and_judge
 from .model import Answers, Lifted, Model
-from .solution import Solution
 
 
 class Outputs:
@@ -97,7 +96,7 @@ class _ByBasis:
 
     def of_load(self, load: Load) -> Floats:
         """Return the outputs for any load."""
-        check_solution(solution := Solution(self._model, load))
+        solution = solve_and_judge(self._model, load)
         shares = solution.coefficients[:, 0] @ self._tested
         return total(self._model.operator.comm, shares) + self._of_lift(solution.lifted)
 

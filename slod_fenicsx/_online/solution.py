@@ -15,14 +15,19 @@ from .parametric import ParametricModel
 class Solution:
     """The solution u = ψ + Φc for a load, by one of the methods. All calls are collective.
 
+    The estimate may overlook a relative error of ``precision``, which saves work on the fine mesh.
+
     Attributes:
         lifted: ψ, the lift of the boundary data and of point sources, or None.
         coefficients: c, as a column.
         suspicion: See `judge`.
     """
 
-    def __init__(self, model: Model, load: Load, method: str = "slod_galerkin") -> None:
+    def __init__(
+        self, model: Model, load: Load, method: str = "slod_galerkin", precision: float = 0
+    ) -> None:
         self.model, self.load, self.lifted = model, load, model.lift_for(load)
+        self._precision = precision
         self.suspicion, self._missed, moments = 0.0, load.spread, load.moments
         if isinstance(model, ParametricModel):
             self.coefficients, errors, self.suspicion = model.solve_load(load, self.lifted, method)
@@ -58,7 +63,8 @@ class Solution:
             model.error_sketch(self._moments, self._for_moments, self.lifted), ((0, 0), (0, 2))
         )
         if self._missed is not None:
-            sketch[:, 1] = total(model.operator.comm, model.probes.test(self._missed))
+            shares = model.probes.test(self._missed, self._precision * self.size)
+            sketch[:, 1] = total(model.operator.comm, shares)
             sketch[:, 1] -= model.errors @ (self.coefficients - self._for_moments)[:, 0]
         sketch[:, 2] = sketch[:, 0] + sketch[:, 1]
         *parts, whole = model.relative(sketch, np.array(self.size))

@@ -193,41 +193,37 @@ class Interiors:
         return np.hstack([values[:, : self._skeleton], values[:, self._nodes :]])
 
     @local_failures("a coarse cell")
-    def complete_adjoint(self, loads_of: Callable[[Ints], Floats], values: Floats) -> Floats:
-        """Return the blocks of z with Aᵀz = w inside the cells, shape (cells, nodes, k).
+    def complete_adjoint(
+        self, loads_of: Callable[[Ints], Floats], wanted: Ints, blocks: Floats
+    ) -> None:
+        """Solve Aᵀz = w inside some own cells.
 
-        It eliminates the cells anew, which spares keeping the factors for `substitute`.
+        It eliminates them anew, which spares keeping the factors for `substitute`.
 
         Args:
-            loads_of: Returns the blocks of w on some own cells, in that shape.
-            values: Those of z on the skeleton.
+            loads_of: Returns the blocks of w on some own cells, shape (cells, nodes, k).
+            wanted: The cells.
+            blocks: Has z on the skeleton, and takes it inside.
         """
-        template, width, k = self.operator.template, self._skeleton, values.shape[2]
+        template, width, k = self.operator.template, self._skeleton, blocks.shape[2]
         plan, workspace = self._plan_cell(keeps_skeleton=False), Workspace()
         factors, inverses = np.empty(plan.factor_size), np.empty(plan.inverse_size)
-        order, members = np.arange(len(template.cells)), groups(self.rows)
+        order, classes = np.arange(len(template.cells)), groups(self.rows[wanted])
         touching = np.flatnonzero((template.cells < width).any(axis=1))
         nodes = template.cells[touching]
-        add_up = sparse.csr_array(
-            (np.ones(nodes.size), (nodes.ravel(), np.arange(nodes.size))), (self._nodes, nodes.size)
-        )
-        blocks = np.zeros((len(values), self._nodes, k))
-        blocks[:, :width] = values
-        for batch in self._batches(np.arange(len(members))):
-            for row, elements in zip(
-                batch, self.elements.matrices(self._leaders[batch]), strict=True
-            ):
+        places = nodes.ravel(), np.arange(nodes.size)
+        add_up = sparse.csr_array((np.ones(nodes.size), places), (self._nodes, nodes.size))
+        for batch in self._batches(np.arange(len(classes))):
+            leaders = self._leaders[self.rows[wanted[[classes[each][0] for each in batch]]]]
+            for number, elements in zip(batch, self.elements.matrices(leaders), strict=True):
                 plan.eliminate(elements, order, np.empty(0), factors, workspace, None, inverses)
-                for cells in batches(members[row], self._nodes * k):
-                    products = (
-                        elements[touching].swapaxes(1, 2) @ blocks[cells[:, None, None], nodes]
-                    )
-                    rest = loads_of(cells) - [add_up @ each.reshape(-1, k) for each in products]
-                    plan.solve(
-                        factors, inverses, np.zeros(len(cells), np.int64), rest, transposed=True
-                    )
+                for cells in batches(wanted[classes[number]], self._nodes * k):
+                    blocks[cells, width:], rows = 0, np.zeros(len(cells), np.int64)
+                    known = elements[touching].swapaxes(1, 2) @ blocks[cells[:, None, None], nodes]
+                    rest = loads_of(cells) - [add_up @ each.reshape(-1, k) for each in known]
+                    plan.expand(factors, rows, rest, transposed=True)
+                    plan.substitute(inverses, rows, rest, transposed=True)
                     blocks[cells, width:] = rest[:, width:]
-        return blocks
 
     def reduce_by_class(self, loads_of: Callable[[Ints], Floats], columns: int) -> Floats:
         """Return `reduce` of some loads that the cells of a class share, for each of `rows`."""
