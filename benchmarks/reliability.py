@@ -1,8 +1,7 @@
 """Try seeded random problems as a user would, and count what goes wrong.
 
-A steady problem takes about a second, and a run in time three. The constants of the estimates were
-fitted on seeds below 1,000, and a stopping rule on one near 100,000. So the default seeds start at
-200,000.
+A steady problem takes about a second, and a run or a trained space three. The tests, and all that
+was tuned, use seeds below 200,000.
 """
 
 import argparse
@@ -29,6 +28,11 @@ def row(label: str, seeds: list[int], among: int) -> dict[str, object]:
     return {"outcome": label, "count": len(seeds), "among": among, "first seeds": seeds[:8]}
 
 
+def _ratio(answer: random_problems.Answer) -> float:
+    """Return the estimate over the error. Both count as at most 100%."""
+    return min(answer.estimate, 1) / min(answer.error, 1)
+
+
 def steady(seeds: range) -> None:
     """Solve with and without a tolerance, and estimate the error in both ways."""
     answers = {seed: each for seed in seeds if (each := random_problems.answer(seed))}
@@ -42,14 +46,16 @@ def steady(seeds: range) -> None:
         "tolerance missed": (posed, lambda a: (a.share or 0) > 1),
         "tolerance refused": (posed, lambda a: a.share is None),
         "measured estimate off by 20%": (judged, lambda a: abs(a.measured / a.error - 1) > 0.2),
-        "estimate 3 times too low": (judged, lambda a: a.estimate < min(a.error, 1) / 3),
-        "estimate 3 times too high": (judged, lambda a: min(a.estimate, 1) > 3 * a.error),
+        "estimate off by a factor 2": (judged, lambda a: not 1 / 2 < _ratio(a) < 2),
+        "estimate 4 times too low": (judged, lambda a: _ratio(a) < 1 / 4),
     }
     rows = [
         row(label, [seed for seed, each in group.items() if holds(each)], len(group))
         for label, (group, holds) in outcomes.items()
     ]
     print_table(f"Steady problems, of which {len(seeds) - len(answers)} have no solution", rows)
+    ratios = np.percentile(list(map(_ratio, judged.values())), [0, 5, 50, 95]).round(2)
+    print("\nEstimate / truth, at its least, 5%, 50% and 95%:", ratios)
 
 
 def in_time(seeds: range) -> None:
@@ -72,13 +78,30 @@ def in_time(seeds: range) -> None:
     print("\nEstimate / truth, at 5%, 50% and 95%:", np.percentile(ratios, [5, 50, 95]).round(2))
 
 
+def trained(seeds: range) -> None:
+    """Ask trained spaces for fields, means, outputs and steps."""
+    answers, rows = [(s, *each) for s in seeds for each in random_problems.trained(s)], []
+    for kind in "field", "mean", "output", "step":
+        group = [each for each in answers if each[1] == kind]
+        warned = [seed for seed, _, _, has_warned in group if has_warned]
+        silent = [seed for seed, _, error, has_warned in group if error > WRONG and not has_warned]
+        rows.append(row(f"{kind}s that warned", warned, len(group)))
+        rows.append(row(f"{kind}s over 15% wrong, with no warning", silent, len(group)))
+    print_table(f"Answers of {len(seeds)} trained spaces", rows)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steady", type=int, default=1000, help="the number of steady problems")
     parser.add_argument("--runs", type=int, default=300, help="the number of runs in time")
+    parser.add_argument("--trained", type=int, default=300, help="the number of trained spaces")
     parser.add_argument("--first-seed", type=int, default=200_000)
     options = parser.parse_args()
     logging.getLogger("slod_fenicsx").setLevel(logging.ERROR)
-    for part, count in (steady, options.steady), (in_time, options.runs):
+    for part, count in (
+        (steady, options.steady),
+        (in_time, options.runs),
+        (trained, options.trained),
+    ):
         if count:
             part(range(options.first_seed, options.first_seed + count))

@@ -32,10 +32,8 @@ def load_model(
     the saved settings and trained sources.
     """
     comm, kind = equation.meshes.comm, "checkpoint" if embedded else "saved space"
-    recorded, family = (
-        as_recorded(path, equation, kind),
-        read_family(path, comm, kind),
-    )
+    recorded = as_recorded(path, equation, kind)
+    family = read_family(path, comm, kind)
     saved = (
         _restore_interpolation(path, recorded, family)
         if family

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ._accuracy.verdict import MARGIN
 from ._basis.rules import MOST_SOURCES
 from ._basis.settings import Settings
 from ._equation.boundary_terms import BoundaryData
@@ -26,9 +27,6 @@ from ._support.rounding import NEGLIGIBLE
 from ._support.typing import Floats
 
 Build = Callable[[Settings], Space]
-
-# The worst source may have this many times the error that the search finds.
-SAFETY_FACTOR = 3
 
 # The search ends at these layers, by dimension; patches grow too costly beyond them.
 MOST_LAYERS = {1: 3, 2: 6, 3: 4}
@@ -56,7 +54,7 @@ class _Search:
 
     def accepts(self, space: Space, estimate: float) -> bool:
         """Note a space's estimated error, and tell whether it meets the tolerance."""
-        error, comm = SAFETY_FACTOR * estimate, model_of(space).operator.comm
+        error, comm = MARGIN * estimate, model_of(space).operator.comm
         log(comm, "%r: the error is at most about %.1e", space, error)
         # Only rounding is left if so small an error has not halved.
         self.is_stalled = self.reached / 2 < error < NEGLIGIBLE
@@ -114,7 +112,7 @@ def choose_degree_and_layers(
         if search.accepts(space, np.linalg.norm(errors, axis=1).max()):
             return space
         # Layers do nothing for the source's error; but it is relative to a size that must be right.
-        missed = SAFETY_FACTOR * errors[errors[:, 0] < 0.5, 1].max(initial=0)
+        missed = MARGIN * errors[errors[:, 0] < 0.5, 1].max(initial=0)
         if missed > tolerance or space.sigma == 0:
             waiting = [each for each in waiting if each.degree > settings.degree]
     if missed > tolerance:
@@ -154,7 +152,7 @@ def _judge(model: Model, load: Load, tolerance: float) -> tuple[Floats, Solution
     If the estimate would pass, the error is measured too, and the larger counts.
     """
     errors = (solution := Solution(model, load)).errors
-    if 0 < SAFETY_FACTOR * solution.error <= tolerance:
+    if 0 < MARGIN * solution.error <= tolerance:
         errors = split_error(max(solution.error, measure_error(solution)[0]), errors)
     return errors, solution
 
@@ -166,7 +164,7 @@ def _worst_error(model: Model, tolerance: float) -> float:
     def judge(moments: Floats, data: BoundaryData | None = None) -> Solution:
         nonlocal worst
         # Once the space has failed, there is no need to measure more.
-        level = tolerance if SAFETY_FACTOR * worst <= tolerance else 0
+        level = tolerance if MARGIN * worst <= tolerance else 0
         errors, solution = _judge(model, Load(moments, data=data), level)
         worst = max(worst, errors[0])
         return solution

@@ -1,16 +1,28 @@
 """Seeded random problems and runs, often hard ones. The benchmarks draw them by the thousand.
 
-All their functions are NumPy's, so that few forms need compiling.
+Their functions are NumPy's, or UFL in Constants, so that few forms need compiling.
 """
 
 import warnings
 from typing import NamedTuple
 
 import numpy as np
+import ufl
+from dolfinx import fem
 
 import slod_fenicsx as slod
 
-from helpers import CELL_TYPES, create_box, create_unstructured, distort, side
+from helpers import (
+    CELL_TYPES,
+    cell_means,
+    cellwise,
+    create_box,
+    create_pair,
+    create_unstructured,
+    distort,
+    rough_values,
+    side,
+)
 
 WRONG = 0.15
 
@@ -221,3 +233,81 @@ def run(seed):
             error /= max(size, peak / 10) or 1
             silent_error = silent_error if told else max(silent_error, error)
     return Run(silent_error, bool(told), error, ours.estimate_error())
+
+
+def draw_family(random):
+    """Return a problem, and the ranges of one or two Constants on which it depends in any way."""
+    meshes = create_pair(random.choice(["quadrilateral", "triangle"]), random.integers(3, 6), 3)
+    x, y = ufl.SpatialCoordinate(meshes.fine)
+
+    def constant(value):
+        return fem.Constant(meshes.fine, float(value))
+
+    size, turn = 10 ** random.uniform(-3, -1), random.uniform(0, 1.5)
+    eps, angle, decay, place = map(constant, (size, turn, random.choice([0, 1]), 0.5))
+    spot = ufl.exp(-((x - place) ** 2 + (y - 0.5) ** 2) / constant(10 ** random.uniform(-2.5, -1)))
+    eddies, waves = constant(random.choice([0, 0.5, 2])), constant(random.uniform(3, 25))
+    problem = slod.ConvectionDiffusion(
+        meshes,
+        diffusion=eps * (1 + constant(random.choice([0, 0, 30])) * spot),
+        velocity=(
+            ufl.cos(angle) + eddies * ufl.sin(waves * y),
+            ufl.sin(angle) + eddies * ufl.cos(waves * x),
+        ),
+        reaction=decay + constant(random.choice([0, 0, 100])) * spot,
+        boundary=[
+            slod.Dirichlet(side(0, 0), constant(random.choice([0, 1])) * ufl.sin(3 * y) ** 2),
+            *[slod.Dirichlet(side(1, 0), 0)] * int(random.random() < 0.7),
+        ],
+    )
+    spread, width = 10 ** random.uniform(0.1, 0.8), random.uniform(0.1, 1.2)
+    ranges = [
+        (eps, (size / spread, size * spread)),
+        (angle, (turn - width, turn + width)),
+        (decay, (0, 10 ** random.uniform(0, 2))),
+        (place, (0.2, 0.8)),
+    ]
+    return problem, dict(ranges[i] for i in random.permutation(4)[: random.integers(3)])
+
+
+def trained(seed):
+    """Train a space, often too little. Return each answer's error, and whether it warned."""
+    random, found = np.random.default_rng(seed), []
+    problem, ranges = draw_family(random)
+    dt = 10 ** random.uniform(-2, -1) if not ranges or random.random() < 0.5 else None
+    with warnings.catch_warnings(action="ignore"):
+        space = slod.create_space(problem, 1, degree=int(random.integers(1, 3)))
+        space = space.train(parameters=ranges, dt=dt, modes=int(random.integers(2, 11)))
+    points, values = random.uniform(0.1, 0.9, (6, 2)), 1 + rough_values(problem.meshes, seed)
+    outputs, f = space.prepare_outputs(points=points), draw_source(random, points[0] / 2, -1.3)
+
+    def note(name, call, error):
+        with warnings.catch_warnings(record=True, action="always") as told:
+            answer = call()
+        found.append((name, error(answer), bool(told)))
+
+    def distance(exact):
+        return lambda answer: np.linalg.norm(answer - exact) / np.linalg.norm(exact)
+
+    for _ in range(3):
+        for each, ends in ranges.items():
+            each.value = np.clip(np.interp(random.uniform(-0.1, 1.1), (0, 1), ends), *ends)
+        try:
+            u, v = (problem.solve_fine(g) for g in (f, cellwise(problem.meshes.coarse, values)))
+        except slod.SLODError:  # An open inflow can make it singular.
+            continue
+        at_points = problem.create_stepper(1, v).prepare_outputs(points=points)()
+        note("field", lambda: space.solve(f), lambda w, u=u: relative_error(problem, w, u))
+        note("mean", lambda: space.solve_means(values), distance(cell_means(problem.meshes, v)))
+        note("output", lambda: outputs(values), distance(at_points))
+    peak, phases = 0.0, random.uniform(0, 6, 2)
+    with warnings.catch_warnings(record=True, action="always") as told:
+        ours, fine = (each.create_stepper(dt or 0.05) for each in (space, problem))
+        for step in range(12):
+            for (each, ends), phase in zip(ranges.items(), phases, strict=False):
+                each.value = np.interp(np.sin(phase + step / 4), (-1, 1), ends)
+            ours.step(f), fine.step(f)
+            peak = max(peak, size := slod.compute_norms(problem, fine.solution()).l2)
+            error = slod.compute_errors(problem, ours.solution(), fine.solution()).l2
+            found.append(("step", error / max(size, peak / 10), bool(told)))
+    return found

@@ -1,8 +1,8 @@
 """The moments Πr of a residual whose cells' shares have not been added up.
 
 The shares of Aφ hold large fluxes across the coarse facets, which cancel only in the sum. So Π must
-act on the sum at each free node, split evenly among the cells there. A cell's share thus adds to
-the moments of its neighbours too.
+act on the sum at each free node, split among the cells there in proportion to their matrices. A
+cell's share thus adds to the moments of its neighbours too.
 """
 
 from collections.abc import Callable
@@ -28,7 +28,9 @@ class Moments:
         self._interiors, operator = interiors, interiors.operator
         coarse, width = operator.cells, operator.cells.width
         self._coarse, self._size = coarse, basis.size
-        self._weights = self._coarse.fractions * ~operator.own_fixed
+        # An even split would send half of a flux into a cell that hardly conducts.
+        sizes = interiors.skeleton_norms(axis=0) + interiors.skeleton_norms(axis=1)
+        self._weights = ~operator.own_fixed * sizes / coarse.add_up(sizes)
         neighbours = coarse.neighbours[coarse.own].sorted_indices()
         self._neighbours = np.split(neighbours.indices, neighbours.indptr[1:])[:-1]
         self._cells = np.unique(neighbours.indices)
@@ -37,10 +39,8 @@ class Moments:
             (-1, width, interiors.count),
         )
         self.own_duals = duals * self._weights[..., None]
-        self._duals, self._labels = (
-            coarse.fetch(self._cells, self.own_duals),
-            coarse.labels(self._cells),
-        )
+        self._duals = coarse.fetch(self._cells, self.own_duals)
+        self._labels = coarse.labels(self._cells)
         self.own_rows = self._rows_of(coarse.own)
 
         codes = [

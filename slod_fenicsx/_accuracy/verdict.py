@@ -10,6 +10,8 @@ from .._support.progress import warn
 WARNING_LEVEL = 0.1
 # An estimate is right to about this factor.
 DOUBT = 2
+# It is hardly ever too low by this one; with 12 exact probes, the chance is 1e-4.
+MARGIN = 3
 
 
 def judge(
@@ -29,12 +31,12 @@ def judge(
         explain: Returns the warning, given the error and the words "above 10% (about …)".
         measure: Returns the true error, at a cost. It is called if the estimate leaves a doubt.
         suspicion: An error that the estimate may have overlooked.
-        warned: An error that the user has already heard of.
+        warned: An error that the user has heard of. Only one that is clearly larger is news.
     """
     error, highest = estimate, DOUBT * max(estimate, suspicion)
     if measure and estimate / DOUBT < WARNING_LEVEL < highest:
         error = measure()
-    if error <= max(WARNING_LEVEL, warned):
+    if error <= max(WARNING_LEVEL, MARGIN * warned):
         return False
     warn(comm, explain(error, f"above {WARNING_LEVEL:.0%} (about {error:.1g})"))
     return True

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
+from .._kernels.dissection import Dissection
 from .._support.parallel import concatenate, exchange, fetch
 from .._support.typing import Floats, Ints
 
@@ -21,6 +22,8 @@ class Cells(ABC):
     with others. A load is a set of blocks too, which hold each cell's *share* of the integrals.
 
     Attributes:
+        fine_cells: The nodes of each fine cell within a cell.
+        summary: Names the arguments that make a cell as large as it is, for messages.
         own: This rank's cells.
         owner: The rank that owns each cell.
         position: Each cell's place in its owner's ``own``.
@@ -40,6 +43,8 @@ class Cells(ABC):
     num_cells: int
     num_nodes: int
     width: int
+    fine_cells: Ints
+    summary: str
     own: Ints
     owner: Ints
     position: Ints
@@ -66,6 +71,14 @@ class Cells(ABC):
     @abstractmethod
     def connections(self, cells: Ints) -> tuple[np.ndarray, ...]:
         """Return small arrays that are equal for sets of cells whose nodes are shared alike."""
+
+    @abstractmethod
+    def dissect(self, *, keeps_skeleton: bool, loads: int = 0) -> Dissection:
+        """Return the plan to eliminate a cell's interior, with the fine cells for elements."""
+
+    @abstractmethod
+    def rim_masses(self, cells: Ints) -> Floats:
+        """Return the cells' shares of the lumped mass on the rim of their union, by skeleton."""
 
     @abstractmethod
     def hats(self, cells: Ints) -> Floats:

@@ -59,7 +59,7 @@ class Schwarz:
             if len((layout := Layout(operator, patches[alike[0]].cells)).inner):
                 shapes.append((layout, plan := layout.plan(unused=interiors.count), alike))
                 doubles += len(np.unique(leaders[alike])) * (plan.factor_size + plan.inverse_size)
-        summary = f"refinements={operator.meshes.refinements} gives the iteration large patches"
+        summary = f"{coarse.summary} gives the iteration large patches"
         check_memory(comm, 8 * doubles, summary, "use fewer refinements")
         with shared_errors(comm), local_failures("the cells around a vertex"):
             self._stars = []
@@ -74,8 +74,8 @@ class Schwarz:
         coarse = self._coarse
         at_hand = np.ascontiguousarray(coarse.fetch(self._cells, residual))
         sums = np.zeros_like(at_hand)
-        for plan, *arrays in self._stars:
-            plan.add_solutions(*arrays, at_hand, sums, transposed=transposed)
+        for plan, factors, rows, places, weights in self._stars:
+            plan.add_solutions(factors, rows, places, weights, at_hand, sums, transposed=transposed)
         del at_hand
         sums = coarse.add_on_owners(self._cells, sums)
         return coarse.add_up(sums)
@@ -101,7 +101,7 @@ class Schwarz:
         keepers, places = cells[:, layout.keepers], layout.places
         corners = (coarse.vertices[cells] == vertices[:, None, None]).argmax(axis=2)
         at_hand = np.searchsorted(self._cells, keepers)
-        inner = np.tile(1.0 * (~layout.on_rim & ~layout.fixed), (len(cells), 1))
+        inner = np.tile(~layout.on_rim & ~layout.fixed, (len(cells), 1)).astype(float)
         hats = inner * coarse.hats(self._cells)[at_hand, places, corners[:, layout.keepers]]
         places = np.ascontiguousarray(coarse.width * at_hand + places)
         return _Stars(plan, (factors, inverses), rows, places, (inner, np.ascontiguousarray(hats)))

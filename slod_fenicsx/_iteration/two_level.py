@@ -18,6 +18,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._accuracy.seminorm import Seminorm, root_mean_square
+from .._accuracy.verdict import MARGIN
 from .._basis.functions import Basis
 from .._coarse.system import Balance
 from .._equation.fine_solve import SINGULAR_SENSITIVITY
@@ -28,6 +29,7 @@ from .._sources.sources import Load
 from .._support.exceptions import SLODError
 from .._support.parallel import total
 from .._support.progress import log
+from .._support.rounding import ROUNDING
 from .._support.typing import Floats, Ints
 from .adjoints import Adjoints
 from .krylov import MOST_DIRECTIONS, column_norms, minimize_residual
@@ -37,8 +39,6 @@ from .schwarz import Schwarz
 MOST_STEPS = 2 * MOST_DIRECTIONS
 # With so many exact probes, the chance of being off by more than a factor 2 is 0.4%.
 ADJOINT_PROBES = PROBES // 2
-# That of being too low by this factor is 1e-4.
-MARGIN = 3
 EPSILON = np.finfo(float).eps
 SINGULAR = (
     "the fine system is singular to working precision, or too nearly so for the iteration in this "
@@ -127,19 +127,16 @@ class TwoLevel:
     ) -> None:
         self.interiors, self._correction, self._probes = interiors, correction, probes
         self._coarse = coarse = interiors.operator.cells
-        self._seminorm, self._is_free = (
-            seminorm or Seminorm(interiors),
-            ~interiors.operator.own_fixed[..., None],
-        )
+        self._seminorm = seminorm or Seminorm(interiors)
+        self._is_free = ~interiors.operator.own_fixed[..., None]
         self._table, self._rows = interiors.condensed
-        by_class = np.array([np.abs(each[:, : coarse.width]).sum(axis=1) for each in self._table])
-        self._row_norms = coarse.add_up(by_class.reshape(-1, coarse.width)[self._rows])[..., None]
+        self._row_norms = coarse.add_up(interiors.skeleton_norms(axis=1))[..., None]
         # A nodal value v has the seminorm v·h^(d/2 − 1), and a node counts once in all its cells.
         h = coarse.average(coarse.sides[coarse.own, None] / coarse.resolution)[..., None]
         units, once = h ** (coarse.dim / 2 - 1), np.sqrt(coarse.fractions)[..., None]
         # Residuals count by the values that they cause; transposed ones by what they do to values.
         self._scales = {
-            False: once * units / np.where(self._row_norms > 0, self._row_norms, 1),
+            False: once * units / self._row_norms,
             True: once / units,
         }
         self._free_nodes = float(total(coarse.comm, np.vdot(self._is_free, coarse.fractions)))
@@ -216,9 +213,8 @@ class TwoLevel:
             return float(self._norms(rest).max())
 
         while True:
-            change, count = self._reduce(
-                residual, largest, goal, MOST_STEPS - steps, transposed=True
-            )
+            aim, most = max(goal, ROUNDING * history[-1]), MOST_STEPS - steps
+            change, count = self._reduce(residual, largest, aim, most, transposed=True)
             values, steps = values + sizes * change, steps + count
             rest = reduced - multiply_each(
                 self._table, self._rows, values, columns=reduced.shape[1]

@@ -162,7 +162,7 @@ VECTORIZED static void expand(const Plan *plan, const double *factors, const int
       const int *list = plan->variables + merge->start;
       int inner = merge->inner, rest = merge->width - inner;
       double *inside = work, *outside = work + (size_t)inner * k;
-      if (inner == 0) continue;
+      if (inner == 0 || rest == 0) continue;
       if (transposed) {
         gather(inside, values, list, inner, k);
         if (k == 1) {

@@ -14,10 +14,8 @@ def multiply_each(table: Floats, rows: Ints, vectors: Floats, *, columns: int = 
     With a number of ``columns``, take the transposes of that many of the first ones.
     """
     (_, height, stride), (count, width, *more) = table.shape, vectors.shape
-    products, rows = (
-        np.empty((count, columns or height, *more)),
-        np.ascontiguousarray(rows, np.int64),
-    )
+    products = np.empty((count, columns or height, *more))
+    rows = np.ascontiguousarray(rows, np.int64)
     sizes, vectors = (count, height, columns or width, stride), np.ascontiguousarray(vectors)
     call("multiply_each", *sizes, table, rows, math.prod(more), columns > 0, vectors, products)
     return products

@@ -3,13 +3,19 @@
 import numpy as np
 
 from .._interface.cells import Cells
+from .._kernels.dissection import Dissection
 from .._support.arrays import batches, random_signs
 from .._support.typing import Floats, Ints
 from .points import locate
+from .template import facet_areas
 from .topology import CoarseTopology
 
 # Neighbouring tetrahedra have nearly the same patch. This overlap about halves their number.
 TETRAHEDRAL_OVERLAP = 0.85
+
+# Fine cells that are merged in one step at degree 1, by cell type.
+LEAF_CELLS = {"interval": 8, "triangle": 32, "quadrilateral": 16, "tetrahedron": 96}
+LEAF_CELLS["hexahedron"] = 32
 
 
 class NestedCells(Cells):
@@ -27,6 +33,9 @@ class NestedCells(Cells):
         self.width, self.num_nodes = template.num_skeleton, template.num_nodes
         self.masses = self.volumes[self.own, None] * template.node_weights
         self.overlap = TETRAHEDRAL_OVERLAP if template.cell_name == "tetrahedron" else 1
+        self.fine_cells = template.cells
+        self.summary = f"refinements={template.divisions.bit_length() - 1}"
+        self.summary += f" at element_degree={template.degree}" * (template.degree > 1)
 
     def labels(self, cells: Ints) -> Ints:
         """See `Cells.labels`. A node is known by its coarse entity, and its position in that."""
@@ -41,6 +50,34 @@ class NestedCells(Cells):
         entities = self._topology.entities[cells, :-1]
         distinct, numbers, counts = np.unique(entities, return_inverse=True, return_counts=True)
         return numbers, counts < self._topology.valence[distinct]
+
+    def dissect(self, *, keeps_skeleton: bool, loads: int = 0) -> Dissection:
+        """See `Cells.dissect`."""
+        template = self._template
+        corners = template.points[template.corners]
+        if template.is_simplex:
+            # In these coordinates the fine cells fill lattice cubes, between which cuts are flat.
+            corners = corners[..., ::-1].cumsum(axis=2)
+        inner, places = np.arange(self.num_nodes) >= self.width, corners.min(axis=1)
+        leaf = max(1, LEAF_CELLS[template.cell_name] // template.degree**template.dim)
+        kept = ~inner & keeps_skeleton
+        return Dissection(template.cells, places, inner=inner, kept=kept, leaf=leaf, loads=loads)
+
+    def rim_masses(self, cells: Ints) -> Floats:
+        """See `Cells.rim_masses`. The facets' areas come from the coarse cells' corners."""
+        template, topology = self._template, self._topology
+        on_rim, facets = topology.rim_facets(cells)
+        nodes = template.facet_nodes[facets]
+        if template.cell_name == "hexahedron":
+            corners = template.hats[nodes[..., :4]] @ topology.corners[cells[on_rim], None]
+            areas = facet_areas(corners)
+        else:  # Every other facet is cut into equal parts.
+            areas = topology.facet_areas[cells[on_rim], facets, None] / nodes.shape[1]
+        targets = self.width * on_rim[:, None, None] + nodes
+        lumped = template.element_weights[template.facet_dofs[0]]
+        shares = np.broadcast_to(areas[..., None] * lumped / lumped.sum(), targets.shape)
+        sums = np.bincount(targets.ravel(), shares.ravel(), len(cells) * self.width)
+        return sums.reshape(-1, self.width)
 
     def hats(self, cells: Ints) -> Floats:
         """See `Cells.hats`. These are the hat functions of the coarse vertices."""

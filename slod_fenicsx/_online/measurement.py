@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from .._iteration.two_level import MARGIN, MOST_STEPS, SINGULAR, Iterate
+from .._accuracy.verdict import MARGIN
+from .._iteration.two_level import MOST_STEPS, SINGULAR, Iterate
 from .._sources.sources import Load
 from .._support.exceptions import ToleranceError
 from .._support.parallel import total
@@ -59,16 +60,12 @@ def measure_error(solution: Solution) -> tuple[float, Floats]:
         tolerance = max(min(wanted, iterate.error) / 2, PRECISION**2 * iterate.error)
     if not iterate.error < 1:
         return math.inf, np.full(len(blocks), math.inf)
-    errors, sizes = (
-        seminorm.squares((best - blocks) / size),
-        seminorm.squares(best / size, offset / size),
-    )
+    errors = seminorm.squares((best - blocks) / size)
+    sizes = seminorm.squares(best / size, offset / size)
     errors /= max(float(total(comm, sizes.sum())), (least / size) ** 2) or 1
     # No error can be measured below what rounding leaves of the iterate's own.
-    least_square, square = (
-        (iterate.error / MARGIN) ** 2 * (iterate.error > 2 * wanted),
-        float(total(comm, errors.sum())),
-    )
+    least_square = (iterate.error / MARGIN) ** 2 * (iterate.error > 2 * wanted)
+    square = float(total(comm, errors.sum()))
     lacking = max(0.0, least_square - square)
     return math.sqrt(square + lacking), errors + lacking / model.operator.cells.num_cells
 

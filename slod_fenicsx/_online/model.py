@@ -194,10 +194,8 @@ class Model:
         check_memory(self.operator.comm, 32 * basis.size * rows.shape[0], summary, "prepare fewer")
         tested = np.zeros((basis.size, rows.shape[0]))
         for cell in np.unique(rows.indices // nodes).tolist():
-            part, entries = (
-                by_node[cell * nodes : (cell + 1) * nodes],
-                slice(*basis.starts[cell : cell + 2]),
-            )
+            part = by_node[cell * nodes : (cell + 1) * nodes]
+            entries = slice(*basis.starts[cell : cell + 2])
             for used in batches(np.unique(part.indices), nodes):
                 reduced = self.interiors.reduce(
                     part[:, used].toarray()[None], slice(cell, cell + 1)

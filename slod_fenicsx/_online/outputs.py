@@ -9,8 +9,9 @@ import numpy.typing as npt
 import ufl
 from scipy import sparse
 
+from .._accuracy.verdict import MARGIN
 from .._iteration.adjoints import Adjoints
-from .._iteration.two_level import ADJOINT_PROBES, MARGIN
+from .._iteration.two_level import ADJOINT_PROBES
 from .._sources.readings import Readings
 from .._sources.sources import Load, Source
 from .._support.exceptions import ToleranceError
@@ -145,11 +146,9 @@ class _ByAdjoints:
         return total(self._model.operator.comm, np.vstack(shares))
 
     def _solve(self, rows: sparse.csr_array, tolerance: float) -> Adjoints:
-        iteration, coarse, by_node = (
-            self._model.iteration,
-            self._model.operator.cells,
-            rows.T.tocsr(),
-        )
+        iteration = self._model.iteration
+        coarse = self._model.operator.cells
+        by_node = rows.T.tocsr()
 
         def loads_of(cells: Ints) -> Floats:
             nodes = coarse.num_nodes * cells[:, None] + np.arange(coarse.num_nodes)

@@ -68,15 +68,11 @@ class ParametricModel(Model):
         )
         tested = [self._test_polynomials(number) for number in range(len(expansion.load_weights()))]
         entries, sketches, self._source_moments = zip(*tested, strict=True)
-        self._sources, self._present_sources = (
-            (np.array(entries), np.array(sketches)),
-            Recent[Any](),
-        )
-        self.iterations, self._corrections, self._of_data = (
-            Recent[TwoLevel](),
-            Recent[Correction](),
-            Recent[Any](),
-        )
+        self._sources = (np.array(entries), np.array(sketches))
+        self._present_sources = Recent[Any]()
+        self.iterations = Recent[TwoLevel]()
+        self._corrections = Recent[Correction]()
+        self._of_data = Recent[Any]()
 
     @property
     def iteration(self) -> TwoLevel:
@@ -127,11 +123,9 @@ class ParametricModel(Model):
         self, moments: Floats, rest: Tested, lifted: Lifted | None, states: Floats | None
     ) -> Answers:
         """Solve for polynomial sources and another load, unless the states are known; and judge."""
-        projection, comm, weights = (
-            self._projection,
-            self.operator.comm,
-            self.expansion.load_weights(),
-        )
+        projection = self._projection
+        comm = self.operator.comm
+        weights = self.expansion.load_weights()
         matrix, scales = projection.matrix(self.expansion.weights()), projection.scales[:, None]
 
         def combine() -> tuple[sparse.csr_array, Floats]:
@@ -157,10 +151,8 @@ class ParametricModel(Model):
 
     def _solve_projected(self, load: Load, lifted: Lifted | None, method: str) -> Floats:
         """Solve for the source's polynomial part, by Galerkin's method or by collocation."""
-        cells, projection = (
-            Interiors(self._loading_operator(), self.interiors.polynomials),
-            self._projection,
-        )
+        cells = Interiors(self._loading_operator(), self.interiors.polynomials)
+        projection = self._projection
         moments = load.moments[:, : cells.count]
         rest = cells.load_of(moments + (0 if load.spread is None else cells.moments(load.spread)))
         tested = projection.test_all(rest + (0 if load.points is None else load.points))
@@ -226,10 +218,8 @@ class ParametricModel(Model):
         basis, interiors = self.basis, self.interiors
         elements = Elements(self.expansion.term(number), interiors.polynomials)
         loads = np.zeros((*self.operator.cells.masses.shape, interiors.polynomials.count))
-        entries, unused = (
-            np.zeros((len(basis.pieces), interiors.count)),
-            interiors.count - loads.shape[2],
-        )
+        entries = np.zeros((len(basis.pieces), interiors.count))
+        unused = interiors.count - loads.shape[2]
         for cell, rows in basis.by_cell():
             loads[cell] = elements.integrals(np.array([cell]))[0][0]
             reduced = interiors.reduce(loads[cell][None], slice(cell, cell + 1))[0]

@@ -4,7 +4,6 @@ import numpy as np
 
 from .._equation.operator import Operator
 from .._kernels.dissection import Dissection, Workspace
-from .._meshes.template import facet_areas
 from .._support.typing import Floats, Ints
 from .interiors import Condensed
 from .layout import Layout
@@ -14,7 +13,7 @@ class CondensedBackend:
     """Solves on patches that consist of condensed cells."""
 
     def __init__(self, operator: Operator, condensed: Condensed) -> None:
-        self._topology, self._condensed = operator.topology, condensed
+        self._coarse, self._condensed = operator.cells, condensed
         self._count = condensed.table.shape[2] - condensed.table.shape[1]
         self._workspace, self._factors = Workspace(), Workspace()
         self._planned: tuple[Layout, Dissection] | None = None
@@ -33,21 +32,5 @@ class CondensedBackend:
         plan.respond(factors, sizes, values)
         residual = plan.multiply(table, rows[cells], values, layout.rim)
         residual[:, len(sizes) - load.shape[1] :] -= load[layout.rim]
-        return values[: layout.num_nodes], layout.rim, residual, self._rim_mass(layout, cells)
-
-    def _rim_mass(self, layout: Layout, cells: Ints) -> Floats:
-        """Return the lumped mass of the rim's nodes, from the coarse cells' corners."""
-        template, topology = self._topology.template, self._topology
-        on_rim, facets = topology.rim_facets(cells)
-        nodes = template.facet_nodes[facets]
-        if template.cell_name == "hexahedron":
-            areas = facet_areas(
-                template.hats[nodes[..., :4]] @ topology.corners[cells[on_rim], None]
-            )
-        else:
-            # Every other facet is cut into equal parts.
-            areas = topology.facet_areas[cells[on_rim], facets, None] / nodes.shape[1]
-        targets = layout.nodes[on_rim[:, None, None], nodes]
-        lumped = template.element_weights[template.facet_dofs[0]]
-        shares = np.broadcast_to(areas[..., None] * lumped / lumped.sum(), targets.shape)
-        return np.bincount(targets.ravel(), shares.ravel(), layout.num_nodes)[layout.rim]
+        mass = layout.add_up(self._coarse.rim_masses(cells))[layout.rim]
+        return values[: layout.num_nodes], layout.rim, residual, mass

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from .._equation.elements import Elements
 from .._equation.operator import Operator
-from .._kernels.dissection import Dissection, Workspace
+from .._kernels.dissection import Workspace
 from .._kernels.products import multiply_each
 from .._meshes.polynomials import Polynomials
 from .._support.arrays import batches, groups, number_distinct
@@ -19,10 +19,6 @@ from .._support.memory import check_memory
 from .._support.parallel import fetch, shared_errors, total
 from .._support.typing import Floats, Ints
 from .failures import local_failures
-
-# Fine cells that are merged in one step at degree 1, by cell type.
-LEAF_CELLS = {"interval": 8, "triangle": 32, "quadrilateral": 16, "tetrahedron": 96}
-LEAF_CELLS["hexahedron"] = 32
 
 # From this many cells in a class on, one matrix product for them all is faster than one each.
 SIDE_BY_SIDE = 16
@@ -70,9 +66,10 @@ class Interiors:
         self.operator, self.polynomials, self.trained = operator, polynomials, trained
         self.count = polynomials.count + (0 if trained is None else trained.shape[2])
         self.elements = Elements(operator, polynomials)
-        self._leaders, self.rows = number_distinct(operator.classes[operator.topology.own])
-        self._skeleton, self._nodes = operator.template.num_skeleton, operator.template.num_nodes
-        self._plan = self._plan_cell(keeps_skeleton=True, loads=self.count)
+        self._coarse = coarse = operator.cells
+        self._leaders, self.rows = number_distinct(operator.classes[coarse.own])
+        self._skeleton, self._nodes = coarse.width, coarse.num_nodes
+        self._plan = self._coarse.dissect(keeps_skeleton=True, loads=self.count)
         kept = self._plan.factor_size + self._nodes * (self.count + 1) + self._skeleton**2
         self._check_memory(share * len(self._leaders) * kept)
         self._factors = np.empty((len(self._leaders), self._plan.factor_size))
@@ -108,16 +105,22 @@ class Interiors:
         if known := self.operator.flux_weights:
             return known.by_node
         table, rows = self.condensed
-        diagonal = self.operator.cells.add_up(table.diagonal(axis1=1, axis2=2)[rows])
+        diagonal = self._coarse.add_up(table.diagonal(axis1=1, axis2=2)[rows])
         return ~self.operator.own_fixed / np.abs(np.where(diagonal == 0, 1, diagonal))
+
+    def skeleton_norms(self, axis: int) -> Floats:
+        """Return the sums of |S| along an axis, for each own cell's matrix S. Collective."""
+        (table, rows), width = self.condensed, self._skeleton
+        sums = [np.abs(each[:, :width]).sum(axis=axis) for each in table]
+        return np.maximum(np.reshape(sums, (-1, width))[rows], np.finfo(float).tiny)
 
     def flux_errors(self, flux: Floats) -> Floats:
         """Return each own cell's part of that squared error, for a summed flux. Collective."""
-        return (self.operator.cells.fractions * self.flux_weights * flux**2).sum(axis=1)
+        return (self._coarse.fractions * self.flux_weights * flux**2).sum(axis=1)
 
     def condense(self, needed: Ints) -> Condensed:
         """Return the matrices of any coarse cells, by their global numbers. Collective."""
-        coarse, classes = self.operator.cells, self.operator.classes
+        coarse, classes = self._coarse, self.operator.classes
         own_classes = classes[coarse.own[self._leaders]]
         foreign = needed[~np.isin(classes[needed], own_classes)]
         foreign = foreign[number_distinct(classes[foreign])[0]]
@@ -205,12 +208,12 @@ class Interiors:
             wanted: The cells.
             blocks: Has z on the skeleton, and takes it inside.
         """
-        template, width, k = self.operator.template, self._skeleton, blocks.shape[2]
-        plan, workspace = self._plan_cell(keeps_skeleton=False), Workspace()
+        fine_cells, width, k = self._coarse.fine_cells, self._skeleton, blocks.shape[2]
+        plan, workspace = self._coarse.dissect(keeps_skeleton=False), Workspace()
         factors, inverses = np.empty(plan.factor_size), np.empty(plan.inverse_size)
-        order, classes = np.arange(len(template.cells)), groups(self.rows[wanted])
-        touching = np.flatnonzero((template.cells < width).any(axis=1))
-        nodes = template.cells[touching]
+        order, classes = np.arange(len(fine_cells)), groups(self.rows[wanted])
+        touching = np.flatnonzero((fine_cells < width).any(axis=1))
+        nodes = fine_cells[touching]
         places = nodes.ravel(), np.arange(nodes.size)
         add_up = sparse.csr_array((np.ones(nodes.size), places), (self._nodes, nodes.size))
         for batch in self._batches(np.arange(len(classes))):
@@ -269,7 +272,7 @@ class Interiors:
     @functools.cached_property
     def _trained_weights(self) -> Floats:
         """The weights w with which (T/w)ᵀT = I on each cell, for the trained loads T."""
-        masses = self.operator.cells.masses
+        masses = self._coarse.masses
         return masses * masses.sum(axis=1, keepdims=True)
 
     @functools.cached_property
@@ -314,7 +317,7 @@ class Interiors:
     @local_failures("a coarse cell")
     def _eliminate(self, rows: Ints, *, for_loads: bool) -> None:
         width, workspace = self._skeleton, Workspace()
-        order = np.arange(len(self.operator.template.cells))
+        order = np.arange(len(self._coarse.fine_cells))
         for batch in self._batches(rows):
             if len(new := batch[~self._is_factored[batch]]):
                 loads, self._masses[new] = self.elements.integrals(self._leaders[new])
@@ -342,28 +345,9 @@ class Interiors:
         return np.empty((len(self._leaders), self._plan.inverse_size))
 
     def _check_memory(self, doubles: float) -> None:
-        meshes = self.operator.meshes
-        summary = f"refinements={meshes.refinements} gives cells of {self._nodes} nodes"
-        summary += f" at element_degree={meshes.template.degree}" * (meshes.template.degree > 1)
-        check_memory(meshes.comm, 8 * doubles, summary, "use fewer refinements")
+        summary = f"{self._coarse.summary} gives cells of {self._nodes} nodes"
+        check_memory(self._coarse.comm, 8 * doubles, summary, "use fewer refinements")
 
     def _batches(self, items: Ints) -> list[Ints]:
-        template = self.operator.template
-        return list(batches(items, template.cells.size * 8 * template.cells.shape[1]))
-
-    def _plan_cell(self, *, keeps_skeleton: bool, loads: int = 0) -> Dissection:
-        template = self.operator.template
-        corners = template.points[template.corners]
-        if template.is_simplex:
-            # In these coordinates the fine cells fill lattice cubes, between which cuts are flat.
-            corners = corners[..., ::-1].cumsum(axis=2)
-        inner = np.arange(self._nodes) >= self._skeleton
-        leaf = max(1, LEAF_CELLS[template.cell_name] // template.degree**template.dim)
-        return Dissection(
-            template.cells,
-            corners.min(axis=1),
-            inner=inner,
-            kept=~inner & keeps_skeleton,
-            leaf=leaf,
-            loads=loads,
-        )
+        nodes = self._coarse.fine_cells
+        return list(batches(items, nodes.size * 8 * nodes.shape[1]))

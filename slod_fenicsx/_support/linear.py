@@ -75,10 +75,8 @@ def create_matrix(comm: MPI.Comm, rows: sparse.csr_array) -> PETSc.Mat:
 
 def is_positive_definite(matrix: sparse.csr_array) -> bool:
     """Tell whether xᵀAx > 0 for all x ≠ 0, by the signs in LDLᵀ of A + Aᵀ. Not collective."""
-    symmetric, pc = (
-        create_matrix(MPI.COMM_SELF, sparse.csr_array(matrix + matrix.T)),
-        PETSc.PC().create(MPI.COMM_SELF),
-    )
+    symmetric = create_matrix(MPI.COMM_SELF, sparse.csr_array(matrix + matrix.T))
+    pc = PETSc.PC().create(MPI.COMM_SELF)
     try:
         symmetric.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         pc.setOperators(symmetric)

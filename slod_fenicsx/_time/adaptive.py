@@ -123,10 +123,8 @@ def _foresee(
         moment = attempt(moment, width * span, min(time, end))
         peak = max(peak, last := engine.norm(moment.state, engine.background))
         if moment.steps > start.steps + 1:
-            (length, before, *_), (change, earlier, *_) = (
-                moment.history.lengths,
-                moment.history.changes,
-            )
+            length, before, *_ = moment.history.lengths
+            change, earlier, *_ = moment.history.changes
             difference = change / length - pad(earlier, len(change)) / before
             bend = max(bend, min(length, before) * engine.norm(difference))
     # A solution that stays at its background has only rounding for a size, and for a bend.

@@ -30,9 +30,6 @@ from .forcing import Forcing, Reducer
 from .profiles import split_source
 from .reduction import Reduction
 
-# The estimate is right to about this factor, so it must grow by as much for a further warning.
-WARNING_STEP = 3
-
 
 class CoarseEngine:
     """An `Engine` whose states are those of a `Reduction`, whole on every rank.
@@ -155,7 +152,7 @@ class CoarseEngine:
             )
 
         if self.warned < math.inf and judge(
-            self._comm, errors.relative, explain, warned=WARNING_STEP * self.warned
+            self._comm, errors.relative, explain, warned=self.warned
         ):
             self.warned = errors.relative if math.isfinite(errors.relative) else math.inf
 

@@ -44,10 +44,8 @@ class Reduction(Projection):
     ) -> None:
         self._expansion, self._coefficients = model.expansion, (capacity, reaction)
         operator, interiors, expansion = model.operator, model.interiors, model.expansion
-        capacities, decay = (
-            capacity.cell_means(operator),
-            np.maximum(reaction.cell_means(operator), 0),
-        )
+        capacities = capacity.cell_means(operator)
+        decay = np.maximum(reaction.cell_means(operator), 0)
         rising, fading = (
             capacities / (1 / each + decay)
             for each in operator.scales.times(model.settings.degree, interiors.count)

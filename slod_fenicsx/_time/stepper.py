@@ -232,10 +232,8 @@ def check_arguments(meshes: NestedMeshes, dt: float, scheme: str, time: float = 
 
 def start_stepper(engine: Engine, dt: float, scheme: str, initial: Value, time: float) -> Stepper:
     """Return a stepper at its initial value. Collective."""
-    coarse, value = (
-        engine.operator.cells,
-        initial.as_value() if isinstance(initial, LateSource) else initial,
-    )
+    coarse = engine.operator.cells
+    value = initial.as_value() if isinstance(initial, LateSource) else initial
     blocks = Field("initial", value, engine.operator.meshes).interpolate()
     means = (blocks * coarse.masses).sum(axis=1) / coarse.masses.sum(axis=1)
     engine.background = float(np.median(coarse.gather(means)))

@@ -105,10 +105,8 @@ class Field:
         """
         if not self.numpy_parts:
             return self._kind.expression(element)
-        function, cells = (
-            self._meshes.create_function(self._meshes.fine, element),
-            self._meshes.children.ravel(),
-        )
+        function = self._meshes.create_function(self._meshes.fine, element)
+        cells = self._meshes.children.ravel()
         space = function.function_space
         values = self.sample(space.element.interpolation_points, cells)
         function.x.array.reshape(-1, *self.shape)[space.dofmap.list[cells]] = values

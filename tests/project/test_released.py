@@ -69,17 +69,31 @@ CALLS_2 = {
     "create_space": "problem, layers=2, *, degree=0, sources=None",
     "write_vtk": "path, *functions, time=None",
 }
+# And the third.
+CALLS_3 = {
+    "ConvectionDiffusion": "meshes, *, diffusion, velocity, element_degree=1",
+    "ConvectionDiffusion.create_stepper": "self, dt, initial=0, *, time=0, reaction=0",
+    "ConvectionDiffusion.load_stepper": "self, path",
+    "Space.create_stepper": "self, dt, initial=0, *, time=0, reaction=0",
+    "Space.estimate_error": "self, f, *, measured=False",
+    "Space.estimate_fine_error": "self, f",
+    "Space.load_stepper": "self, path",
+    "Space.train": "self, *, parameters=None, dt=None, capacity=1, sources=(), modes=14, "
+    "tolerance=None",
+    "Stepper.advance_to": "self, time, f=0, *, clock=None, tolerance=None",
+    "Stepper.save": "self, path",
+}
 MEMBERS = {
     "meshes": "coarse fine refinements parent_cells cell_tags facet_tags",
-    "problem": "meshes function_space bilinear_form",
+    "problem": "meshes function_space bilinear_form element_degree",
     "space": "problem dimension layers selection backend timings sigma riesz_constant degree "
-    "source_space",
+    "source_space modes",
     "estimate": "localization oscillation indicator source total",
-    "stepper": "time dt",
+    "stepper": "time dt state",
 }
 
 
-@pytest.mark.parametrize(("name", "call"), [*CALLS.items(), *CALLS_2.items()])
+@pytest.mark.parametrize(("name", "call"), [*CALLS.items(), *CALLS_2.items(), *CALLS_3.items()])
 def test_a_released_call_means_the_same(name, call):
     old = inspect.signature(eval(f"lambda {call}: 0", {"WORLD": WORLD})).parameters
     new = inspect.signature(operator.attrgetter(name)(slod)).parameters

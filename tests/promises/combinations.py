@@ -10,11 +10,11 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem, mesh
-from plain_dolfinx import LEFT, RIGHT, Condition, Point, Reference, half_at, sides_of
 
 import slod_fenicsx as slod
 
 from helpers import tag_cells, tag_facets
+from plain_dolfinx import LEFT, RIGHT, Condition, Point, Reference, half_at, sides_of
 
 DT = 0.04
 STEPS = DT * np.array([1, 1, 1, 0.5, 0.5, 1.5])

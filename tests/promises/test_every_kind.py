@@ -9,12 +9,12 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from combinations import DT, QUICK, STEPS, Case, draw
-from plain_dolfinx import LEFT, RIGHT, evaluate
 
 import slod_fenicsx as slod
 
+from combinations import DT, QUICK, STEPS, Case, draw
 from helpers import cell_means, own_midpoints
+from plain_dolfinx import LEFT, RIGHT, evaluate
 from random_problems import WRONG
 
 ROUNDING = 1e-9

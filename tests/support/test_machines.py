@@ -190,3 +190,15 @@ def test_vtk_reads_every_cell_that_is_written(cell_type, degree, tmp_path):
     grid = pyvista.read(tmp_path / "u.pvd")[0]
     assert grid.GetCell(0).GetCellDimension() == 3
     assert grid["f"] == pytest.approx(grid.points[:, 0] + grid.points[:, 2] ** 2, abs=1e-12)
+
+
+def test_another_processor_gets_kernels_of_its_own(monkeypatch, tmp_path):
+    """A flag such as -march=native would build in instructions that the other one lacks."""
+    names = []
+    for flags in "sse2", "sse2 avx512f":
+        (tmp_path / "cpuinfo").write_text(f"processor: 0\nflags: {flags}\n")
+        monkeypatch.setattr(compiler, "CPU_INFO", tmp_path / "cpuinfo")
+        monkeypatch.setattr(compiler, "_compile", lambda name, *_: names.append(name))
+        with pytest.raises(slod.SLODError, match="cannot load"):
+            compiler.load_kernels.__wrapped__()
+    assert len(set(names)) == 2

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 
 import slod_fenicsx as slod
-from slod_fenicsx._basis import candidates as _candidates
+from slod_fenicsx._selection import global_rule
 
 from helpers import (
     BACKENDS,
@@ -124,14 +124,14 @@ def test_functionals_that_need_ghost_cells_are_refused():
 
 
 def test_blas_takes_one_thread(monkeypatch):
-    seen, decompose = set(), _candidates.decompose
+    seen, decompose = set(), global_rule.decompose
 
     def spy(derivatives):
         pools = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
         seen.update(pool["num_threads"] for pool in pools)
         return decompose(derivatives)
 
-    monkeypatch.setattr(_candidates, "decompose", spy)
+    monkeypatch.setattr(global_rule, "decompose", spy)
     with threadpoolctl.threadpool_limits(2):
         slod.create_space(create_problem())
     assert seen == {1}

@@ -1,5 +1,6 @@
 """Checkpoints: a resumed run is the unbroken one."""
 
+import re
 import resource
 
 from mpi4py import MPI
@@ -14,7 +15,7 @@ import slod_fenicsx as slod
 
 from helpers import ROOT, WORLD, create_pair, create_problem, side
 from limits import lowered_limit
-from stepping_helpers import SCHEMES, hill
+from stepping_helpers import SCHEMES, difference, hill
 
 pytestmark = pytest.mark.parallel
 
@@ -113,3 +114,74 @@ def test_cut_foreign_and_newer_files_are_refused(folder):
     for name, message in ("cut.h5", "damaged"), ("run.h5", "version 3, which is newer"):
         with pytest.raises(ValueError, match=message):
             run.owner.load_stepper(folder / name)
+
+
+@pytest.mark.parametrize("name", ["capacity", "reaction"])
+def test_a_resumed_run_follows_a_constant_that_it_is_given_and_else_warns(name, folder):
+    problem = create_problem(create_pair(n=4, refinements=2), diffusion=0.1)
+    given = {name: fem.Constant(problem.meshes.fine, 1.0)}
+    unbroken = problem.create_stepper(0.05, **given)
+    unbroken.step(1)
+    unbroken.save(folder / "run.h5")
+    with pytest.warns(UserWarning, match=f"load_stepper as {name}="):
+        frozen = problem.load_stepper(folder / "run.h5")
+    resumed = problem.load_stepper(folder / "run.h5", **given)
+    given[name].value = 10
+    for stepper in unbroken, resumed, frozen:
+        stepper.advance_to(0.5, 1)
+    assert difference(problem, resumed, unbroken) < 1e-12
+    assert difference(problem, frozen, unbroken) > 0.5
+
+
+def test_a_trained_run_under_supg_resumes_at_other_parameters_from_the_plain_space(folder):
+    meshes = create_pair(n=4, refinements=2)
+    turn, inflow = fem.Constant(meshes.fine, 0.0), [slod.Dirichlet(side(i, 0), 0) for i in (0, 1)]
+    problem = create_problem(meshes, diffusion=1e-3, velocity=(1, turn), boundary=inflow)
+    space = slod.create_space(problem, 1, degree=1)
+    stepper = space.train(parameters={turn: (0, 1)}, dt=0.02, modes=4).create_stepper(0.02)
+    for turn.value in np.linspace(0, 1, 6):
+        stepper.step(1)
+    stepper.save(folder / "run.h5")
+    turn.value = 0
+    assert difference(problem, space.load_stepper(folder / "run.h5"), stepper) < 1e-10
+
+
+@pytest.mark.filterwarnings("ignore::slod_fenicsx.AccuracyWarning")
+def test_a_chain_whose_data_start_after_the_checkpoint_is_the_unbroken_one(folder):
+    meshes = create_pair("triangle", 4, 2)
+    level = fem.Constant(meshes.fine, 1.0)
+    boundary = [slod.Robin(side(axis, 0), 2, level) for axis in (0, 1)]
+    problem = create_problem(meshes, diffusion=0.01, boundary=boundary, element_degree=2)
+    plain = slod.create_space(problem, 1, degree=1)
+    space = plain.train(dt=0.01, modes=3)
+
+    def step(parent, daughter):
+        parent.step(1)
+        daughter.step(2 * parent.state)
+        return daughter
+
+    unbroken = space.create_stepper(0.01, hill, reaction=2), space.create_stepper(0.01)
+    level.value = 0
+    step(*unbroken)
+    for number, each in enumerate(unbroken):
+        each.save(folder / f"{number}.h5")
+    resumed = [plain.load_stepper(folder / f"{number}.h5") for number in range(2)]
+    level.value = 1
+    assert difference(problem, step(*resumed), step(*unbroken)) < 1e-6
+
+
+def test_a_flipped_bit_in_any_header_is_called_damage(folder):
+    run, path = Run(n=3), folder / "run.h5"
+    run.owner.create_stepper(0.1, 1).save(path)
+    whole = path.read_bytes()
+    for number, header in enumerate(list(re.finditer(b"OHDR", whole))[::3]):
+        damaged = bytearray(whole)
+        damaged[header.start() + 12] ^= 1
+        if WORLD.rank == 0:
+            (folder / f"{number}.h5").write_bytes(damaged)
+        WORLD.barrier()
+        # What only a loaded space would read may go unnoticed.
+        try:
+            assert run.owner.load_stepper(folder / f"{number}.h5").time == 0
+        except ValueError as error:
+            assert "damaged" in str(error)  # noqa: PT017

@@ -57,3 +57,14 @@ def test_pymor_follows_the_stepper(model):
 def test_bad_inputs(model, inputs):
     with pytest.raises((TypeError, ValueError), match="inputs"):
         model[0].state_space(inputs, points=[(0.5, 0.5)])
+
+
+@pytest.mark.slow
+def test_an_input_that_finds_no_room_is_named():
+    inlet = [slod.Dirichlet(lambda x: np.isclose(x[0] * x[1], 0), 0)]
+    problem = create_problem(diffusion=1e-3, velocity=(1, 0.2), boundary=inlet)
+    places = np.mgrid[0.1:0.6:7j, 0.2:0.7:7j].reshape(2, -1).T
+    with pytest.warns(slod.AccuracyWarning, match=r"inputs\[\d\d\].*fewer inputs"):
+        slod.create_space(problem, 1, degree=2).state_space(
+            [slod.PointSource([each]) for each in places], points=[(0.7, 0.5)]
+        )

@@ -14,6 +14,7 @@ import slod_fenicsx as slod
 from helpers import (
     ROOT,
     create_box,
+    create_pair,
     create_problem,
     create_variable,
     relative_error,
@@ -189,3 +190,25 @@ def test_memory_is_flat_when_each_step_brings_a_new_function():
         sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert sizes[1] - sizes[0] < 10 * ones.x.array.nbytes
+
+
+@pytest.mark.parallel
+def test_a_source_by_tag_need_not_be_defined_under_the_other_tag():
+    coarse = create_box("quadrilateral", 4)
+    meshes = slod.create_mesh_pair(coarse, 3, cell_tags=tag_cells(coarse, lambda x: x[0] < 0.5))
+    f = {1: ufl.sqrt(0.5 - ufl.SpatialCoordinate(meshes.fine)[0]), 0: 0}
+    assert follow(slod.create_space(create_problem(meshes, diffusion=0.1), 1, degree=2), f) < 1e-2
+
+
+@pytest.mark.parallel
+def test_a_contrast_in_the_capacity_raises_no_false_alarm():
+    meshes = create_pair(n=4, refinements=4)
+    left = ufl.SpatialCoordinate(meshes.fine)[0] < 0.5
+    ends = [slod.Dirichlet(side(0, end), 1 - end) for end in (0, 1)]
+    diffusion, capacity = (ufl.conditional(left, 1, each) for each in (1e-8, 1e-7))
+    problem = create_problem(meshes, diffusion=diffusion, velocity=(0, 0), boundary=ends)
+    owners = slod.create_space(problem, 1, degree=2), problem
+    ours, fine = (each.create_stepper(0.01, capacity=capacity) for each in owners)
+    for stepper in ours, fine:
+        stepper.advance_to(0.3)
+    assert 1 / 5 < ours.estimate_error() / difference(problem, ours, fine) < 5
