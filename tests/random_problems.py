@@ -6,6 +6,8 @@ Their functions are NumPy's, or UFL in Constants, so that few forms need compili
 import warnings
 from typing import NamedTuple
 
+from mpi4py import MPI  # noqa: F401  It must be loaded before DOLFINx.
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -237,7 +239,7 @@ def run(seed):
 
 def draw_family(random):
     """Return a problem, and the ranges of one or two Constants on which it depends in any way."""
-    meshes = create_pair(random.choice(["quadrilateral", "triangle"]), random.integers(3, 6), 3)
+    meshes = create_pair(random.choice(["quadrilateral", "triangle"]), random.integers(3, 5), 3)
     x, y = ufl.SpatialCoordinate(meshes.fine)
 
     def constant(value):

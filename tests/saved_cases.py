@@ -1,6 +1,6 @@
-"""The problems behind the files of release 0.3.0 in tests/data/, and what they answered then.
+"""The problems behind the files in tests/data/, and what they answered when they were saved.
 
-`python tests/saved_cases.py` wrote the files with that release. They are never rewritten.
+`python tests/saved_cases.py` writes those that are missing. A file is never rewritten.
 """
 
 import json
@@ -74,6 +74,8 @@ SPACES = {
     "space_v4_tetrahedra_parameters": (("tetrahedron", "smooth", 3), "parameters"),
     "space_v4_time": (("quadrilateral",), "time"),
     "space_v4_parameters": (("quadrilateral", "small"), "parameters and time"),
+    "space_v5": (("quadrilateral", "smooth"), None),
+    "space_v5_parameters": (("quadrilateral", "small"), "parameters and time"),
 }
 RUNS = {
     "stepper_v1_fine": (("quadrilateral",), "fine"),
@@ -81,16 +83,20 @@ RUNS = {
     "stepper_v1_parameters": (("quadrilateral",), "parameters and time"),
     "stepper_v1_tetrahedra": (("tetrahedron", "smooth"), None),
     "stepper_v1_tetrahedra_fine": (("tetrahedron", "smooth"), "fine"),
+    "stepper_v2": (("quadrilateral", "small"), "parameters"),
+    "stepper_v2_fine": (("quadrilateral",), "fine"),
 }
 
 if __name__ == "__main__":
-    answers = {}
-    for name, (arguments, training) in SPACES.items():
+    answers = json.loads((DATA / "answers.json").read_text())
+    for name in SPACES.keys() - answers.keys():
+        arguments, training = SPACES[name]
         case = Case(*arguments)
         space = case.build(training)
         space.save(DATA / f"{name}.h5")
         answers[name] = case.read(space.solve(1)).tolist()
-    for name, (arguments, training) in RUNS.items():
+    for name in RUNS.keys() - answers.keys():
+        arguments, training = RUNS[name]
         case = Case(*arguments)
         stepper = case.start(case.problem if training == "fine" else case.build(training))
         stepper.save(DATA / f"{name}.h5")

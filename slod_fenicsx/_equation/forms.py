@@ -1,4 +1,4 @@
-"""The equation in UFL. Only this module and the weighted selection know of the velocity's role."""
+"""The equation in UFL."""
 
 from typing import NamedTuple
 
