@@ -263,7 +263,6 @@ class Space:
             >>> space.load_stepper("run.h5").time
             2.0
         """
-        self._model.expansion.check_current()
         return Stepper(
             *read_checkpoint(path, self._model.equation, self._model, capacity, reaction)
         )

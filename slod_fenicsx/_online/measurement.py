@@ -9,15 +9,13 @@ from .._iteration.two_level import MOST_STEPS, SINGULAR, Iterate
 from .._sources.sources import Load
 from .._support.exceptions import ToleranceError
 from .._support.parallel import total
+from .._support.rounding import HALF_PRECISION
 from .._support.typing import Floats
 from .model import Model
 from .solution import Solution
 
 # An error is measured against an iterate whose own error is at most this fraction of it.
 PRECISION = 0.1
-
-# A solution that varies by less than this fraction of its boundary values' offset is a constant.
-LEAST_VARIATION = 1e-4
 
 # Steps of a power iteration for the worst source or the slowest mode; only its size is wanted.
 POWER_STEPS = 3
@@ -52,7 +50,8 @@ def measure_error(solution: Solution) -> tuple[float, Floats]:
         iterate = iteration.solve(right, best, tolerance, seminorm.sizes(best)[0])
         best = iterate.blocks
         gap, size = (seminorm.sizes(each)[1] for each in (best - blocks, best - offset))
-        size = max(size, least := LEAST_VARIATION * seminorm.sizes(best)[1]) or 1
+        # A constant has only rounding for its variation, and for an error.
+        size = max(size, least := HALF_PRECISION * seminorm.sizes(best)[1]) or 1
         wanted = PRECISION * gap / size
         if iterate.is_final or iterate.error <= wanted:
             break

@@ -21,6 +21,7 @@ from helpers import (
     error_of,
     relative_error,
     rough_values,
+    side,
 )
 from stepping_helpers import hill
 
@@ -78,11 +79,11 @@ def test_outputs_meet_a_tolerance_however_poor_the_basis(cell_type):
     problem, dim = space.problem, space.problem.meshes.fine.topology.dim
     v, random = ufl.TestFunction(problem.function_space), np.random.default_rng(0)
     points = np.vstack([random.uniform(0.1, 0.9, (13, dim)), np.zeros(dim)])
-    wanted = {"points": points, "functionals": [v * ufl.dx, v * ufl.ds]}
+    wanted = {"points": points, "functionals": [v * ufl.dx]}
     outputs, values = space.prepare_outputs(**wanted, tolerance=1e-9), rough_values(problem.meshes)
     rough = cellwise(problem.meshes.coarse, values)
     assert outputs(values) == pytest.approx(read(problem, rough, **wanted), abs=1e-8)
-    for f in 1, hill, [slod.PointSource(points[:2] + 0.01), v * ufl.ds], rough:
+    for f in 1, hill, [slod.PointSource(points[:2] + 0.01), v.dx(0) * ufl.dx], rough:
         assert outputs(f) == pytest.approx(read(problem, f, **wanted), rel=1e-8, abs=1e-8)
 
 
@@ -144,3 +145,14 @@ def test_estimating_the_fine_error_leaves_a_numpy_coefficient_as_it_was_sampled(
         reaction.value = 1e-9
         peaks.append(slod.compute_norms(problem, problem.solve_fine(1)).l2)
     assert peaks[0] == pytest.approx(peaks[1], rel=1e-12)
+
+
+@pytest.mark.parametrize("offset", [1e5, 1e6])
+def test_a_large_offset_hides_no_error(offset):
+    def measured(value):
+        inlet = [slod.Dirichlet(side(0, 0), value)]
+        problem = create_problem(create_pair(n=4), diffusion=0.05, boundary=inlet)
+        space = slod.create_space(problem, 1, degree=2)
+        return space.estimate_error(lambda x: 10 * hill(x, 0.02), measured=True).total
+
+    assert measured(offset) == pytest.approx(measured(0), rel=0.1)

@@ -142,8 +142,8 @@ def test_a_trained_run_under_supg_resumes_at_other_parameters_from_the_plain_spa
     for turn.value in np.linspace(0, 1, 6):
         stepper.step(1)
     stepper.save(folder / "run.h5")
-    turn.value = 0
-    assert difference(problem, space.load_stepper(folder / "run.h5"), stepper) < 1e-10
+    for turn.value in 1, 0:
+        assert difference(problem, space.load_stepper(folder / "run.h5"), stepper) < 1e-10
 
 
 @pytest.mark.filterwarnings("ignore::slod_fenicsx.AccuracyWarning")
