@@ -1,7 +1,7 @@
 """Try seeded random problems as a user would, and count what goes wrong.
 
 A steady problem takes about a second, and a run or a trained space three. The tests, and all that
-was tuned, use seeds below 200,000.
+was tuned, use seeds below 300,000.
 """
 
 import argparse
@@ -87,7 +87,8 @@ def trained(seeds: range) -> None:
         silent = [seed for seed, _, error, has_warned in group if error > WRONG and not has_warned]
         rows.append(row(f"{kind}s that warned", warned, len(group)))
         rows.append(row(f"{kind}s over 15% wrong, with no warning", silent, len(group)))
-    print_table(f"Answers of {len(seeds)} trained spaces", rows)
+    refused = len(seeds) - len({each[0] for each in answers})
+    print_table(f"Answers of {len(seeds)} trained spaces, of which {refused} were refused", rows)
 
 
 if __name__ == "__main__":
@@ -95,7 +96,7 @@ if __name__ == "__main__":
     parser.add_argument("--steady", type=int, default=1000, help="the number of steady problems")
     parser.add_argument("--runs", type=int, default=300, help="the number of runs in time")
     parser.add_argument("--trained", type=int, default=300, help="the number of trained spaces")
-    parser.add_argument("--first-seed", type=int, default=200_000)
+    parser.add_argument("--first-seed", type=int, default=300_000)
     options = parser.parse_args()
     logging.getLogger("slod_fenicsx").setLevel(logging.ERROR)
     for part, count in (

@@ -24,12 +24,12 @@ GROWING = ["rotating_2d_small", "rotating_2d", "rotating_2d_large"]
 Data = dict[str, Any]
 
 
-def measure(*arguments: object, ranks: int = 1) -> Data:
+def measure(*arguments: object, ranks: int = 1, script: str = "_measure.py") -> Data:
     """Run one measurement in a new process, with one thread a rank."""
     print("measuring", *arguments[:2], f"on {ranks} rank(s)", file=sys.stderr, flush=True)
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     launcher = [shutil.which("mpirun", path=path), "-n", ranks] if ranks > 1 else []
-    command = [*launcher, sys.executable, Path(__file__).with_name("_measure.py"), *arguments]
+    command = [*launcher, sys.executable, Path(__file__).with_name(Path(script).name), *arguments]
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     output = subprocess.check_output(list(map(str, command)), env=environment, text=True)
     return json.loads(output.splitlines()[-1])

@@ -13,6 +13,7 @@ except ModuleNotFoundError as _error:
     ) from _error
 
 from . import plot
+from ._clusters.pair import cluster_mesh
 from ._compare.baselines import solve_fem, solve_ideal, solve_supg
 from ._compare.examples import create_example
 from ._compare.norms import Norms, compute_errors, compute_norms
@@ -22,7 +23,7 @@ from ._meshes.pair import MeshPair, create_mesh_pair
 from ._offline import create_space, load_space
 from ._online.error_estimate import ErrorEstimate
 from ._online.outputs import Outputs
-from ._problem import ConvectionDiffusion
+from ._problem import ConvectionDiffusion, VariationalProblem
 from ._selection.custom_rule import PatchSolution
 from ._sources.point_source import PointSource
 from ._space import Space
@@ -59,6 +60,8 @@ __all__ = [
     "StaleSpaceError",
     "Stepper",
     "ToleranceError",
+    "VariationalProblem",
+    "cluster_mesh",
     "compute_errors",
     "compute_norms",
     "create_example",

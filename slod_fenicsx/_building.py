@@ -7,7 +7,6 @@ from ._coarse.system import CoarseSystem, integrate_basis
 from ._equation.equation import Equation
 from ._equation.operator import Operator
 from ._files.storage import Contents
-from ._meshes.polynomials import Polynomials, count_polynomials
 from ._online.model import Model
 from ._online.parametric import ParametricModel
 from ._parameters.expansion import Expansion
@@ -36,7 +35,7 @@ def build_model(
     operator = operator_of(expansion, trained)
     coarse, comm = operator.cells, operator.comm
     modes = 0 if trained is None else trained.shape[2]
-    count = count_polynomials(operator.cells.dim, settings.degree) + modes
+    count = coarse.count_polynomials(settings.degree) + modes
     check_patch_size(coarse, settings.layers, settings.degree, len(coarse.own), modes)
 
     with timed("patches"):
@@ -48,7 +47,7 @@ def build_model(
         log(comm, "%d patches, of which %d are solved", *counts)
 
     with timed("cells"):
-        interiors = Interiors(operator, Polynomials(operator.meshes, settings.degree), trained)
+        interiors = Interiors(operator, operator.meshes.polynomials(settings.degree), trained)
         solver = PatchSolver(interiors, distinct, settings.backend, settings.petsc_options)
         rule = create_rule(interiors, settings, patches)
 

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from ._building import build_model, complete_model, operator_of
-from ._equation.elements import Elements
 from ._equation.equation import Equation
 from ._equation.operator import Operator
 from ._files.storage import as_recorded, read_family, read_space
-from ._meshes.polynomials import Polynomials
+from ._meshes.meshes import Polynomials
 from ._online.model import Model
 from ._online.parametric import Calibration, ParametricModel
 from ._parameters.expansion import Expansion
@@ -45,7 +44,7 @@ def load_model(
         )
     expansion = saved if recorded is equation else saved.of(equation)
     operator = operator_of(expansion, contents.trained)
-    polynomials = Polynomials(operator.meshes, contents.settings.degree)
+    polynomials = operator.meshes.polynomials(contents.settings.degree)
     if recorded is equation or _agree(saved.reference.invertible, operator, polynomials):
         interiors = Interiors(operator, polynomials, contents.trained)
         model = complete_model(equation, expansion, contents, interiors, timed)
@@ -64,7 +63,7 @@ def load_model(
 
 def _agree(first: Operator, second: Operator, polynomials: Polynomials) -> bool:
     """Tell whether two operators have the same matrices and loads, but for rounding."""
-    both, robin = [Elements(each, polynomials) for each in (first, second)], second.own_robin
+    both, robin = [each.elements(polynomials) for each in (first, second)], second.own_robin
     differs = bool(
         (abs(first.own_robin - robin).sum(axis=1) > NEGLIGIBLE * abs(robin).sum(axis=1)).any()
     )
@@ -82,7 +81,7 @@ def _restore_interpolation(path: Any, equation: Equation, family: dict[str, Any]
     interpolant = Interpolant(*(family[name] for name in Interpolant._fields))
     meshes = equation.meshes
     fits = places.max() < len(sizes) and sizes[places].sum() == box.shape[1]
-    bounds = meshes.cells.num_cells, meshes.children.shape[1]
+    bounds = meshes.cells.num_cells, meshes.cells.num_fine_cells
     if fits and (interpolant.sites[:, 1:3] < bounds).all():
         expansion = Interpolation(equation, Parameters(equation, places, box), interpolant)
         if expansion.matches_problem():

@@ -7,9 +7,8 @@ from collections.abc import Sequence
 from ._basis.settings import SELECTIONS, Settings
 from ._building import build_model
 from ._loading import load_model
-from ._meshes.polynomials import check_degree
 from ._parameters.expansion import Expansion
-from ._problem import ConvectionDiffusion, unwrap
+from ._problem import Problem, unwrap
 from ._selection.custom_rule import Selection
 from ._sources.sources import Source
 from ._space import Space
@@ -30,7 +29,7 @@ DEFAULT_LAYERS = _Default(2)
 
 @single_threaded()
 def create_space(
-    problem: ConvectionDiffusion,
+    problem: Problem,
     layers: int = DEFAULT_LAYERS,
     *,
     degree: int = 0,
@@ -86,7 +85,7 @@ def create_space(
             name, rule = selection, None
         options = (petsc_options, coarse_options)
         settings = Settings(layers, degree, name, backend, p, p_w, *options, rule)
-        check_degree(meshes, settings.degree)
+        meshes.check_degree(settings.degree)
         if tolerance is not None:
             check_number("tolerance", tolerance, 0, strict=True)
         if sources is not None:
@@ -109,7 +108,7 @@ def create_space(
 @single_threaded()
 def load_space(
     path: str | os.PathLike[str],
-    problem: ConvectionDiffusion,
+    problem: Problem,
     *,
     coarse_options: Options | None = None,
 ) -> Space:
@@ -134,7 +133,7 @@ def load_space(
     return Space(problem, load_model(path, equation, coarse_options, timed), timed.seconds)
 
 
-def _build(problem: ConvectionDiffusion, settings: Settings) -> Space:
+def _build(problem: Problem, settings: Settings) -> Space:
     equation = unwrap(problem)
     timed = Stopwatch(equation.meshes.comm)
     model = build_model(equation, Expansion(equation.current_operator()), settings, timed)

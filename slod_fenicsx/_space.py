@@ -24,7 +24,7 @@ from ._online.inspection import Inspector, Where
 from ._online.measurement import meet_tolerance
 from ._online.model import Answers, Model
 from ._online.outputs import Outputs
-from ._problem import ConvectionDiffusion
+from ._problem import Problem
 from ._selection.custom_rule import PatchSolution
 from ._sources.sources import Source
 from ._support.checks import check_flag, check_number, check_option
@@ -64,9 +64,7 @@ class Space:
         True
     """
 
-    def __init__(
-        self, problem: ConvectionDiffusion, model: Model, timings: dict[str, float]
-    ) -> None:
+    def __init__(self, problem: Problem, model: Model, timings: dict[str, float]) -> None:
         self.problem, self.timings = problem, timings
         self.dimension, self.sigma, settings = model.basis.size, model.sigma, model.settings
         self.layers, self.selection = settings.layers, settings.selection
@@ -85,7 +83,7 @@ class Space:
     @functools.cached_property
     def source_space(self) -> fem.FunctionSpace:
         """The polynomial sources, as a space on the coarse mesh. They need no fine assembly."""
-        return self._model.interiors.polynomials.create_function().function_space
+        return self._model.interiors.polynomials.source_space()
 
     @single_threaded()
     def solve(
@@ -125,6 +123,20 @@ class Space:
         return self._meshes.blocks.join(blocks, "solution")
 
     @single_threaded()
+    def project(self, f: Value) -> Floats:
+        """Return a source's polynomial part, as the rows that `solve_means` and outputs take.
+
+        Example:
+            >>> space.solve_means(space.project(lambda x: np.sin(3 * x[0]))).shape
+            (16,)
+        """
+        interiors = self._model.interiors
+        self._model.expansion.check_current()
+        load = self._model.read(Source("f", f, self._meshes))
+        moments = load.moments + (0 if load.blocks is None else interiors.moments(load.blocks))
+        return interiors.polynomials.as_rows(moments[:, : interiors.polynomials.count])
+
+    @single_threaded()
     def solve_means(self, values: npt.ArrayLike) -> Floats:
         """Solve for polynomial sources, with no work on the fine mesh.
 
@@ -147,8 +159,8 @@ class Space:
             found, offsets = model.solve_columns(moments), model.lifted.means if model.lifted else 0
             return found._replace(values=model.system.means @ found.values + offsets)
 
-        means = answer_columns(model, columns, answer, len(model.interiors.rows))
-        return means.reshape(len(means), *np.shape(values)[1:])
+        means = answer_columns(model, columns, answer, model.system.means.shape[0])
+        return means.reshape(len(model.interiors.rows), *self._meshes.shape, *np.shape(values)[1:])
 
     @single_threaded()
     def prepare_outputs(
@@ -190,8 +202,8 @@ class Space:
         Args:
             f: The source.
             measured: Whether to take the distance from the converged two-level iteration. That is
-                right to about 10%, and the default to a factor 2. A space with parameters always
-                measures.
+                right to about 10%, and the default to a factor 2. It is always measured in a
+                space with parameters, and below 1e-7.
 
         Example:
             >>> space.estimate_error(1, measured=True).total < 1e-3

@@ -12,8 +12,7 @@ from ._basis.settings import Settings
 from ._equation.boundary_terms import BoundaryData
 from ._interface.patches import Patches
 from ._meshes.cells import Cells
-from ._meshes.nested import NestedMeshes
-from ._meshes.polynomials import count_polynomials, highest_degree
+from ._meshes.meshes import Meshes
 from ._online.measurement import POWER_STEPS, measure_error
 from ._online.model import Model
 from ._online.solution import Solution, split_error
@@ -94,7 +93,7 @@ def choose_layers(build: Build, settings: Settings, tolerance: float) -> Space:
 
 
 def choose_degree_and_layers(
-    build: Build, first: Settings, tolerance: float, sources: list[Source], meshes: NestedMeshes
+    build: Build, first: Settings, tolerance: float, sources: list[Source], meshes: Meshes
 ) -> Space:
     """Try spaces from the cheapest on, until the total errors meet the tolerance. Collective."""
     search, waiting = _Search(build, tolerance), _by_cost(first, meshes)
@@ -123,15 +122,15 @@ def choose_degree_and_layers(
     raise search.fail("Ask for a larger tolerance, add refinements for a higher degree")
 
 
-def _by_cost(first: Settings, meshes: NestedMeshes) -> list[Settings]:
+def _by_cost(first: Settings, meshes: Meshes) -> list[Settings]:
     """Return the settings from ``first`` on. A patch's cost grows with its cells and sources."""
     coarse = meshes.cells
-    highest = min(HIGHEST_DEGREE, highest_degree(meshes)) if first.selection == "global" else 0
+    highest = min(HIGHEST_DEGREE, meshes.highest_degree) if first.selection == "global" else 0
     costs = {(first.degree, first.layers): 0}
     for layers in range(first.layers, max(first.layers, MOST_LAYERS[coarse.dim]) + 1):
         cells = Patches(coarse, layers).typical_size()
         for degree in range(first.degree, max(first.degree, highest) + 1):
-            count = count_polynomials(coarse.dim, degree)
+            count = coarse.count_polynomials(degree)
             if cells * count <= MOST_SOURCES:
                 costs.setdefault((degree, layers), cells**2 * (count + 2))
     order = sorted(costs, key=costs.__getitem__)

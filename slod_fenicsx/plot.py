@@ -88,7 +88,7 @@ def basis_function(space: Space, cell: Where, path: _Path = None) -> "Figure | N
         path: Where to save the picture, if anywhere.
     """
     check_type("space", space, Space)
-    source, comm = space.basis_source(cell), space.problem.meshes.coarse.comm
+    source, comm = space.basis_source(cell), space.problem.meshes.fine.comm
     patch = space.basis_patch(cell)
     spaces = patch.function_space
     inside = np.concatenate(comm.allgather(spaces.tabulate_dof_coordinates()[patch.x.array > 0]))

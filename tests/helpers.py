@@ -180,13 +180,17 @@ def integrate(form):
 def cell_means(meshes, u):
     """Return a fine function's means on the own coarse cells, by plain assembly."""
     space = fem.functionspace(meshes.fine, ("DG", 0))
-    v, count = ufl.TestFunction(space), len(own_midpoints(meshes.coarse))
+    v, parents = ufl.TestFunction(space), meshes.parent_cells
     integrals, volumes = (
-        fem.assemble_vector(fem.form(form)).array[space.dofmap.list[:, 0]]
+        fem.assemble_vector(fem.form(form)).array[space.dofmap.list[: len(parents), 0]]
         for form in (u * v * ufl.dx, v * ufl.dx)
     )
-    parents = meshes.parent_cells
-    return np.bincount(parents, integrals, count) / np.bincount(parents, volumes, count)
+    if meshes.coarse:
+        count = len(own_midpoints(meshes.coarse))
+        return np.bincount(parents, integrals, count) / np.bincount(parents, volumes, count)
+    owner, comm = meshes._inner.partition.owner, meshes.fine.comm
+    sums = [comm.allreduce(np.bincount(parents, each, len(owner))) for each in (integrals, volumes)]
+    return np.divide(*sums)[owner == comm.rank]
 
 
 def solve_plainly(a, load, bcs):

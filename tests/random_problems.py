@@ -278,8 +278,11 @@ def trained(seed):
     problem, ranges = draw_family(random)
     dt = 10 ** random.uniform(-2, -1) if not ranges or random.random() < 0.5 else None
     with warnings.catch_warnings(action="ignore"):
-        space = slod.create_space(problem, 1, degree=int(random.integers(1, 3)))
-        space = space.train(parameters=ranges, dt=dt, modes=int(random.integers(2, 11)))
+        try:
+            space = slod.create_space(problem, 1, degree=int(random.integers(1, 3)))
+            space = space.train(parameters=ranges, dt=dt, modes=int(random.integers(2, 11)))
+        except slod.SLODError:  # An open inflow can make it singular.
+            return []
     points, values = random.uniform(0.1, 0.9, (6, 2)), 1 + rough_values(problem.meshes, seed)
     outputs, f = space.prepare_outputs(points=points), draw_source(random, points[0] / 2, -1.3)
 
@@ -296,7 +299,7 @@ def trained(seed):
             each.value = np.clip(np.interp(random.uniform(-0.1, 1.1), (0, 1), ends), *ends)
         try:
             u, v = (problem.solve_fine(g) for g in (f, cellwise(problem.meshes.coarse, values)))
-        except slod.SLODError:  # An open inflow can make it singular.
+        except slod.SLODError:
             continue
         at_points = problem.create_stepper(1, v).prepare_outputs(points=points)()
         note("field", lambda: space.solve(f), lambda w, u=u: relative_error(problem, w, u))

@@ -21,11 +21,12 @@ DATA = ROOT / "tests" / "data"
 class Case:
     """A problem with a parameter, a clock in its boundary values, and three sensors."""
 
-    def __init__(self, cell_type, diffusion="linear", element_degree=1, has_inflow=True):
+    def __init__(self, cell_type, diffusion="linear", element_degree=1, has_inflow=True, count=0):
         is_3d = cell_type == "tetrahedron"
         kind = mesh.CellType[cell_type]
         coarse = mesh.create_unit_cube(WORLD, 4, 1, 1, kind) if is_3d else create_box(cell_type, 4)
         meshes = slod.create_mesh_pair(coarse, 2 if element_degree == 1 else 1)
+        meshes = slod.cluster_mesh(meshes.fine, count) if count else meshes
         self.x = x = ufl.SpatialCoordinate(meshes.fine)
         self.t, self.turn = fem.Constant(meshes.fine, 0.0), fem.Constant(meshes.fine, 0.3)
         diffusions = {
@@ -75,6 +76,7 @@ SPACES = {
     "space_v4_time": (("quadrilateral",), "time"),
     "space_v4_parameters": (("quadrilateral", "small"), "parameters and time"),
     "space_v5": (("quadrilateral", "smooth"), None),
+    "space_v5_clusters": (("triangle", "linear", 1, True, 9), None),
     "space_v5_parameters": (("quadrilateral", "small"), "parameters and time"),
 }
 RUNS = {

@@ -7,14 +7,12 @@ import functools
 
 import numpy as np
 
-from .._meshes.probes import PROBES
+from .._interface.cells import LEAST_SLOPE
+from .._interface.probes import PROBES
 from .._responses.interiors import Interiors
 from .._support.arrays import lengths, random_signs
 from .._support.parallel import total
 from .._support.typing import Floats, Ints
-
-# A constant has no gradient, so this fraction of its value over the diameter counts as one.
-LEAST_SLOPE = 0.1
 
 
 class Seminorm:
@@ -26,7 +24,7 @@ class Seminorm:
     def __init__(self, interiors: Interiors) -> None:
         self._interiors, self._coarse = interiors, interiors.operator.cells
         coarse, own = self._coarse, self._coarse.own
-        self._table, self._factors = coarse.white_noise(PROBES)
+        self._noise = coarse.white_noise(PROBES)
         self._signs = random_signs(3, 2, coarse.num_cells, PROBES)[:, own, None]
         shifts = np.random.PCG64(4).random_raw(coarse.num_cells)[own] % np.uint64(PROBES)
         self._order = (shifts.astype(int)[:, None, None] + np.arange(PROBES)) % PROBES
@@ -52,15 +50,17 @@ class Seminorm:
 
     def sizes(self, blocks: Floats) -> tuple[float, float]:
         """Return about ‖∇u‖, and the whole norm."""
-        local = self._project(blocks, slice(None))
+        local = self._project(blocks, np.arange(len(blocks)))
         own = [lengths(local[:, :-1].ravel()) / np.sqrt(PROBES), lengths(local[:, -1])]
         gradient, means = lengths(np.array(self._coarse.comm.allgather(own)))
         return float(gradient), float(np.hypot(gradient, means))
 
     def squares(self, blocks: Floats, offset: float = 0) -> Floats:
         """Return each own cell's part of the squared norm of u − offset, with no random loads."""
-        means = (self._interiors.means(blocks) - offset) * self._coarse.volumes[self._coarse.own]
-        return self._coarse.squared_seminorms(blocks) + (self._slopes * means) ** 2
+        coarse = self._coarse
+        means = self._interiors.means(blocks).reshape(len(blocks), coarse.components) - offset
+        factors = self._slopes * coarse.volumes[coarse.own]
+        return coarse.squared_seminorms(blocks) + factors**2 * np.square(means).sum(axis=1)
 
     @functools.cached_property
     def _reduced(self) -> Floats:
@@ -68,17 +68,16 @@ class Seminorm:
 
     def _local_loads(self, cells: Ints) -> Floats:
         """Return a cell's loads for the gradient, and last the one for its mean."""
-        loads = np.empty((len(cells), len(self._table), PROBES + 1))
-        loads[..., :-1] = np.tensordot(self._factors[cells], self._table, (1, 1))
-        loads[..., -1] = self._slopes[cells, None] * self._coarse.masses[cells]
-        return loads
+        means = self._slopes[cells, None] * self._coarse.masses[cells]
+        return np.dstack([self._noise.loads(cells), means])
 
-    def _project(self, blocks: Floats, cells: Ints | slice) -> Floats:
+    def _project(self, blocks: Floats, cells: Ints) -> Floats:
         """Return the products with these."""
-        factors, table = self._factors[cells], self._table.reshape(len(self._table), -1)
-        means = self._slopes[cells] * np.einsum("cn,cn->c", blocks, self._coarse.masses[cells])
-        gradients = (factors[:, None] @ (blocks @ table).reshape(*factors.shape, PROBES))[:, 0]
-        return np.column_stack([gradients, means])
+        masses = (
+            self._coarse.masses if len(cells) == len(self._slopes) else self._coarse.masses[cells]
+        )
+        means = self._slopes[cells] * np.einsum("cn,cn->c", blocks, masses)
+        return np.column_stack([self._noise.project(blocks, cells), means])
 
     def _mix(self, local: Floats, cells: Ints | slice, count: int) -> Floats:
         signs, order = self._signs[:, cells, :, :count], self._order[cells, :, :count]

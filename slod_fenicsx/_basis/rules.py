@@ -3,10 +3,11 @@
 import numpy as np
 
 from .._equation.operator import Operator
+from .._equation.sampled_operator import SampledOperator
 from .._interface.patches import Patch, Patches, cells_of
 from .._responses.interiors import Interiors
 from .._responses.layout import find_congruent
-from .._responses.submesh import SubmeshBackend
+from .._responses.plain import create_plain_backend
 from .._selection.base import Rule
 from .._selection.custom_rule import CustomRule
 from .._selection.global_rule import GlobalRule
@@ -32,8 +33,7 @@ def choose_patches(operator: Operator, settings: Settings, count: int) -> list[P
     coarse = operator.cells
     if settings.selection != "global":
         return Patches(coarse, settings.layers).around(coarse.own)
-    overlap = coarse.overlap if settings.layers == 1 else 1
-    return create_patches(operator, settings, count).maximal(overlap)
+    return create_patches(operator, settings, count).maximal(coarse.overlap(settings.layers))
 
 
 def group_patches(operator: Operator, settings: Settings, patches: list[Patch]) -> list[list[int]]:
@@ -50,11 +50,16 @@ def create_rule(interiors: Interiors, settings: Settings, patches: list[Patch]) 
         return GlobalRule(coarse.midpoints, settings.layers, interiors.count)
     if settings.rule is None:
         return create_weighted_rule(interiors.operator, settings)
-    submeshes = SubmeshBackend(interiors, cells_of(patches), settings.petsc_options)
+    submeshes = create_plain_backend(interiors, cells_of(patches), settings.petsc_options)
     return CustomRule(settings.rule, np.argsort(coarse.by_dolfinx_index), submeshes.functions)
 
 
 def create_weighted_rule(operator: Operator, settings: Settings) -> WeightedRule:
     """Return the paper's rule. Collective."""
+    if not isinstance(operator, SampledOperator):
+        raise ValueError(
+            "selection='weighted' and its weights need a coarse mesh and a velocity, which a "
+            "ConvectionDiffusion on create_mesh_pair has; take selection='global', or a function"
+        )
     coarse, velocities = operator.cells, operator.coefficients.mean_velocity
     return WeightedRule(coarse.midpoints, coarse.sides, velocities, settings.p, settings.p_w)

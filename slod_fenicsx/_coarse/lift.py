@@ -67,7 +67,7 @@ class Lifter:
         operator, offset = self._operator, self.find_offset(data)
         if operator.load_of_one is not None:
             data = BoundaryData(
-                data.values - offset * operator.own_fixed,
+                data.values - offset * operator.own_dirichlet,
                 data.loads - offset * operator.load_of_one,
             )
         lift = self._lift_by_vertex(data, REGULARIZATION)
@@ -81,8 +81,8 @@ class Lifter:
         operator = self._operator
         if (of_one := operator.load_of_one) is None:
             return 0.0
-        if self._any(operator.own_fixed):
-            return self._first_ratio(data.values, operator.own_fixed)
+        if self._any(operator.own_dirichlet):
+            return self._first_ratio(data.values, operator.own_dirichlet)
         return self._first_ratio(data.loads, of_one)
 
     def lift_load(self, load: Floats) -> Lift:
@@ -106,15 +106,13 @@ class Lifter:
         """Cut with the coarse hat functions, as a sharp cut in an inflow leaves a thin plume."""
         coarse = self._operator.cells
         is_loaded = (data.values != 0) | (data.loads != 0)
-        carries_data = coarse.gather(
-            (is_loaded[:, None] @ coarse.hats(coarse.own)[:, : coarse.width])[:, 0] > 0
-        )
+        carries_data = coarse.gather((is_loaded[:, None] @ coarse.hats(coarse.own))[:, 0] > 0)
         vertices = self._deal(np.unique(coarse.vertices[carries_data]))
         patches = self._patches.at_vertices(vertices)
 
         def cut(number: int, cells: Ints) -> Floats:
             is_own = coarse.vertices[cells, :, None] == vertices[number]
-            return (coarse.hats(cells)[:, : coarse.width] @ is_own)[..., 0]
+            return (coarse.hats(cells) @ is_own)[..., 0]
 
         return self._lift_pieces(data, patches, cut, regularization)
 

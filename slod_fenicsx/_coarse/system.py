@@ -35,7 +35,7 @@ class Integrals(NamedTuple):
     """What the coarse system needs of the cells' interiors, with a row for each entry φ.
 
     Attributes:
-        means: The mean of φ on its cell, as a column.
+        means: The mean of each component of φ on its cell.
         loads: Bᵀφ.
         flux_moments: Π of its flux.
     """
@@ -213,19 +213,21 @@ class CoarseSystem:
 
 def integrate_basis(interiors: Interiors, basis: Basis) -> Integrals:
     """Return the `Integrals`. Collective."""
-    count, duals = interiors.count, interiors.flux_duals
-    tested, moments = np.empty((len(basis.pieces), 1 + count)), np.empty((len(basis.pieces), count))
+    count, duals, coarse = interiors.count, interiors.flux_duals, interiors.operator.cells
+    tested, moments = (
+        np.empty((len(basis.pieces), count + more)) for more in (coarse.components, 0)
+    )
 
     def tests_of(cells: Ints) -> Floats:
-        masses = interiors.masses[interiors.rows[cells], :, None]
+        masses = interiors.masses[interiors.rows[cells], :, None] * coarse.ones[cells]
         means = masses / masses.sum(axis=1, keepdims=True)
         return np.dstack([means, interiors.loads[interiors.rows[cells]]])
 
-    reduced = interiors.reduce_by_class(tests_of, 1 + count)
+    reduced = interiors.reduce_by_class(tests_of, tested.shape[1])
     for cell, entries in basis.by_cell():
         tested[entries] = basis.traces[basis.pieces[entries]] @ reduced[interiors.rows[cell]]
         moments[entries] = basis.fluxes[basis.pieces[entries]] @ duals[cell]
-    return Integrals(tested[:, :1], tested[:, 1:], moments)
+    return Integrals(tested[:, :-count], tested[:, -count:], moments)
 
 
 def _add_blocks(basis: Basis, pattern: Pattern, loads: Floats, moments: Floats) -> sparse.csr_array:

@@ -6,9 +6,9 @@ from dolfinx import fem
 from scipy import sparse
 
 from .._coarse.solver import CoarseSolver
-from .._equation.equation import Equation
+from .._equation.convection import SampledEquation
 from .._equation.forms import Terms, bilinear_form, supg_parameter
-from .._equation.operator import scatter_robin
+from .._equation.sampled_operator import scatter_robin
 from .._problem import ConvectionDiffusion, unwrap
 from .._sources.sources import Source
 from .._support.checks import check_number
@@ -21,7 +21,7 @@ from .._support.typing import Value
 @single_threaded()
 def solve_fem(problem: ConvectionDiffusion, f: Value) -> fem.Function:
     """Solve with plain degree-1 elements on the coarse mesh. Collective."""
-    equation = unwrap(problem)
+    equation = _unwrap_nested(problem)
     terms = equation.current_operator().coefficients.fine_terms
     return _solve_coarse(equation, f, terms._replace(tau=None, degree=1), "fem")
 
@@ -36,7 +36,7 @@ def solve_supg(problem: ConvectionDiffusion, f: Value, delta: float | None = Non
         delta: The stabilization parameter; the paper takes H². By default it is
             H/(2|b|) · max(0, 1 − 1/Pe), with Pe = |b|H/(2ε).
     """
-    equation = unwrap(problem)
+    equation = _unwrap_nested(problem)
     meshes = equation.meshes
     with shared_errors(meshes.comm):
         if delta is not None:
@@ -52,7 +52,7 @@ def solve_supg(problem: ConvectionDiffusion, f: Value, delta: float | None = Non
 
 def solve_ideal(problem: ConvectionDiffusion, f: Value) -> fem.Function:
     """Solve on the fine mesh with the source's coarse cell means: SLOD's limit. Collective."""
-    operator = unwrap(problem).current_operator()
+    operator = _unwrap_nested(problem).current_operator()
     meshes, topology = operator.meshes, operator.topology
     load = Source("f", f, meshes).assemble(operator)
     means = load.sum(axis=1) / topology.volumes[topology.own]
@@ -61,7 +61,16 @@ def solve_ideal(problem: ConvectionDiffusion, f: Value) -> fem.Function:
     return u
 
 
-def _solve_coarse(equation: Equation, f: Value, terms: Terms, name: str) -> fem.Function:
+def _unwrap_nested(problem: ConvectionDiffusion) -> SampledEquation:
+    if not isinstance(equation := unwrap(problem), SampledEquation):
+        raise ValueError(
+            "problem must be a ConvectionDiffusion on create_mesh_pair, as this baseline needs a "
+            "coarse mesh and a velocity; compare with problem.solve_fine(f) instead"
+        )
+    return equation
+
+
+def _solve_coarse(equation: SampledEquation, f: Value, terms: Terms, name: str) -> fem.Function:
     """Restrict the fine forms to the coarse hat functions, so rough data are integrated well."""
     meshes, operator = equation.meshes, equation.current_operator()
     operator.check_steady()
@@ -82,7 +91,7 @@ def _solve_coarse(equation: Equation, f: Value, terms: Terms, name: str) -> fem.
     matrix = sparse.csr_array(hats.T @ ((robin + fine_matrix) @ hats))
 
     data = equation.boundary.evaluate()
-    load = Source("f", f, meshes).assemble(operator, terms)
+    load = Source("f", f, meshes).assemble(operator, lambda fields: operator.load_of(fields, terms))
     load[:, :width] += data.loads
     solution, is_free = np.zeros(count), np.ones(count, bool)
     solution[topology.vertices] = operator.cells.gather(data.values[:, corners])

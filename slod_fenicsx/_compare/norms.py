@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 from ufl.classes import Expr
 
-from .._problem import ConvectionDiffusion, unwrap
+from .._problem import Problem, unwrap
 from .._support.parallel import total
 from .._support.typing import Value
 from .._values.expressions import estimate_degree
@@ -21,7 +21,7 @@ class Norms(NamedTuple):
     Attributes:
         l2: ‖v‖ in L².
         h1: The H¹ seminorm, ‖∇v‖.
-        epsilon: The ε-norm, √(∫ κ∇v·∇v + ‖v‖²).
+        epsilon: The ε-norm, √(∫ κ∇v·∇v + ‖v‖²). For a user's form a, it is √(|a(v, v)| + ‖v‖²).
     """
 
     l2: float
@@ -29,12 +29,12 @@ class Norms(NamedTuple):
     epsilon: float
 
 
-def compute_norms(problem: ConvectionDiffusion, u: Value) -> Norms:
+def compute_norms(problem: Problem, u: Value) -> Norms:
     """Return the norms of a function, given in any form that a coefficient may have. Collective."""
     return compute_errors(problem, u, 0)
 
 
-def compute_errors(problem: ConvectionDiffusion, u: Value, reference: Value) -> Norms:
+def compute_errors(problem: Problem, u: Value, reference: Value) -> Norms:
     """Return the norms of u − reference, such as a fine solution or a closed form. Collective.
 
     Example:
@@ -44,8 +44,11 @@ def compute_errors(problem: ConvectionDiffusion, u: Value, reference: Value) -> 
     equation = unwrap(problem)
     meshes = equation.meshes
     richer = meshes.template.degree + ASSUMED_DEGREE
-    element = meshes.template.element("DG", richer)
-    first, second = Field("u", u, meshes), Field("reference", reference, meshes)
+    element = meshes.template.element("DG", richer, meshes.shape)
+    first, second = (
+        Field("u", u, meshes, [meshes.shape]),
+        Field("reference", reference, meshes, [meshes.shape]),
+    )
     difference = first.expression(element) - second.expression(element)
     if all(
         isinstance(v, fem.Function) and v.function_space == meshes.blocks.space
@@ -65,11 +68,5 @@ def compute_errors(problem: ConvectionDiffusion, u: Value, reference: Value) -> 
         share = fem.assemble_scalar(meshes.bind(integrand * measure))
         return abs(float(total(meshes.comm, share)))
 
-    l2, h1 = integrate(difference * difference, dx), integrate(ufl.dot(gradient, gradient), dx)
-    coefficients = equation.current_operator().coefficients
-    if "diffusion" in coefficients.uniform and not coefficients.shapes["diffusion"]:
-        energy = float(coefficients.uniform["diffusion"]) * h1
-    else:
-        terms = coefficients.fine_terms
-        energy = integrate(ufl.dot(terms.diffusion * gradient, gradient), terms.dx)
-    return Norms(math.sqrt(l2), math.sqrt(h1), math.sqrt(energy + l2))
+    l2, h1 = (integrate(ufl.inner(each, each), dx) for each in (difference, gradient))
+    return Norms(math.sqrt(l2), math.sqrt(h1), math.sqrt(equation.energy(difference, h1) + l2))

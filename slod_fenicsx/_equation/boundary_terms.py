@@ -11,14 +11,14 @@ from dolfinx import fem
 from scipy import sparse
 from ufl.classes import Expr
 
-from .._meshes.nested import NestedMeshes
+from .._meshes.meshes import Meshes
 from .._support.compat import LISTED
 from .._support.parallel import shared_errors
 from .._support.rounding import ROUNDING
 from .._support.typing import Bools, Floats, Ints
 from .._support.watch import Watch
+from .._values.to_fine_mesh import Twins
 from .._values.user_value import Field
-from .facets import Facets
 from .forms import Scheme
 from .parts import Part
 
@@ -44,8 +44,8 @@ class Boundary:
         operator_fields: The Robin coefficients.
     """
 
-    def __init__(self, meshes: NestedMeshes, parts: list[Part], scheme: Scheme) -> None:
-        self._meshes, self._facets = meshes, Facets(meshes)
+    def __init__(self, meshes: Meshes, parts: list[Part], scheme: Scheme) -> None:
+        self._meshes, self._facets = meshes, meshes.facets()
         self._ds = ufl.ds(LISTED, domain=meshes.fine)
         # NumPy functions on facets take one degree, so that a Robin coefficient can cancel b·n.
         self._degree = meshes.template.degree + scheme.conservative
@@ -62,7 +62,7 @@ class Boundary:
         for part in reversed(self.parts):
             if part.is_dirichlet:
                 # A cell may touch a Dirichlet facet with a vertex alone, even from another rank.
-                counts = self._sum_at_nodes(part, 1.0)
+                counts = self._facets.sum_at_nodes(part.facets, 1.0)
                 held = (counts > 0) & ~self.fixed
                 self._held[part] = held, counts[held]
                 self.fixed |= held
@@ -98,6 +98,15 @@ class Boundary:
         """Return b·n as those matrices have it."""
         return next((value for _, value, _ in self._traces(velocity, self._open_facets())), 0)
 
+    def facet_form(self, velocity: Field | None, u: Expr, v: Expr, twins: Twins) -> ufl.Form | int:
+        """Return the Robin terms and any velocity's (b·n)uv as UFL; see `Field.following`."""
+        terms = [(part.coefficient, part.facets) for part in self.parts if part.coefficient]
+        terms += [(velocity, self._open_facets())] if velocity else []
+        traces = [each for field, facets in terms for each in self._traces(field, facets, twins)]
+        listed = [(i, pairs.astype(np.int32).ravel()) for i, (*_, pairs) in enumerate(traces)]
+        ds = ufl.Measure("ds", self._meshes.fine, subdomain_data=listed)
+        return sum(share * value * u * v * ds(i) for i, (share, value, _) in enumerate(traces))
+
     def _open_facets(self) -> Ints:
         is_open = self._facets.is_exterior.copy()
         for part in self._held:
@@ -112,11 +121,11 @@ class Boundary:
             cells, sides = self._facets.pairs[part.facets].T
             samples = field.sample(template.element_nodes, cells, only=template.facet_dofs[sides])
             held, counts = self._held[part]
-            data.values[held] = self._sum_at_nodes(part, samples)[held] / counts
+            data.values[held] = self._facets.sum_at_nodes(part.facets, samples)[held] / counts
             return
         v = ufl.TestFunction(meshes.blocks.broken_space)
         for share, value, pairs in self._traces(field, part.facets):
-            load = meshes.blocks.assemble(value * v * self._ds, pairs)[:, : template.num_skeleton]
+            load = meshes.blocks.assemble(value * v * self._ds, pairs)[:, : meshes.cells.width]
             self._check_finite(field, load, np.ogrid[: load.shape[0], : load.shape[1]])
             data.loads[:] += share * load
 
@@ -143,7 +152,9 @@ class Boundary:
                 matrices += sparse.csr_array((share * entries.data[keep], indices), matrices.shape)
         return matrices
 
-    def _traces(self, field: Field, facets: Ints) -> Iterator[tuple[float, Expr, Ints]]:
+    def _traces(
+        self, field: Field, facets: Ints, twins: Twins | None = None
+    ) -> Iterator[tuple[float, Expr, Ints]]:
         """Yield (weight, integrand, facets) for the boundary and the interior; b gives b·n."""
         meshes, template = self._meshes, self._meshes.template
         element = template.element("DG", self._degree, field.shape)
@@ -158,7 +169,9 @@ class Boundary:
             if not self._any(chosen):
                 continue
             pairs = self._facets.pairs[facets[chosen]]
-            value = field.on_facets(element, pairs, nodes, points)
+            value = field.following(
+                element, twins or {}, field.on_facets(element, pairs, nodes, points)
+            )
             if share < 1 and ufl.algorithms.extract_type(value, ufl.FacetNormal):
                 raise ValueError(
                     f"{field.name} holds a FacetNormal, but its condition is on interior facets, "
@@ -169,23 +182,17 @@ class Boundary:
 
     def _check_finite(self, field: Field, values: Floats, places: Sequence[Ints]) -> None:
         """Refuse integrals that are not finite, given the own cell and the node of each."""
-        topology = self._meshes.topology
+        coarse = self._meshes.cells
         with shared_errors(self._meshes.comm):
             if (bad := ~np.isfinite(values)).any():
                 cell, node = (np.broadcast_to(each, bad.shape)[bad][0] for each in places)
-                x = topology.node_coordinates(topology.own[[cell]])[0, node].tolist()
+                x = coarse.coordinates(coarse.own[[cell]])[0, node].tolist()
                 raise ValueError(
                     f"{field.name} must be finite everywhere, got {values[bad][0]} near x = {x}"
                 )
-
-    def _sum_at_nodes(self, part: Part, values: Floats | float) -> Floats:
-        """Add up values at the nodes of a part's facets, over all ranks."""
-        sums, facets = self._zeros(), self._facets
-        np.add.at(sums, (facets.cells[part.facets, None], facets.nodes[part.facets]), values)
-        return self._meshes.cells.add_up(sums)
 
     def _any(self, values: Floats | Bools) -> bool:
         return self._meshes.comm.allreduce(bool(values.any()), MPI.LOR)
 
     def _zeros(self) -> Floats:
-        return np.zeros((len(self._meshes.children), self._meshes.template.num_skeleton))
+        return np.zeros((len(self._meshes.cells.own), self._meshes.cells.width))

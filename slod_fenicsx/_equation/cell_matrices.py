@@ -1,122 +1,54 @@
 """Fine matrices, kept apart by coarse cell, for products alone."""
 
-import copy
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import ufl
-from dolfinx import fem
 from scipy import sparse
 
-from .._kernels.compiler import call
-from .._meshes.template import Template
-from .._support.arrays import batches, number_distinct
 from .._support.typing import Floats, Ints
-from .elements import Elements
-from .forms import mass_form
-
-
-class _Pattern(NamedTuple):
-    """The non-zeros on one coarse cell in CSR form, and the sum of element entries into them."""
-
-    starts: Ints
-    columns: Ints
-    add_up: sparse.csr_array
-    codes: Ints
 
 
 class CellMatrices:
-    """A sparse matrix on each of some own coarse cells. Products are not collective.
+    """A sparse matrix on each of some own coarse cells. No call is collective.
 
     Args:
-        template: The refined cell.
-        tabulate: Returns the element matrices within some own cells.
-        cells: The own cells that get a matrix.
-        classes: A label for each of these; cells with one label have the same matrix.
+        matrices: The distinct ones.
+        rows: Which of them each cell has.
+        size: The number of a cell's nodes.
     """
 
-    def __init__(
-        self, template: Template, tabulate: Callable[[Ints], Floats], cells: Ints, classes: Ints
-    ) -> None:
-        self._pattern, self._size = _find_pattern(template), template.num_nodes
-        leaders, self._rows = number_distinct(classes)
-        self._leaders, add_up = cells[leaders], self._pattern.add_up
-        self._table = np.empty((len(leaders), add_up.shape[0]))
-        for rows in batches(np.arange(len(leaders)), 4 * add_up.shape[1]):
-            for row, tensors in zip(rows, tabulate(self._leaders[rows]), strict=True):
-                self._table[row] = add_up @ tensors.ravel()
-
-    @classmethod
-    def of_operator(cls, elements: Elements, cells: Ints | None = None) -> "CellMatrices":
-        """Return A with its facet terms, on some own cells or on all."""
-        operator, template = elements.operator, elements.operator.template
-        cells = np.arange(len(operator.topology.own)) if cells is None else cells
-        classes = operator.classes[operator.topology.own[cells]]
-        result = cls(template, elements.matrices, cells, classes)
-        robin = operator.own_robin[result._leaders].tocoo()
-        rows, columns = np.divmod(robin.col.astype(np.int64), template.num_skeleton)
-        places = np.searchsorted(result._pattern.codes, template.num_nodes * rows + columns)
-        np.add.at(result._table, (robin.row, places), robin.data)
-        return result
-
-    @classmethod
-    def of_mass(cls, elements: Elements, weight: Floats | None = None) -> "CellMatrices":
-        """Return M, with a weight at the quadrature points or with none. Collective."""
-        operator, space = elements.operator, elements.space
-        cells = np.arange(len(operator.topology.own))
-        given = fem.Function(fem.functionspace(space.mesh, operator.coefficients.element()))
-        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-        form = operator.meshes.compile(mass_form(elements.terms, given, u, v))
-        classes = operator.classes[operator.topology.own]
-        classes = elements.shapes if elements.terms.tau is None else classes
-        ones = np.broadcast_to(1.0, operator.coefficients.values("reaction").shape)
-        more = {given: ones if weight is None else weight}
-
-        def tabulate(some: Ints) -> Floats:
-            return elements.tabulate(form, some, operator.template.cells.shape[1], more)
-
-        return cls(operator.template, tabulate, cells, classes if weight is None else cells)
+    def __init__(self, matrices: list[sparse.csr_array], rows: Ints, size: int) -> None:
+        self._matrices, self._rows, self._size = matrices, rows, size
 
     def times(self, factor: float) -> "CellMatrices":
         """Return a multiple of these matrices."""
-        other = copy.copy(self)
-        other._table = factor * self._table
-        return other
+        scaled = [with_entries(each, factor * each.data) for each in self._matrices]
+        return CellMatrices(scaled, self._rows, self._size)
 
     def on(self, cell: int) -> sparse.csr_array:
         """Return the matrix of one of its cells."""
-        arrays = (self._table[self._rows[cell]], self._pattern.columns, self._pattern.starts)
-        return sparse.csr_array(arrays, shape=(self._size, self._size))
+        return self._matrices[self._rows[cell]]
 
     def row_norms(self, cells: Any = slice(None)) -> Floats:
         """Return the sums of magnitudes in the rows, as blocks on some of its cells or on all."""
         rows, places = np.unique(self._rows[cells], return_inverse=True)
-        return np.add.reduceat(np.abs(self._table[rows]), self._pattern.starts[:-1], axis=1)[places]
+        norms = np.empty((len(rows), self._size))
+        for sums, matrix in zip(norms, map(self._matrices.__getitem__, rows), strict=True):
+            # The zero closes the last row, and an empty row would get the next entry.
+            sums[:] = np.add.reduceat(np.append(np.abs(matrix.data), 0), matrix.indptr[:-1])
+            sums *= matrix.indptr[1:] > matrix.indptr[:-1]
+        return norms[places]
 
     def apply(self, blocks: Floats, *, transpose: bool = False) -> Floats:
         """Return each cell's share of the product with a function."""
-        products, pattern = np.zeros(blocks.shape), self._pattern[:2]
-        vectors = np.ascontiguousarray(blocks)
-        call(
-            "multiply_sparse",
-            *blocks.shape,
-            *pattern,
-            self._table,
-            self._rows,
-            transpose,
-            vectors,
-            products,
-        )
+        products = np.zeros(blocks.shape)
+        for cell in np.flatnonzero(blocks.any(axis=1)).tolist():
+            products[cell] = (
+                blocks[cell] @ self.on(cell) if transpose else self.on(cell) @ blocks[cell]
+            )
         return products
 
 
-@functools.lru_cache(maxsize=4)
-def _find_pattern(template: Template) -> _Pattern:
-    pairs = template.num_nodes * template.cells[:, :, None] + template.cells[:, None, :]
-    codes, places = np.unique(pairs.ravel(), return_inverse=True)
-    add_up = sparse.csr_array((np.ones(len(places)), (places, np.arange(len(places)))))
-    rows, columns = np.divmod(codes, template.num_nodes)
-    starts = np.searchsorted(rows, np.arange(template.num_nodes + 1))
-    return _Pattern(starts.astype(np.int32), columns.astype(np.int32), add_up, codes)
+def with_entries(pattern: sparse.csr_array, entries: Floats) -> sparse.csr_array:
+    """Return a matrix with other entries, which shares the pattern's indices."""
+    return sparse.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)

@@ -1,12 +1,12 @@
 """Each coarse cell's size and mean coefficients, normal to each of its facets."""
 
 import functools
-import math
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from .._meshes.nested import NestedMeshes
 from .._support.typing import Floats, Ints
 from .samples import Coefficients
 
@@ -16,9 +16,6 @@ TINY = np.sqrt(np.finfo(float).tiny)
 # A facet joins two cells to a line if diffusion across it is faster by these factors than
 # diffusion across another of their facets, and than all transport across that one.
 STRONG_ANISOTROPY, STRONG_DIFFUSION = 80, 4
-# For sources of degree p, f − Πf is taken as a wave of the number (p + 2)/H times this. It is
-# fitted to true errors in time.
-SOURCE_WAVE_NUMBER = 2.2
 
 
 class CellScales:
@@ -33,9 +30,9 @@ class CellScales:
         normal_speed: |b · n| on each facet, for the cell's mean velocity.
     """
 
-    def __init__(self, coefficients: Coefficients) -> None:
-        self.coefficients, self._meshes = coefficients, coefficients.meshes
-        topology, template = self._meshes.topology, self._meshes.template
+    def __init__(self, meshes: NestedMeshes, coefficients: Coefficients) -> None:
+        self.coefficients, self.meshes = coefficients, meshes
+        topology, template = self.meshes.topology, self.meshes.template
         self.conductivities = coefficients.harmonic_diffusion
         slopes = template.slopes_at(template.midpoint)[0]
         reference_normals = slopes[:, template.facet_vertices].sum(axis=2)
@@ -52,7 +49,7 @@ class CellScales:
         Stretched cells and anisotropic diffusion make them. A response hardly fades along such a
         line, so no local source can cancel it there.
         """
-        coefficients, topology = self.coefficients, self._meshes.topology
+        coefficients, topology = self.coefficients, self.meshes.topology
         diffusive = self.normal_diffusion / self.heights**2
         all_rates = (
             diffusive + self.normal_speed / self.heights + coefficients.mean_reaction[:, None]
@@ -67,48 +64,48 @@ class CellScales:
         count, lines = csgraph.connected_components(links @ links.T, directed=False)
         return np.where(np.bincount(lines)[lines] <= longest, lines, count + np.arange(len(lines)))
 
-    def times(self, degree: int, count: int) -> tuple[Floats, Floats]:
-        """Return, at unit capacity, how long the response to f − Πf takes to build up and to fade.
-
-        Each cell has ``count`` sources, of which those up to a ``degree`` are polynomials.
-        """
-        coefficients, dim = self.coefficients, self._meshes.cells.dim
-        # Trained sources count as the polynomials that would be as many.
-        enrichment = (count / math.comb(dim + degree, dim)) ** (1 / dim)
-        waves = SOURCE_WAVE_NUMBER * (degree + 2) * enrichment / self.heights
+    def times(self, waves: float) -> tuple[Floats, Floats]:
+        """See `Scales.times`."""
+        coefficients, numbers = self.coefficients, waves / self.heights
         decay = np.maximum(
-            coefficients.mean_reaction + (self.normal_diffusion * waves**2).min(axis=1), TINY
+            coefficients.mean_reaction + (self.normal_diffusion * numbers**2).min(axis=1), TINY
         )
-        rising = decay + (self.normal_speed * waves).max(axis=1)
-        return 1 / rising, 1 / (decay + coefficients.mean_speed / self._meshes.cells.diameter)
+        rising = decay + (self.normal_speed * numbers).max(axis=1)
+        return 1 / rising, 1 / (decay + coefficients.mean_speed / self.meshes.cells.diameter)
 
     @property
     def crossing_rates(self) -> Floats:
         """How often flow and diffusion cross each cell in unit time, at unit capacity."""
-        coefficients, sides = self.coefficients, self._meshes.cells.sides
+        coefficients, sides = self.coefficients, self.meshes.cells.sides
         return (
             coefficients.mean_speed
-            + 2 * self._meshes.cells.dim * coefficients.harmonic_diffusion / sides
+            + 2 * self.meshes.cells.dim * coefficients.harmonic_diffusion / sides
         ) / sides
+
+    @property
+    def domain_rates(self) -> Floats:
+        """See `Scales.domain_rates`."""
+        coefficients, diameter = self.coefficients, self.meshes.cells.diameter
+        return coefficients.harmonic_diffusion / diameter**2 + coefficients.mean_speed / diameter
 
     @property
     def row_densities(self) -> Floats:
         """About the norm of a row of A over its node's mass, in each own cell."""
-        coefficients, cells = self.coefficients, self._meshes.cells
+        coefficients, cells = self.coefficients, self.meshes.cells
         h = cells.sides[cells.own] / cells.resolution
         diffusion = coefficients.cell_means("diffusion", coefficients.smallest_diffusion)
         return 2 * cells.dim * diffusion / h**2 + coefficients.speeds[:, 0] / h
 
     def _mean_diffusion(self) -> Floats:
         """Return each cell's mean tensor, scaled to the harmonic mean in its weak direction."""
-        coefficients, dim = self.coefficients, self._meshes.cells.dim
+        coefficients, dim = self.coefficients, self.meshes.cells.dim
         tensors = np.eye(dim)[None]
         if coefficients.shapes["diffusion"]:
             means = [
                 coefficients.cell_means("diffusion", functools.partial(_entry, i, j))
                 for i, j in np.ndindex(dim, dim)
             ]
-            tensors = self._meshes.cells.gather(np.column_stack(means)).reshape(-1, dim, dim)
+            tensors = self.meshes.cells.gather(np.column_stack(means)).reshape(-1, dim, dim)
             tensors /= coefficients.smallest_diffusion(tensors)[:, None, None]
         return coefficients.harmonic_diffusion[:, None, None] * tensors
 

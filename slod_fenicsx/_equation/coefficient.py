@@ -33,7 +33,7 @@ class Coefficient(NamedTuple):
 
     def moved(self, rule: Quadrature, operator: Operator) -> "Coefficient":
         """Return it at an operator's quadrature points, if it is given at those of a rule."""
-        ours = operator.coefficients.rule
+        ours = operator.rule
         if isinstance(self.values, float) or rule.equals(ours):
             return self
         values = carry_over(self.values.reshape(-1, len(rule.points)), rule.points, ours.points)
@@ -42,15 +42,15 @@ class Coefficient(NamedTuple):
     def cell_means(self, operator: Operator) -> Floats:
         """Return its mean on every coarse cell. Collective."""
         if isinstance(self.values, float):
-            return np.full(operator.topology.num_cells, self.values)
-        return operator.cells.gather(self.values.mean(axis=1) @ operator.coefficients.weights)
+            return np.full(operator.cells.num_cells, self.values)
+        return operator.cells.gather(operator.cell_means(self.values))
 
 
 def freeze(operator: Operator, field: Field) -> Coefficient:
     """Sample a field. One that is named "capacity" must be positive. Collective."""
-    meshes, points = operator.meshes, operator.coefficients.points
+    meshes, points = operator.meshes, operator.sample_points
     uniform = field.uniform
-    values = sample(operator, field) if uniform is None else uniform
+    values = field.sample(points, meshes.children) if uniform is None else uniform
     with shared_errors(meshes.comm):
         check_finite(field.name, values)
         if field.name == "capacity" and (least := values.min(initial=np.inf)) <= 0:
@@ -60,7 +60,7 @@ def freeze(operator: Operator, field: Field) -> Coefficient:
                 where = f" at x = {meshes.place(meshes.children[cell, child], points[point])}"
             raise ValueError(f"capacity must be positive everywhere, got {least:g}{where}")
     if uniform is None:
-        return Coefficient(values, field)
+        return Coefficient(operator.by_cell(values), field)
     check_same(meshes.comm, **{field.name: float(uniform)})
     return Coefficient(float(uniform), field)
 
@@ -78,4 +78,4 @@ def freeze_both(
 
 def sample(operator: Operator, field: Field) -> Floats:
     """Return a field at the operator's quadrature points. Collective."""
-    return field.sample(operator.coefficients.points, operator.meshes.children)
+    return operator.by_cell(field.sample(operator.sample_points, operator.meshes.children))

@@ -1,84 +1,74 @@
 """A problem, as the inner code sees it."""
 
-import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import ufl
+from ufl.classes import Expr
 
-from .._meshes.nested import NestedMeshes
-from .._support.quadrature import Quadrature
+from .._meshes.meshes import Meshes
+from .._support.typing import Bools
 from .._support.watch import Watch
 from .._values.user_value import Field
-from .boundary_terms import Boundary
-from .forms import Scheme, bilinear_form
-from .operator import FacetTerms, Operator
-from .parts import Part
-from .samples import Coefficients, velocity_of
+from .boundary_terms import BoundaryData
+from .operator import Operator
 
 
-class Equation:
-    """The coefficients and the conditions, whose values a user may change. Collective."""
+class Conditions(Protocol):
+    """The boundary data of a problem, part by part. `Boundary` describes the members."""
 
-    def __init__(
-        self, meshes: NestedMeshes, fields: list[Field], parts: list[Part], scheme: Scheme
-    ) -> None:
-        self.meshes = meshes
-        self.boundary = boundary = Boundary(meshes, parts, scheme)
-        self._fields, self.scheme = fields, scheme
-        for field in (*fields, *boundary.operator_fields):
-            field.freeze()
-        self._operator = self.create_operator()
-        boundary.evaluate()  # Bad data should fail here, not after the offline phase.
+    fixed: Bools
 
+    @property
+    def parts(self) -> Sequence[Any]:
+        """Each has ``data`` and a ``coefficient``, as a `Part` does."""
+
+    def evaluate(self) -> BoundaryData:
+        """See `Boundary.evaluate`."""
+
+    def evaluate_part(self, part: Any, field: Field) -> BoundaryData:
+        """See `Boundary.evaluate_part`."""
+
+    def watch_data(self) -> Watch:
+        """See `Boundary.watch_data`."""
+
+
+class Equation(ABC):
+    """The operator and the conditions, whose values a user may change. All calls are collective.
+
+    Attributes:
+        cell_fields: The coefficients within the cells, if it has any by name.
+        users_forms: The operator's forms, if a user wrote them.
+        operator_fields: All that holds a Constant or a Function of the operator.
+    """
+
+    meshes: Meshes
+    boundary: Conditions
+    cell_fields: Sequence[Field] = ()
+    users_forms: Sequence[ufl.Form] = ()
+    operator_fields: Sequence[Any]
+    _operator: Operator
+
+    @abstractmethod
+    def create_operator(self, flow: float = 1) -> Operator:
+        """Return a new operator for the present values, with any velocity times ``flow``."""
+
+    @abstractmethod
     def enriched(self) -> "Equation":
         """Return the same problem on elements of one degree more."""
-        meshes = self.meshes.with_degree(self.meshes.template.degree + 1)
-        return Equation(meshes, self._fields, self.boundary.parts, self.scheme)
 
-    def with_rule(self, rule: Quadrature, *, reads_vertices: bool) -> "Equation":
-        """Return the same problem with these members of its `Scheme`; itself, if they are so."""
-        on_facets = [
-            *self.boundary.operator_fields,
-            *[velocity_of(self._fields)] * self.scheme.conservative,
-        ]
-        reads_vertices &= any(field.numpy_parts for field in on_facets)
-        if rule.equals(self.rule) and reads_vertices == self.scheme.reads_vertices:
-            return self
-        scheme = self.scheme._replace(rule=rule, reads_vertices=reads_vertices)
-        return Equation(self.meshes, self._fields, self.boundary.parts, scheme)
-
-    @property
-    def rule(self) -> Quadrature:
-        """The quadrature rule of its operator."""
-        return self._operator.coefficients.rule
-
-    @property
-    def cell_fields(self) -> list[Field]:
-        """The coefficients within the cells."""
-        return self._fields
-
-    @property
-    def operator_fields(self) -> list[Field]:
-        """The coefficients, those of the Robin conditions included."""
-        return [*self._fields, *self.boundary.operator_fields]
-
+    @abstractmethod
     def resampled(self) -> "Equation":
         """Return the same problem, with the NumPy functions among its coefficients called anew."""
-        parts = [
-            dataclasses.replace(part, coefficient=part.coefficient and part.coefficient.resampled())
-            for part in self.boundary.parts
-        ]
-        return Equation(
-            self.meshes, [each.resampled() for each in self._fields], parts, self.scheme
-        )
 
-    def create_operator(self, flow: float = 1) -> Operator:
-        """Return a new operator for the present values, with the velocity times ``flow``."""
-        boundary, watch, outflow = self.boundary, Watch(self.operator_fields), None
-        coefficients = Coefficients(self.meshes, self._fields, self.scheme, flow)
-        if self.scheme.conservative:
-            outflow = flow * boundary.outflow_matrices(velocity_of(self._fields))
-        facets = FacetTerms(boundary.fixed, boundary.robin_matrices(), outflow)
-        return Operator(coefficients, facets, watch)
+    @abstractmethod
+    def bilinear_form(self) -> ufl.Form:
+        """Return a(u, v) on the fine space, with no terms of Robin conditions."""
+
+    @abstractmethod
+    def energy(self, v: Expr, squared_seminorm: float) -> float:
+        """Return ∫ κ∇v·∇v, or |a(v, v)| if there is no κ; given ∫ |∇v|²."""
 
     def current_operator(self) -> Operator:
         """Return the operator for the present values of the coefficients."""
@@ -86,12 +76,3 @@ class Equation:
         if self._operator.watch.changed(self.meshes.comm):
             self._operator = self.create_operator()
         return self._operator
-
-    def bilinear_form(self) -> ufl.Form:
-        """Return a(u, v) on the fine space: all of the operator but the Robin terms."""
-        space = self.meshes.blocks.space
-        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-        form = bilinear_form(self.current_operator().coefficients.fine_terms, u, v)
-        if self.scheme.conservative:
-            form += self.boundary.outflow(velocity_of(self._fields)) * u * v * ufl.ds(space.mesh)
-        return form

@@ -34,7 +34,7 @@ class FluxWeights:
     """
 
     def __init__(self, scales: CellScales, fixed: Bools, robin: sparse.csr_array) -> None:
-        self._scales, self._meshes = scales, scales.coefficients.meshes
+        self._scales, self._meshes = scales, scales.meshes
         topology, template = self._meshes.topology, self._meshes.template
         # Cells that share a node must weigh it alike, or their shares of a flux would not cancel.
         within = np.array(

@@ -85,6 +85,13 @@ def mass_form(terms: Terms, weight: Expr, u: Expr, v: Expr) -> ufl.Form:
     return weight * u * upwinded(terms, v) * terms.dx
 
 
+def load_form(terms: Terms | None, f: Expr, v: Expr, dx: ufl.Measure) -> ufl.Form:
+    """Return ∫ f·v, with SUPG's term if there is one."""
+    if terms is None or terms.tau is None:
+        return ufl.inner(f, v) * dx
+    return f * v * dx + f * streamline_term(terms, v) * terms.dx
+
+
 def upwinded(terms: Terms, v: Expr) -> Expr:
     """Return the test function that meets the transport terms and the source."""
     return v if terms.tau is None else v + streamline_term(terms, v)

@@ -1,71 +1,153 @@
-"""The discrete operator, coarse cell by coarse cell: all that the offline phase needs of it."""
+"""The discrete operator, coarse cell by coarse cell: all that the method needs of an equation."""
 
 import functools
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from typing import Protocol
+
+from petsc4py import PETSc
 
 import numpy as np
+import ufl
 from scipy import sparse
+from ufl.algorithms import extract_coefficients
+from ufl.classes import Expr
 
-from .._support.arrays import digest_up_to_rounding, number_distinct
+from .._meshes.meshes import Meshes, Polynomials
+from .._support.arrays import number_distinct
+from .._support.quadrature import Quadrature
 from .._support.typing import Bools, Floats, Ints
 from .._support.watch import Watch
-from .cell_scales import CellScales
+from .._values.numpy_function import limit_rule
+from .._values.user_value import Field
+from .cell_matrices import CellMatrices
 from .flux_weights import FluxWeights
-from .samples import Coefficients
-from .singularity import ActionOnConstants
 
 
-class FacetTerms(NamedTuple):
-    """What the conditions do to the own cells' skeletons. Matrices are flattened to a row a cell.
+class Elements(Protocol):
+    """The element matrices and the sources' loads of any own coarse cells. Not collective."""
 
-    Attributes:
-        fixed: The nodes that have a Dirichlet value.
-        robin: The Robin terms.
-        outflow: The conservative form's (b·n)uv, or None.
-    """
+    def matrices(self, cells: Ints) -> Floats:
+        """Return those of `Cells.fine_cells`, shape (cells, elements, dofs, dofs)."""
 
-    fixed: Bools
-    robin: sparse.csr_array
-    outflow: sparse.csr_array | None
+    def integrals(self, cells: Ints) -> tuple[Floats, Floats]:
+        """Return the polynomials' loads, shape (cells, nodes, count), and the blocks of ∫ v dx."""
 
 
-class Operator:
+class Scales(Protocol):
+    """What model problems on each coarse cell say of the operator, as a help to the method."""
+
+    @property
+    def conductivities(self) -> Floats:
+        """A flux on each cell, over its normal derivative."""
+
+    @property
+    def crossing_rates(self) -> Floats:
+        """How often flow and diffusion cross each cell in unit time, at unit capacity."""
+
+    @property
+    def domain_rates(self) -> Floats:
+        """How often they would cross the domain."""
+
+    @property
+    def row_densities(self) -> Floats:
+        """About the norm of a row of A over its node's mass, in each own cell."""
+
+    def find_lines(self, longest: int) -> Ints | None:
+        """Label any runs of up to ``longest`` cells along which diffusion dwarfs all else."""
+
+    def times(self, waves: float) -> tuple[Floats, Floats]:
+        """Return how long the response to a wave of the number waves/H rises, and fades."""
+
+
+class Operator(ABC):
     """The left-hand side of a problem, frozen when it is made.
 
-    Creating it is collective, and so is the first use of each cached property. Arrays that
-    do not say "own" cover all coarse cells. The method sees all members but the coefficients, the
-    template and the topology.
+    All calls are collective, and so is the first use of each cached property. Arrays that do not
+    say "own" cover all coarse cells.
 
     Attributes:
         cells: The coarse cells.
-        own_fixed: The own cells' skeleton nodes that have a Dirichlet value.
-        own_robin: The sum of the `FacetTerms`.
-        conservative: Whether the convection is div(bu).
+        own_dirichlet: The own cells' skeleton nodes that have a Dirichlet value.
+        own_fixed: Those, and any padding.
+        own_robin: Each own cell's terms on its skeleton beside the elements', flattened to a row.
+        rule: The quadrature rule at whose points sources are sampled.
+        sample_points: The points of a fine cell at which a weight of the mass matrix is given.
         watch: Tells when a coefficient has changed since.
     """
 
-    def __init__(
-        self,
-        coefficients: Coefficients,
-        facets: FacetTerms,
-        watch: Watch,
-        *,
-        shares_classes: bool = True,
-    ) -> None:
-        self.meshes = meshes = coefficients.meshes
-        self.comm, self.cells = meshes.comm, meshes.cells
-        self.topology, self.template = meshes.topology, meshes.template
-        self.coefficients, self.watch, self._facets = coefficients, watch, facets
-        self.own_fixed, self.own_robin = facets.fixed, facets.robin
-        self.conservative, self._shares_classes = coefficients.conservative, shares_classes
-        self._constants = ActionOnConstants(meshes, coefficients, self.own_fixed)
-        if facets.outflow is not None:
-            self.own_robin = self._constants.drop_rounding(facets.robin + facets.outflow)
+    own_robin: sparse.csr_array
+    rule: Quadrature
+    sample_points: Floats
+
+    def __init__(self, meshes: Meshes, dirichlet: Bools, watch: Watch) -> None:
+        self.meshes, self.comm, self.cells, self.watch = meshes, meshes.comm, meshes.cells, watch
+        self.own_dirichlet = dirichlet
+        self.own_fixed: Bools = dirichlet | ~self.cells.is_real[:, : self.cells.width]
+
+    @abstractmethod
+    def elements(self, polynomials: Polynomials) -> Elements:
+        """Return its element matrices, with the loads of some polynomials."""
+
+    @abstractmethod
+    def stiffness(self, cells: Ints | None = None) -> CellMatrices:
+        """Return A, on some own cells or on all. Only the first call is collective."""
+
+    @abstractmethod
+    def mass(self, weight: Floats | None = None) -> CellMatrices:
+        """Return M, with a weight as `by_cell` gives it or with none."""
+
+    @abstractmethod
+    def fine_matrix(self) -> PETSc.Mat:
+        """Return A as DOLFINx assembles it, before the Dirichlet conditions."""
+
+    @abstractmethod
+    def load_of(self, fields: list[Field]) -> Floats:
+        """Return the blocks of the load of some values' sum."""
+
+    @abstractmethod
+    def by_cell(self, samples: Floats) -> Floats:
+        """Return values at the ``sample_points`` with a row for each own coarse cell."""
+
+    @abstractmethod
+    def cell_means(self, weight: Floats) -> Floats:
+        """Return the mean of those on each own cell."""
+
+    @abstractmethod
+    def with_reaction(self, added: Floats | float) -> "Operator":
+        """Return this operator plus M, with a number or such values for its weight."""
+
+    @abstractmethod
+    def without_congruence(self) -> "Operator":
+        """Return this operator with each cell in a class of its own, as trained sources need."""
+
+    @abstractmethod
+    def outflows(self) -> Floats:
+        """Return, as rows, 1ᵀA·1 and the size of its terms on each of the `floating_parts`."""
 
     @functools.cached_property
+    @abstractmethod
     def singularity(self) -> str:
         """Why the steady problem has no unique solution, or ""."""
-        return self._constants.find_singularity(self.own_robin)
+
+    @functools.cached_property
+    @abstractmethod
+    def classes(self) -> Ints:
+        """A number for each cell, shared by translated copies with equal matrices."""
+
+    @functools.cached_property
+    @abstractmethod
+    def load_of_one(self) -> Floats | None:
+        """A·1 on the skeleton, if it is zero but for terms on facets; otherwise None."""
+
+    @functools.cached_property
+    @abstractmethod
+    def scales(self) -> Scales:
+        """See `Scales`."""
+
+    @functools.cached_property
+    def flux_weights(self) -> FluxWeights | None:
+        """The errors that fluxes cause. An equation need not know these."""
+        return None
 
     def check_steady(self) -> None:
         """Refuse a steady problem with no unique solution."""
@@ -76,32 +158,11 @@ class Operator:
                 "or step in time, which needs none of these"
             )
 
-    def outflows(self) -> Floats:
-        """Return, as rows, 1ᵀA·1 and the size of its terms on each of the `floating_parts`."""
-        return self._constants.outflows(self.own_robin)[:2, self.floating_parts]
-
-    def with_reaction(self, added: Floats | float) -> "Operator":
-        """Return this operator with more reaction: a number, or values at the quadrature points."""
-        return Operator(self.coefficients.with_reaction(added), self._facets, self.watch)
-
-    def without_congruence(self) -> "Operator":
-        """Return this operator with each cell in a class of its own, as trained sources need."""
-        return Operator(self.coefficients, self._facets, self.watch, shares_classes=False)
-
     @functools.cached_property
     def shift(self) -> float:
-        """The reaction that a space adds to a singular operator, and 0 for any other.
-
-        It is the rate at which flow and diffusion cross the domain.
-        """
-        if not self.singularity:
-            return 0.0
-        diameter = self.cells.diameter
-        rate = np.median(
-            self.coefficients.harmonic_diffusion / diameter**2
-            + self.coefficients.mean_speed / diameter
-        )
-        return float(np.float32(rate))  # Rounded, so that it is the same on any partition.
+        """The reaction that a space adds to a singular operator, and 0 for any other."""
+        # It is rounded, so that it is the same on any partition.
+        return float(np.float32(np.median(self.scales.domain_rates))) if self.singularity else 0.0
 
     @property
     def invertible(self) -> "Operator":
@@ -111,26 +172,8 @@ class Operator:
     @functools.cached_property
     def floating_parts(self) -> Ints:
         """The connected parts of the domain that have no Dirichlet node."""
-        parts = self.topology.parts
-        return np.setdiff1d(parts, parts[self.cells.gather(self.own_fixed.any(axis=1))])
-
-    @functools.cached_property
-    def classes(self) -> Ints:
-        """A number for each cell, shared by translated copies with equal coefficients."""
-        if not self._shares_classes:
-            return np.arange(self.cells.num_cells)
-        own, samples = self.topology.own, self.coefficients.sampled.values()
-        # Hash two fine cells of each coarse one first, and all of them only where those collide.
-        data = [self.topology.shapes(own), *(values[:, :2] for values in samples)]
-        digests = np.zeros((len(own), len(data) + 1), np.int64)
-        for column, values in enumerate(data):
-            digests[:, column] = [digest_up_to_rounding(each) for each in values]
-        for cell in np.flatnonzero(np.diff(self.own_robin.indptr)):
-            digests[cell, -1] = digest_up_to_rounding(self.own_robin[[cell]].toarray())
-        rough = number_distinct(self.cells.gather(digests))[1]
-        for cell in np.flatnonzero(np.bincount(rough)[rough[own]] > 1):
-            digests[cell, 1:-1] = [digest_up_to_rounding(values[cell]) for values in samples]
-        return number_distinct(self.cells.gather(digests))[1]
+        parts = self.cells.parts
+        return np.setdiff1d(parts, parts[self.cells.gather(self.own_dirichlet.any(axis=1))])
 
     @functools.cached_property
     def fixed_patterns(self) -> tuple[Bools, Ints]:
@@ -141,32 +184,15 @@ class Operator:
         distinct, numbers = number_distinct(np.concatenate(gathered))
         offset = sum(map(len, gathered[: self.comm.rank]))
         rows = np.concatenate(gathered)[distinct]
-        patterns = np.unpackbits(rows, axis=1, count=self.template.num_skeleton).astype(bool)
+        patterns = np.unpackbits(rows, axis=1, count=self.cells.width).astype(bool)
         return patterns, self.cells.gather(numbers[offset + own_numbers])
 
-    @functools.cached_property
-    def load_of_one(self) -> Floats | None:
-        """A·1 on the skeleton, if it is zero but for the Robin terms; otherwise None."""
-        if self._facets.outflow is not None and "velocity" in self.coefficients.sampled:
-            is_on_facets = self._constants.rows_vanish(self._facets.outflow)
-        else:
-            is_on_facets = not self.coefficients.mean_reaction.any()
-        return self._constants.facet_sums(self._facets.robin) if is_on_facets else None
-
-    @functools.cached_property
-    def scales(self) -> CellScales:
-        """What model problems on each cell say of the operator, as a help to the method."""
-        return CellScales(self.coefficients)
-
-    @functools.cached_property
-    def flux_weights(self) -> FluxWeights | None:
-        """Likewise, the errors that fluxes cause. An equation need not know these."""
-        return FluxWeights(self.scales, self.own_fixed, self.own_robin)
-
-
-def scatter_robin(robin: sparse.csr_array, nodes: Ints, size: int) -> sparse.csr_array:
-    """Add up some cells' Robin matrices, given the numbers of their skeleton nodes."""
-    entries = robin.tocoo()
-    rows, columns = np.divmod(entries.col, nodes.shape[1])
-    places = (nodes[entries.row, rows], nodes[entries.row, columns])
-    return sparse.csr_array((entries.data, places), shape=(size, size))
+    def integrand(self, fields: list[Field], *, squared: bool = False) -> tuple[Expr, ufl.Measure]:
+        """Return the sum of some values as UFL, and a measure for its load or for its square."""
+        template, degree = self.meshes.template, max(field.degree for field in fields)
+        wanted = 2 * degree if squared else template.degree + max(template.degree, degree)
+        first, *others = (field.expression(self.rule.element(field.shape)) for field in fields)
+        f = sum(others, first)
+        is_sampled = any(each.ufl_element().is_quadrature for each in extract_coefficients(f))
+        rule = self.rule if is_sampled else template.quadrature(limit_rule(wanted, template.degree))
+        return f, rule.measure(self.meshes.fine)

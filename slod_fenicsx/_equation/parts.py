@@ -9,14 +9,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._meshes.nested import NestedMeshes
+from .._meshes.meshes import Facets, Meshes
 from .._support.checks import describe
 from .._support.parallel import check_same, shared_errors
 from .._support.progress import warn
 from .._support.typing import Ints, Value
 from .._values.user_value import Field
 from .conditions import Condition, Dirichlet, Neumann, Robin
-from .facets import Facets
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +37,12 @@ class Part:
     coefficient: Field | None
 
 
-def find_parts(meshes: NestedMeshes, boundary: Any) -> list[Part]:
+def find_parts(meshes: Meshes, boundary: Any) -> list[Part]:
     """Check the argument ``boundary``, and return its parts in order. Collective."""
     with shared_errors(meshes.comm):
         conditions = _as_list(boundary)
     check_same(meshes.comm, boundary=[type(each).__name__ for each in conditions])
-    facets, parts = Facets(meshes), []
+    facets, parts = meshes.facets(), []
     for number, condition in enumerate(conditions):
         parts += _split(meshes, facets, f"boundary[{number}]", condition)
     taken_by = np.full(len(facets.cells), -1)
@@ -59,7 +58,7 @@ def find_parts(meshes: NestedMeshes, boundary: Any) -> list[Part]:
     return parts
 
 
-def _split(meshes: NestedMeshes, facets: Facets, name: str, condition: Condition) -> list[Part]:
+def _split(meshes: Meshes, facets: Facets, name: str, condition: Condition) -> list[Part]:
     comm, where = meshes.comm, condition.where
     with shared_errors(comm):
         tags = [] if callable(where) else facets.check_tags(f"{name}.where", where)
@@ -97,7 +96,7 @@ def _split(meshes: NestedMeshes, facets: Facets, name: str, condition: Condition
 
 
 def _goes_by_facet(
-    meshes: NestedMeshes, facets: Facets, name: str, values: Value, tags: list[int]
+    meshes: Meshes, facets: Facets, name: str, values: Value, tags: list[int]
 ) -> bool:
     """Tell whether a value is a dict by its condition's facet ``tags``, and not by cell tag."""
     if not isinstance(values, Mapping):

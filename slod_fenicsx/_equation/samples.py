@@ -6,7 +6,7 @@ once for all problems of one kind, and a space can never mix two states of a coe
 
 import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -16,8 +16,9 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from ufl.classes import Expr
 
-from .._meshes.nested import NestedMeshes
+from .._meshes.meshes import Meshes
 from .._support.arrays import batches
 from .._support.checks import check_finite
 from .._support.parallel import check_same, shared_errors
@@ -43,7 +44,7 @@ class Coefficients:
     """
 
     def __init__(
-        self, meshes: NestedMeshes, fields: list[Field], scheme: Scheme, flow: float = 1
+        self, meshes: Meshes, fields: Sequence[Field], scheme: Scheme, flow: float = 1
     ) -> None:
         self.meshes, self.conservative = meshes, scheme.conservative
         self.rule = scheme.rule or choose_rule(meshes, fields)
@@ -209,16 +210,11 @@ class Coefficients:
 
     def _may_be_unresolved(self) -> bool:
         """Bound the Péclet number of the fine cells, to spare resolved problems the SUPG terms."""
-        topology, template = self.meshes.topology, self.meshes.template
-        jacobians = template.slopes_at(template.points[: template.num_vertices])
-        lengths = np.linalg.norm(jacobians @ topology.corners[topology.own, None], 2, axis=(2, 3))
-        longest = lengths.max(axis=1) + topology.curvature.stretches(topology.own)
-        # The inner cells of a cut tetrahedron are up to twice as long as the outer ones.
-        h = longest * (2 if template.is_simplex else 1) / template.resolution
+        h = self.meshes.longest_steps()
         return bool((self.speeds[:, 1] * h > 2 * self._least_diffusion).any())
 
 
-def choose_rule(meshes: NestedMeshes, fields: list[Field]) -> Quadrature:
+def choose_rule(meshes: Meshes, fields: Sequence[Field]) -> Quadrature:
     """Return the rule for some coefficients. One that is given at a rule's points brings that."""
     # The product of two shape functions has this much more degree than at degree 1.
     more = 2 * (meshes.template.degree - 1)
@@ -229,24 +225,31 @@ def choose_rule(meshes: NestedMeshes, fields: list[Field]) -> Quadrature:
     return meshes.template.quadrature(more + int(np.clip(wanted, LOWEST_DEGREE, HIGHEST_DEGREE)))
 
 
-def velocity_of(fields: list[Field]) -> Field:
+def velocity_of(fields: Sequence[Field]) -> Field:
     """Return the velocity among a problem's coefficients."""
     return next(field for field in fields if field.name == "velocity")
 
 
-def _divergence(name: str, meshes: NestedMeshes, field: Field) -> Field:
-    """Return div b, div κ or ∇κ within the fine cells, which SUPG's residual holds."""
-    template = meshes.template
-    # Nodes inside the cells keep a jump along their facets out of the derivative.
-    variant, shape = basix.LagrangeVariant.gl_centroid, field.shape or None
-    element = basix.ufl.element("DG", template.cell_name, template.degree + 1, variant, shape=shape)
-    value = field.expression(element)
-    derivative = ufl.nabla_div(value) if field.shape else ufl.grad(value)
-    if ufl.domain.extract_domains(derivative):
-        # The chain rule gives 0/0 where a profile such as √max(0, 1 − y²) is at rest.
-        size = sum(map(abs, derivative)) if derivative.ufl_shape else abs(derivative)
-        derivative = ufl.conditional(ufl.lt(size, np.finfo(float).max), derivative, 0 * derivative)
+def _divergence(name: str, meshes: Meshes, field: Field) -> Field:
+    derivative = divergence_of(field.expression(inner_element(meshes, field.shape)))
     return Field(name, derivative, meshes, [derivative.ufl_shape])
+
+
+def inner_element(meshes: Meshes, shape: tuple[int, ...] = ()) -> Any:
+    """Return an element of one degree more, whose nodes keep clear of any jump along the facets."""
+    template, variant = meshes.template, basix.LagrangeVariant.gl_centroid
+    degree = template.degree + 1
+    return basix.ufl.element("DG", template.cell_name, degree, variant, shape=shape or None)
+
+
+def divergence_of(value: Expr) -> Expr:
+    """Return div b, div κ or ∇κ within the fine cells, which SUPG's residual holds."""
+    derivative = ufl.nabla_div(value) if value.ufl_shape else ufl.grad(value)
+    if not ufl.domain.extract_domains(derivative):
+        return derivative
+    # The chain rule gives 0/0 where a profile such as √max(0, 1 − y²) is at rest.
+    size = sum(map(abs, derivative)) if derivative.ufl_shape else abs(derivative)
+    return ufl.conditional(ufl.lt(size, np.finfo(float).max), derivative, 0 * derivative)
 
 
 def _speed(velocity: Floats) -> Floats:

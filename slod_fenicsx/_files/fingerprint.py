@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 
 from .._equation.operator import Operator
+from .._equation.sampled_operator import SampledOperator
+from .._forms.operator import FormOperator
 from .._meshes.topology import CoarseTopology
 from .._support.arrays import batches
 from .._support.rounding import ROUNDING
 from .._support.typing import Floats, Ints
+from . import form_fingerprint
 
 # Two problems are the same if their sums agree to this fraction; the rest is rounding.
 AGREEMENT = 1e-11
@@ -51,6 +54,9 @@ def compute_fingerprint(operator: Operator) -> dict[str, Floats]:
     A plain sum sees small changes of a cell's largest values. A sum of logarithms sees the values
     beside them too, however great the contrast.
     """
+    if isinstance(operator, FormOperator):
+        return form_fingerprint.compute_parts(operator)
+    assert isinstance(operator, SampledOperator)
     coefficients, topology = operator.coefficients, operator.topology
     count, dim = len(topology.own), operator.template.dim
     diffusion, sides = coefficients.harmonic_diffusion[topology.own], topology.sides[topology.own]
@@ -88,11 +94,19 @@ def check_fingerprint(
     """Refuse a file whose problem is not this one, with the cause."""
     holder = "space" if "sigma" in header else "run"
     start = f"problem does not match the {holder} in {str(path)!r}, which was built for "
+    if isinstance(operator, FormOperator) != ("element" in header):
+        kinds = "a ConvectionDiffusion on create_mesh_pair", "clusters or a VariationalProblem"
+        raise ValueError(start + kinds["element" in header])
+    if isinstance(operator, FormOperator):
+        if difference := form_fingerprint.find_difference(operator, header, saved, present):
+            raise ValueError(start + difference)
+        return
+    assert isinstance(operator, SampledOperator)
     shapes = [
         f"{len(parts['corners'])} {cell_type} cells with {refinements} refinements"
         for parts, cell_type, refinements in (
             (saved, header["cell_type"], header["refinements"]),
-            (present, operator.template.cell_name, operator.meshes.refinements),
+            (present, operator.template.cell_name, operator.nested.refinements),
         )
     ]
     if shapes[0] != shapes[1]:

@@ -13,12 +13,15 @@ import numpy as np
 from .._basis.functions import Basis
 from .._basis.settings import Settings
 from .._coarse.system import Integrals
+from .._equation.convection import SampledEquation
 from .._equation.equation import Equation
 from .._equation.operator import Operator
+from .._forms.operator import FormOperator
 from .._support.checks import as_path
 from .._support.parallel import shared_errors
 from .._support.quadrature import Quadrature
 from .._support.typing import Floats
+from . import form_fingerprint
 from .fingerprint import check_fingerprint, compute_fingerprint
 from .hdf5 import Tables, check_format, open_tables, read_cells, read_group, read_header, read_rows
 
@@ -65,18 +68,22 @@ class Contents(NamedTuple):
 
 def describe_problem(operator: Operator) -> tuple[dict[str, Any], Tables]:
     """Return the attributes and the tables by which a file knows its problem. Collective."""
+    tables = _prefixed("fingerprint", compute_fingerprint(operator))
+    if isinstance(operator, FormOperator):
+        return form_fingerprint.describe(operator), tables
+    template, rule = operator.meshes.template, operator.rule
     header = {
-        "cell_type": operator.template.cell_name,
-        "refinements": operator.meshes.refinements,
-        "element_degree": operator.template.degree,
+        "cell_type": template.cell_name,
+        "refinements": template.divisions.bit_length() - 1,
+        "element_degree": template.degree,
     }
-    rule = operator.coefficients.rule
-    tables = {"rule/points": rule.points, "rule/weights": rule.weights}
-    return header, tables | _prefixed("fingerprint", compute_fingerprint(operator))
+    return header, tables | {"rule/points": rule.points, "rule/weights": rule.weights}
 
 
 def as_recorded(path: Any, equation: Equation, kind: str) -> Equation:
     """Return a problem as it was integrated for a file; itself, if that is so still. Collective."""
+    if not isinstance(equation, SampledEquation):
+        return equation
     ours = equation.rule
     with shared_errors(equation.meshes.comm), open_tables(as_path("path", path), kind) as file:
         rule = read_group(file["rule"]) if (has_rule := "rule" in file) else _former_rule(ours)
@@ -113,7 +120,7 @@ def describe_space(
     }
     tables = _own_tables(operator, contents.basis)
     if contents.trained is not None:
-        tables |= {"trained/cells": operator.topology.own, "trained/loads": contents.trained}
+        tables |= {"trained/cells": operator.cells.own, "trained/loads": contents.trained}
     integrals, sketches = contents.integrals, contents.sketches
     assert integrals is not None
     assert sketches is not None
@@ -166,9 +173,7 @@ def read_space(
                     path, operator, header, read_group(file[f"witnesses/{number}"]), each
                 )
             trained = (
-                read_cells(file, "trained/loads", operator.topology.own)
-                if "trained" in file
-                else None
+                read_cells(file, "trained/loads", operator.cells.own) if "trained" in file else None
             )
             basis, integrals = _read_basis(file, header, operator)
             sketches = _read_sketches(file, header, operator) if header["version"] > 4 else None
@@ -192,23 +197,23 @@ def _read_sketches(file: h5py.File, header: dict[str, Any], operator: Operator) 
 def _read_basis(
     file: h5py.File, header: dict[str, Any], operator: Operator
 ) -> tuple[Basis, Integrals | None]:
-    topology, template = operator.topology, operator.template
-    positions = np.full(topology.num_cells, -1)
-    positions[topology.own] = np.arange(len(topology.own))
+    coarse = operator.cells
+    positions = np.full(coarse.num_cells, -1)
+    positions[coarse.own] = np.arange(len(coarse.own))
     positions = positions[file["entries/cell"][()]]
     rows = np.flatnonzero(positions >= 0)
     functions, pieces = (read_rows(file["entries"][name], rows) for name in ("function", "piece"))
     used, first, pieces = np.unique(pieces, return_index=True, return_inverse=True)
     if header["version"] == 1:
         # It kept the values inside the cells too, which follow from the rest.
-        values = read_rows(file["pieces/values"], used)[:, : template.num_skeleton]
+        values = read_rows(file["pieces/values"], used)[:, : coarse.width]
         traces = np.column_stack([values, read_rows(file["entries/source"], rows)[first]])
     else:
         traces = read_rows(file["pieces/traces"], used)
     order = np.lexsort((functions, positions[rows]))
     basis = Basis(
-        size=topology.num_cells * (traces.shape[1] - template.num_skeleton),
-        starts=np.searchsorted(positions[rows][order], np.arange(len(topology.own) + 1)),
+        size=coarse.num_cells * (traces.shape[1] - coarse.width),
+        starts=np.searchsorted(positions[rows][order], np.arange(len(coarse.own) + 1)),
         functions=functions[order],
         pieces=pieces[order],
         traces=traces,
@@ -225,7 +230,7 @@ def _read_basis(
 def _own_tables(operator: Operator, basis: Basis) -> dict[str, np.ndarray]:
     first_piece = operator.comm.exscan(len(basis.traces)) or 0
     return {
-        "entries/cell": operator.topology.own.repeat(np.diff(basis.starts)).astype(np.int64),
+        "entries/cell": operator.cells.own.repeat(np.diff(basis.starts)).astype(np.int64),
         "entries/function": basis.functions.astype(np.int64),
         "entries/piece": basis.pieces.astype(np.int64) + first_piece,
         "pieces/traces": basis.traces,

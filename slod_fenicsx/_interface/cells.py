@@ -1,6 +1,7 @@
 """The coarse cells as sets of fine nodes, which is all that the method knows of a mesh."""
 
 import functools
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -9,9 +10,27 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from .._kernels.dissection import Dissection
+from .._kernels.dissection import Plans
 from .._support.parallel import concatenate, exchange, fetch
-from .._support.typing import Floats, Ints
+from .._support.typing import Bools, Floats, Ints
+
+# A constant has no gradient, so this fraction of its value over the diameter counts as one.
+LEAST_SLOPE = 0.1
+
+
+class WhiteNoise(ABC):
+    """Loads w on each own cell, about ∫ ξ·∇v for white noise ξ. Translated cells have the same.
+
+    So the mean of (wᵀu)² is ∫ |∇u|² on the cell.
+    """
+
+    @abstractmethod
+    def loads(self, cells: Ints) -> Floats:
+        """Return those on some own cells, shape (cells, nodes, count)."""
+
+    @abstractmethod
+    def project(self, blocks: Floats, cells: Ints) -> Floats:
+        """Return their products with a function's blocks on these cells."""
 
 
 class Cells(ABC):
@@ -22,8 +41,14 @@ class Cells(ABC):
     with others. A load is a set of blocks too, which hold each cell's *share* of the integrals.
 
     Attributes:
-        fine_cells: The nodes of each fine cell within a cell.
+        num_fine_cells: The most fine cells within a cell.
         summary: Names the arguments that make a cell as large as it is, for messages.
+        remedy: Says how to make it smaller.
+        components: How many the solution has.
+        ones: The blocks of 1 in each component, in the last axis. A node with none is padding.
+        least_inside: The fewest nodes that a cell has off its skeleton.
+        num_entities: A bound on ``labels // width`` and on ``interior_entities``.
+        interior_entities: A further such number for the interior of each own cell.
         own: This rank's cells.
         owner: The rank that owns each cell.
         position: Each cell's place in its owner's ``own``.
@@ -35,7 +60,6 @@ class Cells(ABC):
         sides: Each cell's size H.
         resolution: H/h, for the distance h between fine nodes.
         masses: Positive weights m, as blocks, with which Σ m v² is about ‖v‖².
-        overlap: A patch of one layer absorbs those that have this share of their cells in it.
     """
 
     comm: MPI.Comm
@@ -43,8 +67,14 @@ class Cells(ABC):
     num_cells: int
     num_nodes: int
     width: int
-    fine_cells: Ints
+    num_fine_cells: int
     summary: str
+    remedy: str
+    components: int
+    ones: Floats
+    least_inside: int
+    num_entities: int
+    interior_entities: Ints
     own: Ints
     owner: Ints
     position: Ints
@@ -58,7 +88,6 @@ class Cells(ABC):
     sides: Floats
     resolution: int
     masses: Floats
-    overlap: float
 
     @abstractmethod
     def labels(self, cells: Ints) -> Ints:
@@ -73,8 +102,16 @@ class Cells(ABC):
         """Return small arrays that are equal for sets of cells whose nodes are shared alike."""
 
     @abstractmethod
-    def dissect(self, *, keeps_skeleton: bool, loads: int = 0) -> Dissection:
-        """Return the plan to eliminate a cell's interior, with the fine cells for elements."""
+    def overlap(self, layers: int) -> float:
+        """Return the share of a patch's cells that another must hold, to absorb it."""
+
+    @abstractmethod
+    def fine_cells(self, cell: int) -> Ints:
+        """Return the nodes of each element matrix within an own cell."""
+
+    @abstractmethod
+    def dissect(self, cells: Ints, *, keeps_skeleton: bool, loads: int = 0) -> Plans:
+        """Return the plans to eliminate the interiors of some own cells, from those elements."""
 
     @abstractmethod
     def rim_masses(self, cells: Ints) -> Floats:
@@ -82,27 +119,32 @@ class Cells(ABC):
 
     @abstractmethod
     def hats(self, cells: Ints) -> Floats:
-        """Return a partition of unity on some cells, shape (cells, nodes, vertices)."""
+        """Return a partition of unity on some skeletons, shape (cells, width, vertices)."""
+
+    @abstractmethod
+    def own_hats(self) -> Floats:
+        """Return it at all nodes of the own cells."""
 
     @abstractmethod
     def coordinates(self, cells: Ints) -> Floats:
-        """Return the nodes of some cells, shape (cells, nodes, dim)."""
-
-    @abstractmethod
-    def locate(self, name: str, points: Floats) -> Ints:
-        """Return the cell that holds each point of the argument ``name``."""
+        """Return the nodes of own cells with these global numbers, shape (cells, nodes, dim)."""
 
     @abstractmethod
     def squared_seminorms(self, blocks: Floats, cells: Ints | None = None) -> Floats:
         """Return ∫ |∇u|² on some own cells or on all, given u there."""
 
     @abstractmethod
-    def white_noise(self, count: int) -> tuple[Floats, Floats]:
-        """Return (T, J) for ``count`` loads Σ_d T[:, d] J[c, d] on each own cell c.
+    def white_noise(self, count: int) -> WhiteNoise:
+        """Return that many random loads."""
 
-        Each is about ∫ ξ·∇v for white noise ξ, so that the mean of (wᵀu)² is ∫ |∇u|² on the cell.
-        Translated cells have the same loads.
-        """
+    def count_polynomials(self, degree: int) -> int:
+        """Return how many polynomial sources a cell has."""
+        return self.components * math.comb(self.dim + degree, degree)
+
+    @functools.cached_property
+    def is_real(self) -> Bools:
+        """Which entries of the blocks are no padding."""
+        return np.asarray(self.ones.any(axis=2))
 
     @property
     def diameter(self) -> float:
@@ -135,6 +177,14 @@ class Cells(ABC):
         The values are blocks, or have one column for all nodes of a cell.
         """
         return self.add_up(self.fractions * values[:, : self.width])
+
+    def noise(self, seed: int) -> Floats:
+        """Return the blocks of a random function, the same on any partition. Collective."""
+        size, stream = self.num_cells + self.num_nodes, np.random.PCG64(seed)
+        by_cell, by_node = np.split(stream.random_raw(size) / 2.0**64, [self.num_cells])
+        values = (by_cell[self.own, None] + by_node) % 1 - 0.5
+        values[:, : self.width] = self.average(values)
+        return values
 
     def gather(self, own_rows: np.ndarray) -> np.ndarray:
         """Return a row for every cell, given the rows of the own cells. Collective."""
@@ -172,3 +222,9 @@ class Cells(ABC):
             for rank in range(self.comm.size if self.comm.size > 1 else 0)
         ]
         return np.reshape(numbers, labels.shape), summation, shared
+
+
+def mean_values(coarse: Cells, integrals: Floats, blocks: Floats) -> Floats:
+    """Return a function's mean on each own cell and in each component, given each node's ∫ v dx."""
+    sums, volumes = (each[:, None] @ coarse.ones for each in (integrals * blocks, integrals))
+    return (sums / volumes).ravel()

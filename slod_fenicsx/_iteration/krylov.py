@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .._support.arrays import batches
 from .._support.parallel import total
 from .._support.rounding import NEGLIGIBLE, ROUNDING
 from .._support.typing import Floats
@@ -53,7 +54,10 @@ def minimize_residual(
             directions, images = (
                 _grown(each[:count], 2 * count + 4 * new) for each in (directions, images)
             )
-        directions[count : count + new], images[count : count + new] = direction.T, image.T
+        for rows in batches(np.arange(len(image)), 32 * new):  # A transpose is quick in the cache.
+            part = slice(rows[0], rows[-1] + 1)
+            directions[count : count + new, part] = direction[part].T
+            images[count : count + new, part] = image[part].T
         overlaps, count = total(comm, image.T @ residual), count + new
         solution, residual = solution + direction @ overlaps, residual - image @ overlaps
         last, norms = norms, column_norms(comm, residual)

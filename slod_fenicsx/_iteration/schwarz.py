@@ -60,7 +60,7 @@ class Schwarz:
                 shapes.append((layout, plan := layout.plan(unused=interiors.count), alike))
                 doubles += len(np.unique(leaders[alike])) * (plan.factor_size + plan.inverse_size)
         summary = f"{coarse.summary} gives the iteration large patches"
-        check_memory(comm, 8 * doubles, summary, "use fewer refinements")
+        check_memory(comm, 8 * doubles, summary, coarse.remedy)
         with shared_errors(comm), local_failures("the cells around a vertex"):
             self._stars = []
             for layout, plan, alike in shapes:
@@ -101,7 +101,8 @@ class Schwarz:
         keepers, places = cells[:, layout.keepers], layout.places
         corners = (coarse.vertices[cells] == vertices[:, None, None]).argmax(axis=2)
         at_hand = np.searchsorted(self._cells, keepers)
+        listed = cells.shape[1] * np.arange(len(cells))[:, None] + layout.keepers
         inner = np.tile(~layout.on_rim & ~layout.fixed, (len(cells), 1)).astype(float)
-        hats = inner * coarse.hats(self._cells)[at_hand, places, corners[:, layout.keepers]]
+        hats = inner * coarse.hats(cells.ravel())[listed, places, corners[:, layout.keepers]]
         places = np.ascontiguousarray(coarse.width * at_hand + places)
         return _Stars(plan, (factors, inverses), rows, places, (inner, np.ascontiguousarray(hats)))

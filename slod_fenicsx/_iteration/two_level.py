@@ -22,8 +22,8 @@ from .._accuracy.verdict import MARGIN
 from .._basis.functions import Basis
 from .._coarse.system import Balance
 from .._equation.fine_solve import SINGULAR_SENSITIVITY
+from .._interface.probes import PROBES
 from .._kernels.products import multiply_each
-from .._meshes.probes import PROBES
 from .._responses.interiors import Interiors
 from .._sources.sources import Load
 from .._support.exceptions import SLODError
@@ -136,7 +136,7 @@ class TwoLevel:
         units, once = h ** (coarse.dim / 2 - 1), np.sqrt(coarse.fractions)[..., None]
         # Residuals count by the values that they cause; transposed ones by what they do to values.
         self._scales = {
-            False: once * units / self._row_norms,
+            False: once * units / np.where(self._is_free, self._row_norms, 1),
             True: once / units,
         }
         self._free_nodes = float(total(coarse.comm, np.vdot(self._is_free, coarse.fractions)))

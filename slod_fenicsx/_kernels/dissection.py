@@ -45,6 +45,7 @@ class Dissection:
     Attributes:
         factor_size: The doubles that `eliminate` leaves for `expand`.
         inverse_size: Those that it leaves for `substitute`, if asked.
+        num_kept: The number of kept nodes.
     """
 
     def __init__(
@@ -61,6 +62,7 @@ class Dissection:
     ) -> None:
         count, self.num_nodes = len(nodes), len(inner)
         self.num_variables = self.num_nodes + count * sources + loads
+        self.num_kept = int(kept.sum())
         self._nodes = np.ascontiguousarray(nodes, np.int32)
         own_sources = self.num_nodes + np.arange(count * sources).reshape(count, sources)
         live_nodes = np.where((inner | kept)[nodes], nodes, -1)
@@ -176,3 +178,36 @@ class Dissection:
         arrays = (self._nodes, table, rows, wanted)
         call("multiply", self._plan, *arrays, k, values, products, work, live)
         return products
+
+
+class Plans:
+    """A `Dissection` for each row of some tables, or one for all, with equally many variables."""
+
+    def __init__(self, plans: list[Dissection], num_variables: int) -> None:
+        self._plans, self.num_variables = plans, num_variables
+        self.factor_size = max((each.factor_size for each in plans), default=0)
+        self.inverse_size = max((each.inverse_size for each in plans), default=0)
+
+    def __getitem__(self, row: int) -> Dissection:
+        return self._plans[row if len(self._plans) > 1 else 0]
+
+    def substitute(self, inverses: Floats, rows: Ints, values: Floats) -> None:
+        """See `Dissection.substitute`."""
+        for plan, table, some, part in self._split(inverses, rows, values):
+            plan.substitute(table, some, part)
+
+    def expand(
+        self, factors: Floats, rows: Ints, values: Floats, *, transposed: bool = False
+    ) -> None:
+        """See `Dissection.expand`."""
+        for plan, table, some, part in self._split(factors, rows, values):
+            plan.expand(table, some, part, transposed=transposed)
+
+    def _split(
+        self, table: Floats, rows: Ints, values: Floats
+    ) -> list[tuple[Dissection, Floats, Ints, Floats]]:
+        if len(self._plans) == 1:
+            return [(self._plans[0], table, rows, values)]
+        first = np.zeros(1, np.int64)
+        pairs = zip(rows.tolist(), values, strict=True)
+        return [(self._plans[row], table[row], first, each[None]) for row, each in pairs]

@@ -67,9 +67,6 @@ void solve_fronts(int count, const Front *fronts, double *load, double *solution
 void multiply_each(int count, int height, int width, int stride, const double *table,
                    const int64_t *rows, int k, int transposed, const double *vectors,
                    double *products);
-void multiply_sparse(int count, int size, const int *starts, const int *columns,
-                     const double *table, const int64_t *rows, int transposed,
-                     const double *vectors, double *products);
 void add_block(int size, const int64_t *indices, const double *block, const int *starts,
                const int *columns, double *entries);
 void test_pieces(int count, const int64_t *starts, const int64_t *functions, const int64_t *pieces,

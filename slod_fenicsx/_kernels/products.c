@@ -27,26 +27,6 @@ VECTORIZED static void test_pieces(int count, const int64_t *starts, const int64
   }
 }
 
-/* Add the products with square matrices that share one pattern, or with their transposes. */
-static void multiply_sparse(int count, int size, const int *starts, const int *columns,
-                            const double *table, const int64_t *rows, int transposed,
-                            const double *vectors, double *products) {
-  for (int k = 0; k < count; k++, vectors += size, products += size) {
-    const double *entries = table + rows[k] * starts[size];
-    int first = 0;
-    while (first < size && vectors[first] == 0) first++;
-    for (int i = 0; i < size && first < size; i++) {
-      double sum = 0;
-      for (int j = starts[i]; j < starts[i + 1]; j++)
-        if (transposed)
-          products[columns[j]] += entries[j] * vectors[i];
-        else
-          sum += entries[j] * vectors[columns[j]];
-      products[i] += sum;
-    }
-  }
-}
-
 /* Add a dense block, with these rising rows and columns, to a CSR matrix that has room for it. */
 static void add_block(int size, const int64_t *indices, const double *block, const int *starts,
                       const int *columns, double *entries) {

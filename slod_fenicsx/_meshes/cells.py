@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from .._interface.cells import Cells
-from .._kernels.dissection import Dissection
-from .._support.arrays import batches, random_signs
+from .._interface.cells import Cells, WhiteNoise
+from .._kernels.dissection import Dissection, Plans
+from .._support.arrays import batches, cofactors, random_signs
 from .._support.typing import Floats, Ints
-from .points import locate
 from .template import facet_areas
 from .topology import CoarseTopology
 
@@ -32,8 +31,11 @@ class NestedCells(Cells):
         self.dim, self.resolution = template.dim, template.resolution
         self.width, self.num_nodes = template.num_skeleton, template.num_nodes
         self.masses = self.volumes[self.own, None] * template.node_weights
-        self.overlap = TETRAHEDRAL_OVERLAP if template.cell_name == "tetrahedron" else 1
-        self.fine_cells = template.cells
+        self.num_fine_cells, self.least_inside = len(template.cells), self.num_nodes - self.width
+        self.components, self.ones = 1, np.broadcast_to(1.0, (*self.masses.shape, 1))
+        self.num_entities = len(topology.valence)
+        self.interior_entities = topology.entities[self.own, -1]
+        self.remedy = "use fewer refinements"
         self.summary = f"refinements={template.divisions.bit_length() - 1}"
         self.summary += f" at element_degree={template.degree}" * (template.degree > 1)
 
@@ -51,8 +53,18 @@ class NestedCells(Cells):
         distinct, numbers, counts = np.unique(entities, return_inverse=True, return_counts=True)
         return numbers, counts < self._topology.valence[distinct]
 
-    def dissect(self, *, keeps_skeleton: bool, loads: int = 0) -> Dissection:
-        """See `Cells.dissect`."""
+    def overlap(self, layers: int) -> float:
+        """See `Cells.overlap`."""
+        return (
+            TETRAHEDRAL_OVERLAP if (self._template.cell_name, layers) == ("tetrahedron", 1) else 1
+        )
+
+    def fine_cells(self, cell: int) -> Ints:
+        """See `Cells.fine_cells`."""
+        return self._template.cells
+
+    def dissect(self, cells: Ints, *, keeps_skeleton: bool, loads: int = 0) -> Plans:
+        """See `Cells.dissect`. One plan serves all."""
         template = self._template
         corners = template.points[template.corners]
         if template.is_simplex:
@@ -61,7 +73,8 @@ class NestedCells(Cells):
         inner, places = np.arange(self.num_nodes) >= self.width, corners.min(axis=1)
         leaf = max(1, LEAF_CELLS[template.cell_name] // template.degree**template.dim)
         kept = ~inner & keeps_skeleton
-        return Dissection(template.cells, places, inner=inner, kept=kept, leaf=leaf, loads=loads)
+        plan = Dissection(template.cells, places, inner=inner, kept=kept, leaf=leaf, loads=loads)
+        return Plans([plan], plan.num_variables)
 
     def rim_masses(self, cells: Ints) -> Floats:
         """See `Cells.rim_masses`. The facets' areas come from the coarse cells' corners."""
@@ -81,18 +94,19 @@ class NestedCells(Cells):
 
     def hats(self, cells: Ints) -> Floats:
         """See `Cells.hats`. These are the hat functions of the coarse vertices."""
-        return np.broadcast_to(self._template.hats, (len(cells), *self._template.hats.shape))
+        hats = self._template.hats[: self.width]
+        return np.broadcast_to(hats, (len(cells), *hats.shape))
+
+    def own_hats(self) -> Floats:
+        """See `Cells.own_hats`."""
+        return np.broadcast_to(self._template.hats, (len(self.own), *self._template.hats.shape))
 
     def coordinates(self, cells: Ints) -> Floats:
         """See `Cells.coordinates`."""
         return self._topology.node_coordinates(cells)
 
-    def locate(self, name: str, points: Floats) -> Ints:
-        """See `Cells.locate`."""
-        return locate(self._topology, name, points)[0]
-
-    def white_noise(self, count: int) -> tuple[Floats, Floats]:
-        """See `Cells.white_noise`. T has the reference derivatives, and J the coarse Jacobian."""
+    def white_noise(self, count: int) -> WhiteNoise:
+        """See `Cells.white_noise`."""
         template, own = self._template, self.own
         *_, points, weights = template.quadrature(2 * (template.degree - template.is_simplex))
         slopes = template.lagrange.tabulate(1, points)[1:].reshape(self.dim, len(points), -1)
@@ -106,9 +120,8 @@ class NestedCells(Cells):
         # Turning white noise leaves it white, so only the triangular factor of J⁻¹ matters.
         factors = np.linalg.qr(np.linalg.inv(middle @ self.corners[own]), mode="r")
         factors *= np.sign(factors.diagonal(axis1=1, axis2=2))[..., None]
-        return table.reshape(-1, len(rows), count), factors[:, rows, axes] * self.volumes[
-            own, None
-        ] ** 0.5
+        factors = factors[:, rows, axes] * np.sqrt(self.volumes[own, None])
+        return _Noise(table.reshape(-1, len(rows), count), factors)
 
     def squared_seminorms(self, blocks: Floats, cells: Ints | None = None) -> Floats:
         """See `Cells.squared_seminorms`."""
@@ -125,22 +138,26 @@ class NestedCells(Cells):
         for batch in batches(np.arange(len(own)), 16 * len(template.cells) * len(points)):
             x = np.moveaxis(topology.node_coordinates(own[batch]), 2, 0)[:, :, corners]
             rows = [x @ hat_slopes[:, i].T for i in range(template.dim)]
-            cofactors = _cofactors(rows)
+            minors = cofactors(rows)
             values = blocks[batch][:, template.cells]
             gradient = sum(
-                each * (values @ slope.T) for each, slope in zip(cofactors, slopes, strict=True)
+                each * (values @ slope.T) for each, slope in zip(minors, slopes, strict=True)
             )
-            determinants = np.abs((rows[0] * cofactors[0]).sum(axis=0))
+            determinants = np.abs((rows[0] * minors[0]).sum(axis=0))
             squares[batch] = ((np.square(gradient).sum(axis=0) / determinants) @ weights).sum(
                 axis=1
             )
         return squares
 
 
-def _cofactors(rows: list[Floats]) -> list[Floats]:
-    """Return the cofactors of many small matrices, given their rows as arrays (dim, ...)."""
-    if len(rows) == 1:
-        return [np.ones_like(rows[0])]
-    if len(rows) == 2:
-        return [np.array([rows[1][1], -rows[1][0]]), np.array([-rows[0][1], rows[0][0]])]
-    return [np.cross(rows[i - 2], rows[i - 1], axis=0) for i in range(3)]
+class _Noise(WhiteNoise):
+    """The loads Σ_d T[:, d] J[c, d]: T has the reference derivatives, J cell c's Jacobian."""
+
+    def __init__(self, table: Floats, factors: Floats) -> None:
+        self._table, self._factors = table, factors
+
+    def loads(self, cells: Ints) -> Floats:
+        return np.tensordot(self._factors[cells], self._table, (1, 1))
+
+    def project(self, blocks: Floats, cells: Ints) -> Floats:
+        return (self._factors[cells, None] @ np.tensordot(blocks, self._table, 1))[:, 0]

@@ -11,7 +11,7 @@ from dolfinx import mesh
 from .._support.checks import describe
 from .._support.memory import check_memory
 from .._support.parallel import check_same, shared_errors
-from .topology import CoarseTopology
+from .meshes import Meshes
 
 # By dimension. Beyond these, FFCx's dense element kernels take longer than all else.
 HIGHEST_ELEMENT_DEGREE = {1: 6, 2: 6, 3: 4}
@@ -43,10 +43,10 @@ def check_fine_cells(comm: MPI.Comm, argument: str, own_cells: int, vertices: in
         raise ValueError(f"{summary}, more than DOLFINx can index on so few ranks")
 
 
-def check_element_degree(topology: CoarseTopology, degree: Any) -> None:
+def check_element_degree(meshes: Meshes, degree: Any) -> None:
     """Refuse a bad ``element_degree``, or one whose dofs cannot fit. Collective."""
-    template, highest = topology.template, HIGHEST_ELEMENT_DEGREE[topology.template.dim]
-    with shared_errors(topology.comm):
+    template, highest = meshes.template, HIGHEST_ELEMENT_DEGREE[meshes.template.dim]
+    with shared_errors(meshes.comm):
         message = (
             f"element_degree must be an integer from 1 to {highest} in {template.dim}D, "
             f"got {describe(degree)}"
@@ -55,12 +55,12 @@ def check_element_degree(topology: CoarseTopology, degree: Any) -> None:
             raise TypeError(message)
         if not 1 <= int(degree) <= highest:
             raise ValueError(message)
-    check_same(topology.comm, element_degree=int(degree))
+    check_same(meshes.comm, element_degree=int(degree))
     if degree != 1:
-        cells = len(topology.own) * len(template.cells)
+        cells = meshes.children.size
         dofs = template.element("P", int(degree)).dim
         check_fine_cells(
-            topology.comm,
+            meshes.comm,
             f"element_degree={degree} has {dofs} dofs a cell, and the mesh",
             cells,
             dofs,

@@ -1,31 +1,32 @@
-"""The two meshes, as the inner code sees them."""
+"""A coarse mesh and its refinement, as the inner code sees them."""
 
 import copy
 import functools
-from types import SimpleNamespace
 
 import numpy as np
-import ufl
 from dolfinx import fem, mesh
+from scipy import sparse
 
-from .._support.compat import Compiler, FunctionFactory, bind
+from .._kernels.compiler import call
+from .._support.arrays import batches
 from .._support.typing import Floats, Ints
-from .._support.watch import Watch
 from .blocks import Blocks
 from .cells import NestedCells
-from .refine import FineMesh
-from .tags import Tags
+from .facets import NestedFacets
+from .meshes import Meshes, Sampler
+from .points import interpolation_weights, locate
+from .polynomials import NestedPolynomials, check_degree, highest_degree
+from .refine import FineMesh, dofs_by_cell
+from .tags import NestedTags
+from .topology import CoarseTopology
 
 
-class NestedMeshes:
-    """A fine mesh, its coarse mesh, and the elements on the fine one. All calls are collective.
+class NestedMeshes(Meshes):
+    """Coarse cells that are copies of one refined template. `Meshes` describes the members."""
 
-    Attributes:
-        children: The fine cells within each own coarse one, shape (own cells, template cells).
-        cells: What the method sees of the coarse cells.
-        compile: Compiles forms for `bind`.
-        create_function: Returns a zero function, given a mesh, an element and a name.
-    """
+    maker = "create_mesh_pair"
+    blocks: "NestedBlocks"
+    tags: NestedTags
 
     def __init__(
         self,
@@ -33,70 +34,150 @@ class NestedMeshes:
         cell_tags: mesh.MeshTags | None = None,
         facet_tags: mesh.MeshTags | None = None,
     ) -> None:
-        self.fine, self.coarse, self.children = fine, fine.coarse, fine.children
-        self.topology = fine.coarse_topology
-        self.comm, self.template = self.topology.comm, self.topology.template
+        super().__init__(fine, fine.coarse, fine.coarse_topology.template, fine.children)
         self.refinements = self.template.divisions.bit_length() - 1
-        self.compile, self.create_function = Compiler(self.comm), FunctionFactory()
-        self.blocks = Blocks(fine, self.topology, self.create_function, self.compile)
-        self.cells = NestedCells(self.topology)
-        self.tags = Tags(fine, cell_tags, facet_tags)
-        self._indicators: dict[int, fem.Function] = {}
-        self._watch = Watch([SimpleNamespace(name="meshes", inputs=[self.coarse, self.fine])])
+        self.tags = NestedTags(fine, cell_tags, facet_tags)
+        self._take(fine.coarse_topology)
         self._by_degree = {1: self}
 
     def with_degree(self, degree: int) -> "NestedMeshes":
-        """Return the same meshes with elements of a degree; always the same object."""
+        """See `Meshes.with_degree`."""
         if degree not in self._by_degree:
             other = self._by_degree[degree] = copy.copy(self)
-            other.topology = self.topology.with_degree(degree)
-            other.template = other.topology.template
-            other.blocks = Blocks(self.fine, other.topology, self.create_function, self.compile)
-            other.cells = NestedCells(other.topology)
+            other._take(self.topology.with_degree(degree))
         return self._by_degree[degree]
 
-    @functools.cached_property
-    def parents(self) -> Ints:
-        """The own coarse cell that holds each fine cell. Not collective."""
-        parents = np.empty(self.children.size, np.int32)
-        parents[self.children] = np.arange(len(self.children))[:, None]
-        return parents
+    def facets(self) -> NestedFacets:
+        """See `Meshes.facets`."""
+        return NestedFacets(self, self.topology, self.tags)
+
+    def polynomials(self, degree: int) -> NestedPolynomials:
+        """See `Meshes.polynomials`."""
+        return NestedPolynomials(self, self.topology, degree)
+
+    @property
+    def highest_degree(self) -> int:
+        """See `Meshes.highest_degree`."""
+        return highest_degree(self.template)
+
+    def check_degree(self, degree: int) -> None:
+        """See `Meshes.check_degree`."""
+        check_degree(self.template, degree)
 
     def coordinates(self, cells: Ints, points: Floats) -> Floats:
-        """Map reference points into fine cells; shape (*cells.shape, points, 3). Not collective."""
+        """See `Meshes.coordinates`."""
         geometry = self.fine.geometry
         return self.template.hats_at(points) @ geometry.x[geometry.dofmaps[0][cells]]
 
-    def place(self, cell: Ints, point: Floats) -> list[float]:
-        """Return a reference point of a fine cell as a message shows it. Not collective."""
-        x = self.coordinates(cell, point[None])[0, : self.template.dim]
-        return [float(f"{each:.9g}") for each in x]
+    def inner_point(self, cell: int) -> Floats:
+        """See `Meshes.inner_point`."""
+        return self.topology.inner_point(cell)
 
-    def check_unmoved(self, *, glance: bool = False) -> None:
-        """Refuse meshes whose points have moved, as all that we hold of them would be stale.
-
-        A glance looks at a sample of the points, so its cost does not grow with the meshes.
-        """
-        if self._watch.changed(self.comm, glance=glance):
-            raise ValueError(
-                "the points of meshes have moved since create_mesh_pair; move those of the coarse "
-                "mesh first, and then create the pair and the problem"
-            )
+    def longest_steps(self) -> Floats:
+        """See `Meshes.longest_steps`."""
+        topology, template = self.topology, self.template
+        jacobians = template.slopes_at(template.points[: template.num_vertices])
+        lengths = np.linalg.norm(jacobians @ topology.corners[topology.own, None], 2, axis=(2, 3))
+        longest = lengths.max(axis=1) + topology.curvature.stretches(topology.own)
+        # The inner cells of a cut tetrahedron are up to twice as long as the outer ones.
+        return longest * (2 if template.is_simplex else 1) / template.resolution
 
     def cellwise_function(self, values: Floats, name: str) -> fem.Function:
-        """Return the function on the coarse mesh with these values on the own cells."""
+        """See `Meshes.cellwise_function`. It lives on the coarse mesh."""
         function = self.create_function(self.coarse, self.template.element("DG", 0), name)
         function.x.array[function.function_space.dofmap.list[: len(values), 0]] = values
         function.x.scatter_forward()
         return function
 
     def indicator(self, tag: int) -> fem.Function:
-        """Return the coarse function that is 1 on the cells with a tag; always the same object."""
+        """See `Meshes.indicator`."""
         if tag not in self._indicators:
             values = (self.tags.of_own_cells == tag).astype(float)
             self._indicators[tag] = self.cellwise_function(values, f"tag_{tag}")
         return self._indicators[tag]
 
-    def bind(self, form: ufl.Form, facets: Ints | None = None) -> fem.Form:
-        """Compile a form on the fine mesh; ``facets`` are those of ``ds(LISTED)``."""
-        return bind(self.compile(form), self.fine, facets=facets)
+    def locate(self, name: str, points: Floats) -> Ints:
+        """See `Meshes.locate`."""
+        return locate(self.topology, name, points)[0]
+
+    def point_rows(self, name: str, points: Floats) -> sparse.csr_array:
+        """See `Meshes.point_rows`."""
+        topology, template = self.topology, self.template
+        cells, reference = locate(topology, name, points)
+        mine = np.flatnonzero(topology.owner[cells] == self.comm.rank)
+        nodes, weights = interpolation_weights(template, reference[mine])
+        columns = template.num_nodes * topology.position[cells[mine], None] + nodes
+        places = (mine.repeat(nodes.shape[1]), columns.ravel())
+        return sparse.csr_array((weights.ravel(), places), (len(points), self.cells.masses.size))
+
+    def interpolate(self, sample: Sampler) -> Floats:
+        """See `Meshes.interpolate`."""
+        template, cells = self.template, self.cells
+        samples = sample(template.element_nodes, self.children)
+        counts = np.broadcast_to(1.0 * np.bincount(template.cells.ravel()), cells.masses.shape)
+        return cells.add_up(template.sum_to_nodes(samples)) / cells.add_up(counts)
+
+    def _take(self, topology: CoarseTopology) -> None:
+        self.topology, self.template = topology, topology.template
+        self.element, self.cells = self.template.lagrange, NestedCells(topology)
+        self.blocks = NestedBlocks(self)
+
+
+class NestedBlocks(Blocks):
+    """`Blocks` describes the members. A rank has the dofs of its own coarse cells."""
+
+    def __init__(self, meshes: NestedMeshes) -> None:
+        template, self._create = meshes.template, meshes.create_function
+        super().__init__(meshes.fine, meshes.compile, template.element("DG", template.degree))
+        self._topology, self._template, self._children = meshes.topology, template, meshes.children
+
+    def create_function(self, name: str = "f") -> fem.Function:
+        """See `Blocks.create_function`."""
+        return self._create(self._fine, self._template.lagrange, name)
+
+    @functools.cached_property
+    def dofs(self) -> Ints:
+        """The local dof of each entry of the blocks."""
+        return dofs_by_cell(self._topology, self.space, self._children)
+
+    @functools.cached_property
+    def entry_of_dof(self) -> Ints:
+        """One entry of the flattened blocks for each local dof."""
+        index_map = self.space.dofmap.index_map
+        entries = np.empty(index_map.size_local + index_map.num_ghosts, np.intp)
+        entries[self.dofs.ravel()] = np.arange(self.dofs.size)
+        return entries
+
+    def join(self, blocks: Floats, name: str) -> fem.Function:
+        """See `Blocks.join`."""
+        function = self.create_function(name)
+        np.take(blocks, self.entry_of_dof, out=function.x.array, mode="clip")
+        function.x.scatter_forward()
+        return function
+
+    def split(self, function: fem.Function) -> Floats:
+        """See `Blocks.split`."""
+        return function.x.array[self.dofs]
+
+    def own_rows(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """See `Blocks.own_rows`."""
+        return matrix[self.entry_of_dof[: self.space.dofmap.index_map.size_local]]
+
+    def raised(self, blocks: Floats, lower: Blocks) -> Floats:
+        """See `Blocks.raised`."""
+        assert isinstance(lower, NestedBlocks)
+        template, given = self._template, lower._template
+        values = np.empty((len(blocks), template.num_nodes))
+        weights = given.shape_functions_at(template.element_nodes)
+        for cells in batches(np.arange(len(blocks)), template.cells.size):
+            by_cell = blocks[cells][:, given.cells] @ weights.T
+            values[cells[0] : cells[-1] + 1, template.cells] = by_cell
+        return values
+
+    def _gather(self, load: fem.Function) -> Floats:
+        template, children = self._template, self._children
+        blocks = np.zeros((len(children), template.num_nodes))
+        sizes = (*children.shape, template.num_nodes, template.cells.shape[1])
+        cells, dofs = template.cells.astype(np.int32, order="C"), self.broken_space.dofmap.list
+        call("gather_shares", *sizes, cells, children, dofs, load.x.array, blocks)
+        return blocks

@@ -10,6 +10,7 @@ from .._support.compat import unwrapped
 from .._support.parallel import check_same, concatenate, shared_errors
 from .._support.typing import Floats, Ints
 from .limits import check_size
+from .meshes import Meshes
 from .nested import NestedMeshes
 from .refine import FineMesh
 from .template import Template
@@ -19,12 +20,13 @@ CELL_NAMES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedro
 
 
 class MeshPair:
-    """A coarse mesh and its refinement; `create_mesh_pair` makes one.
+    """A fine mesh and its coarse cells; `create_mesh_pair` or `cluster_mesh` makes one.
 
     Attributes:
-        coarse: The coarse mesh.
-        fine: The fine mesh. A fine cell is on the rank of its parent, and there are no ghost cells.
-        refinements: How often each edge was halved.
+        coarse: The coarse mesh; None for clusters.
+        fine: The fine mesh. If it is a refinement, a fine cell is on the rank of its parent, and
+            there are no ghost cells.
+        refinements: How often each edge was halved; None for clusters.
         cell_tags: The cell tags on the fine mesh, or None.
         facet_tags: The facet tags on the fine mesh, or None.
     """
@@ -38,15 +40,17 @@ class MeshPair:
     ) -> None:
         topology = CoarseTopology(coarse, Template(coarse.topology.cell_name(), 2**refinements))
         _check_volumes(topology)
-        self.coarse, self.refinements = coarse, refinements
+        self.coarse = coarse
+        self.refinements: int | None = refinements
         self.fine: mesh.Mesh = FineMesh(coarse, topology)
-        self._nested = nested = NestedMeshes(self.fine, cell_tags, facet_tags)
+        nested = NestedMeshes(self.fine, cell_tags, facet_tags)
+        self._inner: Meshes = nested
         self.cell_tags, self.facet_tags = nested.tags.fine_cells, nested.tags.fine_facets
 
     @functools.cached_property
     def parent_cells(self) -> Ints:
         """The local index of the coarse cell that holds each of this rank's fine cells."""
-        return self._nested.parents.copy()
+        return self._inner.parents.copy()
 
 
 def create_mesh_pair(
@@ -71,41 +75,47 @@ def create_mesh_pair(
         >>> slod.create_mesh_pair(coarse, 3).fine.topology.index_map(2).size_global
         1024
     """
-    check_type("coarse", coarse, mesh.Mesh, " of DOLFINx")
+    check_mesh("coarse", coarse, cell_tags, facet_tags)
     with shared_errors(coarse.comm):
         check_integer("refinements", refinements, 0)
-        _check_mesh(coarse)
-        _check_tags("cell_tags", cell_tags, coarse, coarse.topology.dim)
-        _check_tags("facet_tags", facet_tags, coarse, coarse.topology.dim - 1)
-    _check_dimension(coarse)
-    check_same(
-        coarse.comm,
-        refinements=refinements,
-        cell_tags=type(cell_tags).__name__,
-        facet_tags=type(facet_tags).__name__,
-    )
+    check_same(coarse.comm, refinements=refinements)
     check_size(coarse, refinements)
     return MeshPair(coarse, int(refinements), cell_tags, facet_tags)
 
 
-def _check_mesh(coarse: mesh.Mesh) -> None:
-    geometry = coarse.geometry
-    if len(geometry.cmaps) != 1 or coarse.topology.cell_name() not in CELL_NAMES:
-        found = ", ".join(each.name for each in coarse.topology._cpp_object.cell_types)
-        raise ValueError(f"coarse must have one cell type of {', '.join(CELL_NAMES)}, got {found}")
+def check_mesh(
+    name: str, domain: mesh.Mesh, cell_tags: mesh.MeshTags | None, facet_tags: mesh.MeshTags | None
+) -> None:
+    """Refuse a mesh that we cannot take, or tags that are not its own. Collective."""
+    check_type(name, domain, mesh.Mesh, " of DOLFINx")
+    with shared_errors(domain.comm):
+        _check_cells(name, domain)
+        _check_tags("cell_tags", cell_tags, name, domain, domain.topology.dim)
+        _check_tags("facet_tags", facet_tags, name, domain, domain.topology.dim - 1)
+    _check_dimension(name, domain)
+    check_same(
+        domain.comm, cell_tags=type(cell_tags).__name__, facet_tags=type(facet_tags).__name__
+    )
+
+
+def _check_cells(name: str, domain: mesh.Mesh) -> None:
+    geometry = domain.geometry
+    if len(geometry.cmaps) != 1 or domain.topology.cell_name() not in CELL_NAMES:
+        found = ", ".join(each.name for each in domain.topology._cpp_object.cell_types)
+        raise ValueError(f"{name} must have one cell type of {', '.join(CELL_NAMES)}, got {found}")
     if geometry.x.dtype != np.float64 or np.dtype(default_scalar_type) != np.float64:
         raise ValueError(
-            f"coarse must have float64 coordinates in a real float64 build of DOLFINx, got "
+            f"{name} must have float64 coordinates in a real float64 build of DOLFINx, got "
             f"{geometry.x.dtype} in a {np.dtype(default_scalar_type)} build"
         )
 
 
-def _check_dimension(coarse: mesh.Mesh) -> None:
+def _check_dimension(name: str, domain: mesh.Mesh) -> None:
     """Refuse a mesh in a space of more dimensions, and say how to flatten it. Collective."""
-    dim, x = coarse.topology.dim, coarse.geometry.x
-    if coarse.geometry.dim == dim:
+    dim, x = domain.topology.dim, domain.geometry.x
+    if domain.geometry.dim == dim:
         return
-    ends = concatenate(coarse.comm, np.array([x.min(axis=0), x.max(axis=0)]) if len(x) else x)
+    ends = concatenate(domain.comm, np.array([x.min(axis=0), x.max(axis=0)]) if len(x) else x)
     axes = _spanned_axes(ends)
     if axes == list(range(dim)):
         advice = f"read a flat Gmsh mesh with gdim={dim}"
@@ -114,7 +124,7 @@ def _check_dimension(coarse: mesh.Mesh) -> None:
     else:
         advice = f"if it is flat, rotate it onto the {('x axis', 'xy plane')[dim - 1]}"
     raise ValueError(
-        f"coarse has {dim}D cells in {coarse.geometry.dim}D space, and manifolds are not "
+        f"{name} has {dim}D cells in {domain.geometry.dim}D space, and manifolds are not "
         f"supported; {advice}"
     )
 
@@ -152,11 +162,13 @@ def _check_volumes(topology: CoarseTopology) -> None:
         )
 
 
-def _check_tags(name: str, tags: mesh.MeshTags | None, coarse: mesh.Mesh, dim: int) -> None:
+def _check_tags(
+    name: str, tags: mesh.MeshTags | None, owner: str, domain: mesh.Mesh, dim: int
+) -> None:
     if tags is None:
         return
     check_type(name, tags, mesh.MeshTags)
     if tags.dim != dim:
         raise ValueError(f"{name} must tag entities of dimension {dim}, got dimension {tags.dim}")
-    if unwrapped(tags.topology) is not unwrapped(coarse.topology):
-        raise ValueError(f"{name} must belong to coarse, got {describe(tags)} of another mesh")
+    if unwrapped(tags.topology) is not unwrapped(domain.topology):
+        raise ValueError(f"{name} must belong to {owner}, got {describe(tags)} of another mesh")

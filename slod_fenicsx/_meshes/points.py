@@ -12,6 +12,13 @@ from .topology import CoarseTopology
 NEWTON_STEPS = 12
 
 
+def check_points(name: str, points: Floats, dim: int) -> Floats:
+    """Return points with ``dim`` coordinates; any further ones must be 0."""
+    if points.ndim != 2 or points.shape[1] not in (dim, 3) or points[:, dim:].any():
+        raise ValueError(f"{name} must have {dim} coordinates a point, got shape {points.shape}")
+    return points[:, :dim]
+
+
 def locate(topology: CoarseTopology, name: str, points: Floats) -> tuple[Ints, Floats]:
     """Return the first coarse cell that holds each point, and the point's reference coordinates.
 
@@ -19,10 +26,9 @@ def locate(topology: CoarseTopology, name: str, points: Floats) -> tuple[Ints, F
     """
     template, is_curved = topology.template, topology.curvature.is_curved
     dim = template.dim
-    if points.ndim != 2 or points.shape[1] not in (dim, 3) or points[:, dim:].any():
-        raise ValueError(f"{name} must have {dim} coordinates a point, got shape {points.shape}")
-    which, cells = _candidates(*topology.bounding_boxes, points[:, :dim], NEGLIGIBLE)
-    x, straight = points[which, :dim], ~is_curved[cells]
+    points = check_points(name, points, dim)
+    which, cells = find_candidates(*topology.bounding_boxes, points, NEGLIGIBLE)
+    x, straight = points[which], ~is_curved[cells]
     reference = np.empty_like(x)
     reference[straight] = _pull_back(template, topology.corners[cells[straight]], x[straight])
     for rows in groups(cells[~straight]):
@@ -48,12 +54,12 @@ def _search(
 ) -> tuple[Ints, Floats]:
     """Find points among the template's cells, given its nodes' places; -1 is for none."""
     corners = nodes[template.corners.T]
-    which, cells = _candidates(corners.min(axis=0), corners.max(axis=0), points, margin)
+    which, cells = find_candidates(corners.min(axis=0), corners.max(axis=0), points, margin)
     reference = _pull_back(template, nodes[template.corners[cells]], points[which])
     return _first_inside(template, len(points), which, cells, reference, margin)
 
 
-def _candidates(low: Floats, high: Floats, points: Floats, margin: float) -> tuple[Ints, Ints]:
+def find_candidates(low: Floats, high: Floats, points: Floats, margin: float) -> tuple[Ints, Ints]:
     """Return the pairs of a point and a box that holds it, by rising point and then box."""
     low, high = low - margin * (high - low), high + margin * (high - low)
     pairs = [np.empty((2, 0), np.intp)]

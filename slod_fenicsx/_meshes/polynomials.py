@@ -1,42 +1,35 @@
 """The polynomial sources on a coarse cell."""
 
 import functools
-import math
 from typing import Any
 
 import basix
 import basix.ufl
 import numpy as np
-import numpy.typing as npt
 from dolfinx import fem
 
 from .._support.arrays import groups
-from .._support.checks import as_real_array, check_finite
-from .._support.parallel import check_same, shared_errors
 from .._support.typing import Floats, Ints
 from .limits import HIGHEST_ELEMENT_DEGREE
-from .nested import NestedMeshes
+from .meshes import Meshes, Polynomials
 from .template import Template
+from .topology import CoarseTopology
 
 
-class Polynomials:
-    """The Legendre polynomials of the reference cell, up to a total degree.
-
-    The first is 1, and all have the mean square 1. A polynomial source is given by its *moments*,
-    its coefficients in them, as an array of shape (own cells, count).
+class NestedPolynomials(Polynomials):
+    """The Legendre polynomials of the reference cell.
 
     Attributes:
-        count: How many there are on each cell.
         element: Basix's element of the same span.
-        at_nodes: Their values at the template's nodes, shape (nodes, count).
     """
 
-    def __init__(self, meshes: NestedMeshes, degree: int) -> None:
-        self.meshes, self._template, self.degree = meshes, meshes.template, degree
+    def __init__(self, meshes: Meshes, topology: CoarseTopology, degree: int) -> None:
+        super().__init__(meshes, degree)
+        self._topology, self._template = topology, meshes.template
         self.element = _create_element(self._template, degree)
-        self.count = self.element.dim
         self._scale = 1 / _tabulate(self.element, self._template.midpoint)[0, 0]
-        self.at_nodes = self.at(self._template.points)
+        shape = (*meshes.cells.masses.shape, self.count)
+        self.at_nodes = np.broadcast_to(self.at(self._template.points), shape)
         self._points = self._template.quadrature(2 * degree).points
 
     def at(self, points: Floats) -> Floats:
@@ -52,8 +45,8 @@ class Polynomials:
         return values.swapaxes(1, 2) @ np.linalg.pinv(_tabulate(self.element, self._points)).T
 
     def gram(self) -> Floats:
-        """Return their L² products on every cell. On a distorted one they are not orthogonal."""
-        template, topology = self._template, self.meshes.topology
+        """See `Polynomials.gram`. On a distorted one they are not orthogonal."""
+        template, topology = self._template, self._topology
         *_, points, weights = template.quadrature(2 * self.degree + template.dim)
         jacobians = template.slopes_at(points) @ topology.corners[:, None]
         measures = np.abs(np.linalg.det(jacobians)) * weights
@@ -64,19 +57,34 @@ class Polynomials:
         """Return a zero function of `element` on the coarse mesh. Collective."""
         return self.meshes.create_function(self.meshes.coarse, self.element, name)
 
+    def source_space(self) -> fem.FunctionSpace:
+        """See `Polynomials.source_space`."""
+        return self.create_function().function_space
+
     def as_function(self, moments: Floats, name: str) -> fem.Function:
-        """Return the function with these moments. Collective."""
-        function = self.create_function(name)
-        function.x.array[self.own_dofs] = np.linalg.solve(self.from_dofs, moments[..., None])[
-            ..., 0
-        ]
+        """See `Polynomials.as_function`."""
+        function, dofs = self.create_function(name), self._as_dofs(moments)
+        function.x.array[self.own_dofs] = dofs
         function.x.scatter_forward()
         return function
+
+    def as_rows(self, moments: Floats) -> Floats:
+        """See `Polynomials.as_rows`. Above degree 0 they are the own dofs of `source_space`."""
+        rows = np.empty(moments.size)
+        rows[self.own_dofs] = self._as_dofs(moments)
+        return rows if self.degree else moments.ravel()
+
+    def from_rows(self, rows: Floats) -> Floats:
+        """See `Polynomials.from_rows`."""
+        return self.from_dofs @ rows[self.own_dofs]
+
+    def _as_dofs(self, moments: Floats) -> Floats:
+        return np.linalg.solve(self.from_dofs, moments[..., None])[..., 0]
 
     @functools.cached_property
     def own_dofs(self) -> Ints:
         """The dofs of each own cell in such a function. Collective at its first use."""
-        return self.create_function().function_space.dofmap.list[: len(self.meshes.children)]
+        return self.source_space().dofmap.list[: len(self.meshes.children)]
 
     @functools.cached_property
     def from_dofs(self) -> Floats:
@@ -84,7 +92,7 @@ class Polynomials:
 
         The two differ, as the coarse topology turns DOLFINx's cells.
         """
-        template, symmetries = self._template, self.meshes.topology.own_symmetry
+        template, symmetries = self._template, self._topology.own_symmetry
         matrices = np.empty((len(symmetries), self.count, self.count))
         for cells in groups(symmetries):
             turn = template.symmetries[symmetries[cells[0]]]
@@ -94,37 +102,8 @@ class Polynomials:
             )
         return matrices if self.degree else np.ones_like(matrices)
 
-    def check_values(self, values: npt.ArrayLike) -> Floats:
-        """Check a user's polynomial sources, and return them as columns. Collective."""
-        comm, cells, count = self.meshes.comm, len(self.meshes.children), self.count
-        with shared_errors(comm):
-            array = as_real_array("values", values)
-            if array.ndim not in (1, 2) or len(array) not in (cells, cells * count):
-                more = (
-                    f", or {cells * count} rows for its dofs of source_space" if count > 1 else ""
-                )
-                raise ValueError(
-                    f"values must have shape ({cells},) or ({cells}, k), with a row for each "
-                    f"coarse cell that rank {comm.rank} owns{more}; got shape {array.shape}"
-                )
-            check_finite("values", array)
-        columns = array if array.ndim == 2 else array[:, None]
-        check_same(comm, **{"the number of columns of values": columns.shape[1]})
-        return columns
-
-    def as_moments(self, columns: Floats, count: int) -> Floats:
-        """Return their moments as columns, with zeros up to ``count`` on each cell. Collective."""
-        if count == 1:
-            return columns
-        dofs, moments = self.own_dofs, np.zeros((len(self.own_dofs), count, columns.shape[1]))
-        if len(columns) == len(dofs):
-            moments[:, 0] = columns
-        else:
-            moments[:, : self.count] = self.from_dofs @ columns[dofs]
-        return moments.reshape(-1, columns.shape[1])
-
     def moments_of(self, function: fem.Function) -> Floats | None:
-        """Return a function's moments if it is of `element` on the coarse mesh, else None."""
+        """See `Polynomials.moments_of`."""
         space = function.function_space
         if space.mesh is not self.meshes.coarse or space.ufl_element() != self.element:
             return None
@@ -132,24 +111,17 @@ class Polynomials:
         return (self.from_dofs @ dofs[..., None])[..., 0]
 
 
-def count_polynomials(dim: int, degree: int) -> int:
-    """Return how many polynomials a cell has."""
-    return math.comb(dim + degree, dim)
-
-
-def highest_degree(meshes: NestedMeshes) -> int:
+def highest_degree(template: Template) -> int:
     """Return the highest degree whose loads the fine nodes tell apart; −1 if there is none."""
-    template = meshes.template
     if template.resolution < 2:
         return -1
     return max(0, template.resolution - _spare_nodes(template))
 
 
-def check_degree(meshes: NestedMeshes, degree: int) -> None:
+def check_degree(template: Template, degree: int) -> None:
     """Refuse a degree that the fine nodes of a coarse cell cannot carry."""
-    if degree <= (highest := highest_degree(meshes)):
+    if degree <= (highest := highest_degree(template)):
         return
-    template = meshes.template
     wanted = degree + _spare_nodes(template) if degree else 2
     refinements = (-(-wanted // template.degree) - 1).bit_length()
     elements = -(-wanted // template.divisions)

@@ -6,20 +6,15 @@ from dolfinx import mesh
 from .._support.arrays import groups
 from .._support.parallel import concatenate
 from .._support.typing import Ints
+from .meshes import Tags
 from .refine import FineMesh
 
 
-class Tags:
-    """The tags that a user gave, each None if there are none. Collective.
+class NestedTags(Tags):
+    """`Tags` describes the members. Collective.
 
     Attributes:
-        coarse_cells: The cell tags as given.
         coarse_facets: The tagged facets of the whole coarse mesh as entities, and their tags.
-        of_own_cells: The tag of each own coarse cell that has one.
-        first_cells: For each cell tag, in rising order, the first cell that has it.
-        cover_all_cells: Whether every cell has a tag.
-        fine_cells: The cell tags on the fine mesh.
-        fine_facets: The facet tags on the fine mesh.
     """
 
     def __init__(
@@ -28,15 +23,10 @@ class Tags:
         cell_tags: mesh.MeshTags | None = None,
         facet_tags: mesh.MeshTags | None = None,
     ) -> None:
-        self.coarse_cells = cell_tags
-        self.coarse_facets = self.fine_cells = self.fine_facets = None
-        topology = fine.coarse_topology
-        self.of_own_cells = np.zeros(len(topology.own), np.int64)
-        self.first_cells: dict[int, int] = {}
-        self.cover_all_cells = False
+        topology, self.coarse_facets = fine.coarse_topology, None
+        super().__init__(len(topology.own), cell_tags)
         if cell_tags is not None:
             own = cell_tags.indices < len(topology.own)
-            self.of_own_cells[cell_tags.indices[own]] = cell_tags.values[own]
             cells = concatenate(topology.comm, topology.own[cell_tags.indices[own]])
             values = concatenate(topology.comm, cell_tags.values[own])[np.argsort(cells)]
             present, first = np.unique(values, return_index=True)
@@ -45,6 +35,7 @@ class Tags:
             self.fine_cells = _refine_cell_tags(fine, cell_tags)
         if facet_tags is not None:
             self.coarse_facets = _gather_facet_tags(fine, facet_tags)
+            self.facet_values = np.unique(self.coarse_facets[1]).tolist()
             self.fine_facets = _refine_facet_tags(fine, *self.coarse_facets)
 
 

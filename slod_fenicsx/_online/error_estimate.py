@@ -6,15 +6,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from .._accuracy.verdict import WARNING_LEVEL, judge
 from .._iteration.two_level import SINGULAR
-from .._meshes.polynomials import highest_degree
 from .._sources.sources import Load, Source
 from .._support.arrays import batches
 from .._support.exceptions import AccuracyWarning, LocalizationWarning, SLODError
 from .._support.parallel import total
+from .._support.rounding import HALF_PRECISION
 from .._support.typing import Floats
 from .._values.user_value import Field
 from .measurement import PRECISION, measure_error
@@ -50,7 +51,8 @@ class ErrorEstimate:
 def estimate_error(model: Model, source: Source, *, measured: bool) -> ErrorEstimate:
     """Estimate the errors for a source, or measure them. Collective."""
     solution, coarse = Solution(model, load := model.read(source)), model.operator.cells
-    if measured or model.expansion.has_parameters:
+    # The probes see the residual that the patches leave, but not that of rounding.
+    if measured or model.expansion.has_parameters or 0 < solution.error < HALF_PRECISION:
         error, parts = measure_error(solution)
         errors = split_error(error, solution.errors)
         parts = parts if measured or not 0 < error < math.inf else parts * (errors[0] / error) ** 2
@@ -164,7 +166,7 @@ def higher_degree(model: Model) -> str:
     """Name the next degree that is worth a try."""
     degree = max(2, model.settings.degree + 1)
     return f"degree={degree}" + (
-        " and more refinements" if degree > highest_degree(model.operator.meshes) else ""
+        " and more refinements" if degree > model.operator.meshes.highest_degree else ""
     )
 
 
@@ -178,8 +180,10 @@ def _oscillation(model: Model, source: Source, load: Load) -> float:
         projection = interiors.polynomials.as_function(
             moments[:, : interiors.polynomials.count], "projection"
         )
-        rest = f - Field("projection", projection, meshes).expression()
-        squares = [fem.assemble_scalar(meshes.bind(each * each * dx)) for each in (rest, f)]
+        rest = f - Field("projection", projection, meshes, [meshes.shape]).expression()
+        squares = [
+            fem.assemble_scalar(meshes.bind(ufl.inner(each, each) * dx)) for each in (rest, f)
+        ]
     else:
         # A point or a form has no L² norm but that of its nodal values on the fine mesh.
         whole = source.assemble(interiors.operator)

@@ -10,9 +10,7 @@ import math
 
 import numpy as np
 
-from .._equation.cell_matrices import CellMatrices
 from .._iteration.schwarz import Schwarz
-from .._meshes.polynomials import Polynomials
 from .._responses.interiors import Interiors
 from .._sources.sources import Source
 from .._support.arrays import batches
@@ -29,12 +27,8 @@ SOLVED_SHARE, FEWEST_VERTICES = 1 / 16, 8
 
 def estimate_fine_error(model: Model, f: Value) -> float:
     """Return the estimated relative H¹ error of the fine solution against the PDE's. Collective."""
-    load = model.read(Source("f", f, model.operator.meshes))
-    if (
-        load.points is not None
-        and model.operator.cells.dim > 1
-        and total(model.operator.comm, load.points.any())
-    ):
+    load = model.read(source := Source("f", f, model.operator.meshes))
+    if model.operator.cells.dim > 1 and source.has_points:
         return math.inf  # The PDE's solution is not in H¹.
     richer, solution = _Richer(model, f), Solution(model, load)
     estimate, own_error = richer.estimate(solution.blocks), max(solution.error, solution.suspicion)
@@ -55,7 +49,7 @@ class _Richer:
     def __init__(self, model: Model, f: Value) -> None:
         self._model, equation = model, model.equation.enriched()
         self._operator = operator = equation.current_operator()
-        self._interiors = Interiors(operator, Polynomials(operator.meshes, 0), share=SOLVED_SHARE)
+        self._interiors = Interiors(operator, operator.meshes.polynomials(0), share=SOLVED_SHARE)
         self._data = equation.boundary.evaluate()
         self._load = Source("f", f, model.operator.meshes).assemble(operator)
         self._load[:, : self._data.loads.shape[1]] += self._data.loads
@@ -64,12 +58,12 @@ class _Richer:
         """Return the relative distance of a fine function from the richer solution."""
         operator, comm = self._operator, self._operator.comm
         coarse, width = operator.cells, operator.cells.width
-        hats = coarse.hats(coarse.own)
+        hats = coarse.own_hats()
         given = operator.meshes.blocks.raised(blocks, self._model.operator.meshes.blocks)
         error = np.zeros_like(given)
-        error[:, :width] = operator.own_fixed * (self._data.values - given[:, :width])
+        error[:, :width] = operator.own_dirichlet * (self._data.values - given[:, :width])
         residual, norms = self._residual(given + error)
-        indicators = np.square(coarse.add_up(residual) / coarse.add_up(norms))
+        indicators = np.square(coarse.add_up(residual) / (coarse.add_up(norms) + ~coarse.is_real))
         indicators[:, :width] *= ~operator.own_fixed * coarse.fractions
         indicators *= operator.cells.sides[operator.cells.own, None] ** (operator.cells.dim - 2)
 
@@ -83,18 +77,20 @@ class _Richer:
         squares.append(coarse.squared_seminorms(error).sum() if total(comm, error.any()) else 0)
         # The mean counts only so much that a constant has a size.
         sizes = self._model.operator.cells.squared_seminorms(blocks)
+        means = self._model.interiors.means(blocks).reshape(len(blocks), coarse.components)
         sizes += (
-            PRECISION**7 * self._model.interiors.means(blocks) / coarse.diameter
-        ) ** 2 * coarse.volumes[coarse.own]
+            np.square(PRECISION**7 * means / coarse.diameter).sum(axis=1)
+            * coarse.volumes[coarse.own]
+        )
         error_square, size = total(comm, [sum(squares), sizes.sum()])
         return math.sqrt(error_square / (size + error_square)) if error_square else 0.0
 
     def _residual(self, blocks: Floats) -> tuple[Floats, Floats]:
         """Return the cells' shares of F − Au, and of the norms of A's rows."""
         residual, norms = self._load.copy(), np.empty_like(blocks)
-        _ = self._operator.classes  # Collective at its first use.
+        self._operator.stiffness(np.empty(0, int))  # Collective at its first use.
         for cells in batches(np.arange(len(blocks)), blocks.shape[1] // 2):
-            matrices = CellMatrices.of_operator(self._interiors.elements, cells)
+            matrices = self._operator.stiffness(cells)
             residual[cells] -= matrices.apply(blocks[cells])
             norms[cells] = matrices.row_norms()
         return residual, norms
@@ -116,4 +112,6 @@ class _Richer:
         load[cells] = residual[cells]
         condensed, inside = interiors.substitute(load), interiors.substitute(load * cutoff)
         values = schwarz.apply(operator.cells.add_up(condensed[:, :width, None]))[cells, :, 0]
-        return interiors.expand(np.pad(values, ((0, 0), (0, 1))), cells, inside[cells])
+        return interiors.expand(
+            np.pad(values, ((0, 0), (0, interiors.count))), cells, inside[cells]
+        )

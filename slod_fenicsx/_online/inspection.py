@@ -11,11 +11,11 @@ from scipy.sparse import csgraph, linalg
 
 from .._basis.rules import create_weighted_rule
 from .._interface.patches import Patch, Patches
-from .._meshes.cells import Cells
+from .._meshes.meshes import Meshes
 from .._responses.failures import local_failures
 from .._responses.interiors import Interiors
+from .._responses.plain import create_plain_backend
 from .._responses.solver import PatchSolver, check_patch_size
-from .._responses.submesh import SubmeshBackend
 from .._selection.custom_rule import PatchSolution
 from .._support.checks import as_real_array, check_finite, check_integer, describe
 from .._support.memory import check_memory
@@ -57,7 +57,7 @@ class Inspector:
     def matrix(self) -> sparse.csr_array:
         """See `Space.basis_matrix`."""
         basis, interiors, blocks = self._model.basis, self._model.interiors, self._meshes.blocks
-        shape = (len(basis.pieces), blocks.dofs.shape[1])
+        shape = (len(basis.pieces), self._meshes.cells.num_nodes)
         # The values are held once alone, and twice with their indices.
         needed = (8 + 2 * 12) * shape[0] * shape[1]
         check_memory(self._meshes.comm, needed, "basis_matrix() is large", "use basis_function")
@@ -65,8 +65,7 @@ class Inspector:
         for cell, entries in basis.by_cell():
             traces = basis.traces[basis.pieces[entries]]
             values[entries] = interiors.expand(traces.T[None], np.array([cell]))[0].T
-        own = blocks.entry_of_dof[: blocks.space.dofmap.index_map.size_local]
-        matrix = basis.as_matrix(values)[own]
+        matrix = blocks.own_rows(basis.as_matrix(values))
         matrix.eliminate_zeros()
         return matrix
 
@@ -84,7 +83,7 @@ class Inspector:
         with shared_errors(comm), local_failures("a patch"):
             for responses in solver.solve():
                 derivatives = responses.weigh(responses.derivative_weights)
-        submeshes = SubmeshBackend(model.interiors, patch.cells, settings.petsc_options)
+        submeshes = create_plain_backend(model.interiors, patch.cells, settings.petsc_options)
         indices = np.argsort(self._meshes.cells.by_dolfinx_index)
         return PatchSolution(patch, indices, comm.bcast(derivatives), submeshes.functions)
 
@@ -122,7 +121,7 @@ class Inspector:
                 degree = self._model.settings.degree
                 raise ValueError(f"index must be below {count} at degree={degree}, got {index}")
         check_same(comm, index=index)
-        row = count * _find_cell(self._meshes.cells, cell) + index
+        row = count * _find_cell(self._meshes, cell) + index
         functions, factors = self._matching
         coefficients = np.zeros(self._model.basis.size)
         coefficients[functions[row]] = factors[row]
@@ -130,24 +129,25 @@ class Inspector:
 
     def _patch(self, cell: Where, layers: int) -> Patch:
         coarse = self._meshes.cells
-        return Patches(coarse, layers).around(np.array([_find_cell(coarse, cell)]))[0]
+        return Patches(coarse, layers).around(np.array([_find_cell(self._meshes, cell)]))[0]
 
 
-def _find_cell(coarse: Cells, where: Where) -> int:
-    """Return the cell that has this global DOLFINx index, or that holds this point. Collective."""
+def _find_cell(meshes: Meshes, where: Where) -> int:
+    """Return the cell that has this global index for users, or holds this point. Collective."""
+    coarse = meshes.cells
+    is_index = isinstance(where, numbers.Integral) and not isinstance(where, bool)
     with shared_errors(coarse.comm):
-        if isinstance(where, numbers.Integral) and not isinstance(where, bool):
-            if not 0 <= int(where) < coarse.num_cells:
-                raise ValueError(f"cell must be from 0 to {coarse.num_cells - 1}, got {where}")
-            cell = coarse.by_dolfinx_index[int(where)]
-        else:
-            point = as_real_array("cell", where)
-            if point.ndim != 1:
-                raise TypeError(f"cell must be an index or a point, got {describe(where)}")
-            check_finite("cell", point)
-            cell = coarse.locate("cell", point[None])[0]
-    check_same(coarse.comm, cell=int(cell))
-    return int(cell)
+        given = as_real_array("cell", where) if not is_index else np.array(where)
+        if is_index and not 0 <= given < coarse.num_cells:
+            raise ValueError(f"cell must be from 0 to {coarse.num_cells - 1}, got {where}")
+        if not is_index and given.ndim != 1:
+            raise TypeError(f"cell must be an index or a point, got {describe(where)}")
+        if not is_index:
+            check_finite("cell", given)
+    check_same(coarse.comm, cell=given.tolist())
+    return int(
+        coarse.by_dolfinx_index[int(given)] if is_index else meshes.locate("cell", given[None])[0]
+    )
 
 
 def _match_functions(sources: sparse.csr_array, selection: str) -> tuple[Ints, Floats]:

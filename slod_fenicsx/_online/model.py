@@ -24,15 +24,16 @@ from .._iteration.two_level import ADJOINT_PROBES, Correction, TwoLevel
 from .._parameters.expansion import Expansion
 from .._responses.interiors import Interiors
 from .._sources.sources import Load, Source
-from .._support.arrays import batches
+from .._support.arrays import batches, digest
 from .._support.memory import check_memory, release_memory
 from .._support.parallel import total
+from .._support.recent import Recent
 from .._support.typing import Floats
 from .plumes import follow_plumes
 
 # A lift's plume is followed until its relative error is below the basis' own, or below this.
 NEGLIGIBLE_ERROR = 1e-4
-# The lifts' Tikhonov weight λ, as a multiple of the localization error for a random unit source.
+# The lifts' Tikhonov weight λ, as a multiple of the weighted flux for a random unit source.
 # It is large, as a lift's flux can be followed but the basis' error for its source stays.
 TIKHONOV_FACTOR = 100
 # A point source is first lifted with this share of λ, at which one patch is often enough.
@@ -97,7 +98,7 @@ class Model:
         self._saved = contents.sketches
         self.data: BoundaryData | None = None
         self.lifted: Lifted | None = None
-        self.lifts_made = 0
+        self.lifts_made, self._of_narrow = 0, Recent[Lifted]()
         self.from_checkpoints: dict[int, Model] = {}
         self._update_lift()
 
@@ -278,7 +279,9 @@ class Model:
         """
         if self._saved:
             return self._saved.lift_levels
-        tikhonov = TIKHONOV_FACTOR * self._size_and_error(self.random_moments(), None)[1]
+        tikhonov = TIKHONOV_FACTOR * self._weigh_flux(
+            self.solve(self.random_moments().reshape(-1, 1), None)
+        )
         size, error = self._size_and_error(
             self.no_moments() + np.eye(1, self.interiors.count), None
         )
@@ -288,21 +291,31 @@ class Model:
         """Lift the flux that a lift leaves, in turn, until it is as accurate as the basis."""
 
         def assess(trial: Lift) -> tuple[Lifted, Floats]:
-            lifted = self._reduce(trial)
-            return lifted, self._size_and_error(self.no_moments(), lifted)
+            lifted, moments = self._reduce(trial), self.no_moments().reshape(-1, 1)
+            coefficients = self.solve(moments, lifted)
+            error = root_mean_square(self.error_sketch(moments, coefficients, lifted))
+            return lifted, np.hstack(
+                [self.size_of(coefficients, lifted), error, self._weigh_flux(coefficients)]
+            )
 
         return follow_plumes(lift, self.lifter, self.interiors, assess, self.lift_levels[1])
 
     def lift_for(self, load: Load) -> Lifted | None:
-        """Return the lift of a load's point sources and boundary data."""
-        lifted = self._lift_data(load.data)
-        if load.points is None:
+        """Return the lift of a load's narrow part and of its boundary data."""
+        lifted, narrow, comm = self._lift_data(load.data), load.narrow, self.operator.comm
+        if narrow is None or not total(comm, narrow.any()):
             return lifted
-        points = self._reduce(self.lifter.scaled(POINT_SHARE).lift_load(load.points))
-        size, error = self._size_and_error(self.no_moments(), points)
-        if not error <= DOUBT * self.lift_levels[1] * size:
-            points = self.follow(self.lifter.lift_load(load.points))
-        return self._reduce(points.lift + lifted.lift) if lifted else points
+
+        def lift() -> Lifted:
+            first = self._reduce(self.lifter.scaled(POINT_SHARE).lift_load(narrow))
+            size, error = self._size_and_error(self.no_moments(), first)
+            is_enough = error <= DOUBT * self.lift_levels[1] * size
+            return first if is_enough else self.follow(self.lifter.lift_load(narrow))
+
+        # A form brings its boundary terms with each new source.
+        places = np.flatnonzero(narrow)
+        own = self._of_narrow.get(tuple(comm.allgather(digest(places, narrow.flat[places]))), lift)
+        return self._reduce(own.lift + lifted.lift) if lifted else own
 
     def no_moments(self) -> Floats:
         """Return the moments of a source of 0."""
@@ -331,6 +344,14 @@ class Model:
         coefficients = self.solve(column := moments.reshape(-1, 1), lifted)
         error = root_mean_square(self.error_sketch(column, coefficients, lifted))
         return np.append(self.size_of(coefficients, lifted), error)
+
+    def _weigh_flux(self, coefficients: Floats) -> float:
+        """Return the weighted norm of the flux that a column of coefficients leaves."""
+        flux = self.operator.cells.add_up(self.basis.combine_fluxes(coefficients[:, 0]))
+        unit = self.operator.comm.allreduce(np.abs(flux).max(initial=0), MPI.MAX) or 1
+        return unit * float(
+            np.sqrt(total(self.operator.comm, self.interiors.flux_errors(flux / unit).sum()))
+        )
 
     def _lift_data(self, data: BoundaryData | None) -> Lifted | None:
         if data is self.data:

@@ -13,8 +13,6 @@ import numpy as np
 from scipy import sparse
 
 from .._equation.boundary_terms import BoundaryData
-from .._equation.cell_matrices import CellMatrices
-from .._equation.elements import Elements
 from .._equation.operator import Operator
 from .._files.hdf5 import Tables
 from .._iteration.two_level import Correction, TwoLevel
@@ -57,11 +55,10 @@ class ParametricModel(Model):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        expansion, polynomials = self.expansion, self.interiors.polynomials
+        expansion = self.expansion
         self.calibration = Calibration(np.zeros((1, expansion.parameters.box.shape[1])), np.ones(1))
-        self._first_term, terms = expansion.term(0), []
-        for number in range(expansion.count):
-            terms.append(CellMatrices.of_operator(Elements(expansion.term(number), polynomials)))
+        self._first_term = expansion.term(0)
+        terms = [expansion.term(number).stiffness() for number in range(expansion.count)]
         first = np.eye(1, len(terms))[0]
         self._projection = Projection(
             weakref.proxy(self), terms, create_probes(self.operator), first
@@ -155,7 +152,7 @@ class ParametricModel(Model):
         projection = self._projection
         moments = load.moments[:, : cells.count]
         rest = cells.load_of(moments + (0 if load.spread is None else cells.moments(load.spread)))
-        tested = projection.test_all(rest + (0 if load.points is None else load.points))
+        tested = projection.test_all(rest + (0 if load.narrow is None else load.narrow))
         tested = tested.plus(self._test_lift(lifted, load.data))
         if method == "slod":
             return self._solve(tested.galerkin[:, None])
@@ -216,7 +213,7 @@ class ParametricModel(Model):
     def _test_polynomials(self, number: int) -> tuple[Floats, Floats, sparse.csr_array]:
         """Return BᵀΦ by the basis' entries, WᵀB and ΠB, for the polynomials' loads of one term."""
         basis, interiors = self.basis, self.interiors
-        elements = Elements(self.expansion.term(number), interiors.polynomials)
+        elements = self.expansion.term(number).elements(interiors.polynomials)
         loads = np.zeros((*self.operator.cells.masses.shape, interiors.polynomials.count))
         entries = np.zeros((len(basis.pieces), interiors.count))
         unused = interiors.count - loads.shape[2]

@@ -34,7 +34,8 @@ def follow_plumes[T](
         lift: The first lift.
         lifter: Makes the others.
         interiors: The coarse cells, which weigh the flux.
-        assess: Gives a result for a lift, with the seminorm and the error of its solution.
+        assess: Gives a result for a lift, with three numbers of its solution: the seminorm, the
+            error, and the weighted flux of the basis functions in it.
         goal: The relative error that the flux may cause.
 
     Returns:
@@ -42,18 +43,19 @@ def follow_plumes[T](
     """
     coarse, comm = interiors.operator.cells, interiors.operator.comm
     budget = max(LEAST_BUDGET, coarse.num_cells)
-    best, (size, least) = assess(lift)
+    best, (size, least, others) = assess(lift)
     error = least
     while budget > 0 and error > goal * size:
         flux = coarse.add_up(lift.flux)
         parts = interiors.flux_errors(flux / error)
-        own = error * np.sqrt(comm.allreduce(parts.sum()))
+        square = comm.allreduce(parts.sum())
+        own = error * np.sqrt(square / (square + (others / error) ** 2 or 1))
         if own <= max(goal * size, LEAST_SHARE * error):
             break
         marked = parts > MARKED_FRACTION * comm.allreduce(parts.max(initial=0), MPI.MAX)
         budget -= comm.allreduce(int(marked.sum()))
         lift += lifter.lift_flux(flux, marked)
-        result, (size, error) = assess(lift)
+        result, (size, error, others) = assess(lift)
         if error < least:
             best, least = result, error
     return best

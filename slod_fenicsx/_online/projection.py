@@ -14,8 +14,8 @@ from scipy import sparse
 from .._coarse.solver import CoarseSolver
 from .._equation.cell_matrices import CellMatrices
 from .._equation.operator import Operator
+from .._interface.probes import Probes
 from .._iteration.two_level import Correction
-from .._meshes.probes import Probes
 from .._support.memory import check_memory
 from .._support.parallel import total
 from .._support.recent import Recent
@@ -298,7 +298,7 @@ def create_probes(operator: Operator, gains: Floats | None = None) -> Probes:
     coarse = operator.cells
     gains = np.ones((len(coarse.own), 1)) if gains is None else gains[coarse.own, None]
     weights = 1 / np.sqrt(coarse.add_up(coarse.masses))
-    weights[:, coarse.width :] *= gains
+    weights[:, coarse.width :] *= gains * coarse.is_real[:, coarse.width :]
     # A residual between two cells goes mostly into the one that resists it least.
     weights[:, : coarse.width] *= ~operator.own_fixed / coarse.average(1 / gains)
-    return Probes(operator.meshes, weights)
+    return Probes(coarse, weights)

@@ -12,10 +12,9 @@ import ufl
 from dolfinx import fem
 from ufl.classes import Expr
 
+from .._equation.convection import SampledEquation
 from .._equation.equation import Equation
-from .._equation.facets import Facets
 from .._equation.forms import Terms, supg_parameter
-from .._equation.operator import Operator
 from .._meshes.template import facet_areas
 from .._support.arrays import batches
 from .._support.compat import JIT_OPTIONS
@@ -46,13 +45,14 @@ class Features:
         kinds: Of each feature in each group, with −1 for none.
     """
 
-    def __init__(self, equation: Equation, operator: Operator, parameters: Parameters) -> None:
+    def __init__(self, equation: Equation, parameters: Parameters) -> None:
+        assert isinstance(equation, SampledEquation)
         self._meshes, self._parameters = equation.meshes, parameters
         self._twins = {
             id(each): fem.Constant(self._meshes.fine, each.value.copy())
             for each in parameters.constants
         }
-        self._groups = [self._in_cells(equation, operator)]
+        self._groups = [self._in_cells(equation)]
         for part in equation.boundary.parts:
             if part.coefficient and any(
                 id(each) in self._twins for each in part.coefficient.inputs
@@ -152,9 +152,9 @@ class Features:
             else np.empty(shape)
         )
 
-    def _in_cells(self, equation: Equation, operator: Operator) -> _Group:
-        fine, coefficients = self._meshes.fine, operator.coefficients
-        elements = [coefficients.element(field.shape) for field in equation.cell_fields]
+    def _in_cells(self, equation: SampledEquation) -> _Group:
+        fine, rule = self._meshes.fine, equation.rule
+        elements = [rule.element(field.shape) for field in equation.cell_fields]
         kappa, b, c = (
             field.following(element, self._twins, field.expression(element))
             for field, element in zip(equation.cell_fields, elements, strict=True)
@@ -173,11 +173,11 @@ class Features:
                 parts.append(
                     (STREAMLINE, (ufl.tr(kappa) if kappa.ufl_shape else kappa) * upwinding)
                 )
-        return self._compile(parts, coefficients.points, None)
+        return self._compile(parts, rule.points, None)
 
     def _on_facets(self, field: Field, facets: Ints) -> _Group:
         """Return a Robin coefficient at the midpoints of its facets, one for each fine cell."""
-        meshes, template, all_facets = self._meshes, self._meshes.template, Facets(self._meshes)
+        meshes, template, all_facets = self._meshes, self._meshes.template, self._meshes.facets()
         facets = facets[np.unique(all_facets.pairs[facets, 0], return_index=True)[1]]
         (cells, sides), coarse = all_facets.pairs[facets].T, all_facets.cells[facets]
         slopes = template.slopes_at(template.midpoint)[0]

@@ -15,11 +15,13 @@ from scipy import linalg
 
 from .._equation.equation import Equation
 from .._equation.operator import Operator
+from .._forms.operator import FormOperator
 from .._support.progress import log
 from .._support.rounding import HALF_PRECISION, NEGLIGIBLE
 from .._support.typing import Floats, Ints
 from .expansion import Expansion
 from .features import LOAD, VELOCITY, Features
+from .form_features import FormFeatures
 from .parameters import Parameters
 
 # The search ends at this relative error of the features, or at this many terms.
@@ -71,7 +73,11 @@ class Interpolation(Expansion):
         centre = parameters.from_unit(np.full(parameters.box.shape[1], 0.5))
         with parameters.at(centre):
             operator = equation.create_operator()
-        self._features = Features(equation, operator, parameters)
+        self._features = (
+            FormFeatures(operator, parameters)
+            if isinstance(operator, FormOperator)
+            else Features(equation, parameters)
+        )
         survey = _survey(self._features, parameters, centre)
         interpolant = interpolant or _find_interpolant(equation, survey)
         self.count, self.weighs_loads = len(interpolant.points), bool(interpolant.flags[0])
@@ -186,7 +192,7 @@ class _Survey(NamedTuple):
     scales: Floats
 
 
-def _survey(features: Features, parameters: Parameters, centre: Floats) -> _Survey:
+def _survey(features: Features | FormFeatures, parameters: Parameters, centre: Floats) -> _Survey:
     count, sites = parameters.box.shape[1], features.choose_sites()
     corners = list(itertools.islice(itertools.product((0.0, 1.0), repeat=count), CANDIDATES))
     spread = np.clip(1.1 * parameters.halton(CANDIDATES * min(count, 3)) - 0.05, 0, 1)

@@ -96,6 +96,8 @@ def read_parameters(equation: Equation, parameters: Any, earlier: Parameters | N
     """Check a user's argument ``parameters``, and add the earlier ones it lacks. Collective."""
     places, ends = [], []
     known = [id(each) for _, each in _constants_of(equation)]
+    coefficients = "the diffusion, the velocity, the reaction or a Robin coefficient"
+    where = "the forms a and mass" if equation.users_forms else coefficients
     with shared_errors(equation.meshes.comm):
         check_type("parameters", parameters, Mapping, " from Constants to ranges")
         for number, (constant, given) in enumerate(parameters.items()):
@@ -107,7 +109,7 @@ def read_parameters(equation: Equation, parameters: Any, earlier: Parameters | N
             if id(constant) not in known:
                 raise ValueError(
                     f"parameters holds a Constant with the value {constant.value.tolist()} that is "
-                    "not in the diffusion, the velocity, the reaction or a Robin coefficient"
+                    f"not in {where}"
                 )
             box = as_real_array(name, given)
             if box.shape not in ((2,), (2, *constant.value.shape)):

@@ -19,5 +19,6 @@ def local_failures(place: str) -> Iterator[None]:
         raise LocalSolveError(
             f"the local solve on {place} failed: {error}. Keep stabilization='supg' or add "
             "refinements, check a negative reaction or Robin coefficient, and loosen or remove "
-            "any petsc_options"
+            "any petsc_options. A saddle point, such as Stokes' problem, has singular patches "
+            "unless its form is stabilized or penalized"
         ) from error

@@ -9,11 +9,11 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from .._equation.elements import Elements
 from .._equation.operator import Operator
+from .._interface.cells import mean_values
 from .._kernels.dissection import Workspace
 from .._kernels.products import multiply_each
-from .._meshes.polynomials import Polynomials
+from .._meshes.meshes import Polynomials
 from .._support.arrays import batches, groups, number_distinct
 from .._support.memory import check_memory
 from .._support.parallel import fetch, shared_errors, total
@@ -65,15 +65,15 @@ class Interiors:
     ) -> None:
         self.operator, self.polynomials, self.trained = operator, polynomials, trained
         self.count = polynomials.count + (0 if trained is None else trained.shape[2])
-        self.elements = Elements(operator, polynomials)
+        self.elements = operator.elements(polynomials)
         self._coarse = coarse = operator.cells
         self._leaders, self.rows = number_distinct(operator.classes[coarse.own])
         self._skeleton, self._nodes = coarse.width, coarse.num_nodes
-        self._plan = self._coarse.dissect(keeps_skeleton=True, loads=self.count)
-        kept = self._plan.factor_size + self._nodes * (self.count + 1) + self._skeleton**2
+        self._plans = coarse.dissect(self._leaders, keeps_skeleton=True, loads=self.count)
+        kept = self._plans.factor_size + self._nodes * (self.count + 1) + self._skeleton**2
         self._check_memory(share * len(self._leaders) * kept)
-        self._factors = np.empty((len(self._leaders), self._plan.factor_size))
-        self._table = np.empty((len(self._leaders), self._skeleton, self._skeleton + self.count))
+        self._factors = np.empty((len(self._leaders), self._plans.factor_size))
+        self._table = np.zeros((len(self._leaders), self._skeleton, self._skeleton + self.count))
         self._loads = np.empty((len(self._leaders), self._nodes, self.count))
         self._masses = np.empty((len(self._leaders), self._nodes))
         self._is_factored, self._is_inverted = np.zeros((2, len(self._leaders)), bool)
@@ -152,13 +152,13 @@ class Interiors:
         rows = np.unique(self.rows[cells])
         rows = rows[~self._is_inverted[rows]]
         if total(self.operator.comm, len(rows)):
-            self._check_memory(len(rows) * self._plan.inverse_size)
+            self._check_memory(len(rows) * self._plans.inverse_size)
             with shared_errors(self.operator.comm):
                 self._eliminate(rows, for_loads=True)
-        values = np.zeros((len(load), self._plan.num_variables))
+        values = np.zeros((len(load), self._plans.num_variables))
         values[:, : self._nodes] = load
         loaded = values if len(cells) == len(load) else values[cells]
-        self._plan.substitute(self._inverses, self.rows[cells], loaded[..., None])
+        self._plans.substitute(self._inverses, self.rows[cells], loaded[..., None])
         if loaded is not values:
             values[cells] = loaded
         return values[:, : self._nodes]
@@ -170,11 +170,11 @@ class Interiors:
 
         With what `substitute` gave for a load, they solve the equation with that load too.
         """
-        values = np.zeros((len(traces), self._plan.num_variables, *traces.shape[2:]))
+        values = np.zeros((len(traces), self._plans.num_variables, *traces.shape[2:]))
         if substituted is not None:
             np.atleast_3d(values)[:, : self._nodes, 0] = substituted
         values[:, : self._skeleton], values[:, self._nodes :] = np.hsplit(traces, [self._skeleton])
-        self._plan.expand(self._factors, self._factored(cells), np.atleast_3d(values))
+        self._plans.expand(self._factors, self._factored(cells), np.atleast_3d(values))
         return values[:, : self._nodes]
 
     def expand_all(self, traces: Floats) -> Floats:
@@ -189,10 +189,10 @@ class Interiors:
 
     def reduce(self, loads: Floats, cells: Ints | slice = slice(None)) -> Floats:
         """The transpose of `expand`: return g with Fᵀexpand(t) = gᵀt, for loads F."""
-        values = np.zeros((len(loads), self._plan.num_variables, *loads.shape[2:]))
+        values = np.zeros((len(loads), self._plans.num_variables, *loads.shape[2:]))
         values[:, : self._nodes] = loads
         rows = self._factored(cells)
-        self._plan.expand(self._factors, rows, np.atleast_3d(values), transposed=True)
+        self._plans.expand(self._factors, rows, np.atleast_3d(values), transposed=True)
         return np.hstack([values[:, : self._skeleton], values[:, self._nodes :]])
 
     @local_failures("a coarse cell")
@@ -208,21 +208,24 @@ class Interiors:
             wanted: The cells.
             blocks: Has z on the skeleton, and takes it inside.
         """
-        fine_cells, width, k = self._coarse.fine_cells, self._skeleton, blocks.shape[2]
-        plan, workspace = self._coarse.dissect(keeps_skeleton=False), Workspace()
-        factors, inverses = np.empty(plan.factor_size), np.empty(plan.inverse_size)
-        order, classes = np.arange(len(fine_cells)), groups(self.rows[wanted])
-        touching = np.flatnonzero((fine_cells < width).any(axis=1))
-        nodes = fine_cells[touching]
-        places = nodes.ravel(), np.arange(nodes.size)
-        add_up = sparse.csr_array((np.ones(nodes.size), places), (self._nodes, nodes.size))
+        width, k, workspace = self._skeleton, blocks.shape[2], Workspace()
+        classes = groups(self.rows[wanted])
+        leaders = self._leaders[self.rows[wanted[[each[0] for each in classes]]]]
+        plans = self._coarse.dissect(leaders, keeps_skeleton=False)
+        factors, inverses = np.empty(plans.factor_size), np.empty(plans.inverse_size)
         for batch in self._batches(np.arange(len(classes))):
-            leaders = self._leaders[self.rows[wanted[[classes[each][0] for each in batch]]]]
-            for number, elements in zip(batch, self.elements.matrices(leaders), strict=True):
+            for number, elements in zip(batch, self.elements.matrices(leaders[batch]), strict=True):
+                plan, nodes = plans[number], self._coarse.fine_cells(leaders[number])
+                order, touching = np.arange(len(nodes)), np.flatnonzero((nodes < width).any(axis=1))
                 plan.eliminate(elements, order, np.empty(0), factors, workspace, None, inverses)
+                places = nodes[touching].ravel(), np.arange(nodes[touching].size)
+                add_up = sparse.csr_array(
+                    (np.ones(len(places[0])), places), (self._nodes, len(places[0]))
+                )
                 for cells in batches(wanted[classes[number]], self._nodes * k):
                     blocks[cells, width:], rows = 0, np.zeros(len(cells), np.int64)
-                    known = elements[touching].swapaxes(1, 2) @ blocks[cells[:, None, None], nodes]
+                    known = blocks[cells[:, None, None], nodes[touching]]
+                    known = elements[touching].swapaxes(1, 2) @ known
                     rest = loads_of(cells) - [add_up @ each.reshape(-1, k) for each in known]
                     plan.expand(factors, rows, rest, transposed=True)
                     plan.substitute(inverses, rows, rest, transposed=True)
@@ -247,7 +250,7 @@ class Interiors:
 
         Π takes a load to the moments of a source. It inverts B, and keeps the load's integral.
         """
-        polynomial = self.polynomials.at_nodes[:nodes] @ self._projectors[cell].T
+        polynomial = self.polynomials.at_nodes[cell, :nodes] @ self._projectors[cell].T
         if self.trained is None:
             return polynomial
         tests = self.trained[cell, :nodes] / self._trained_weights[cell, :nodes, None]
@@ -256,7 +259,9 @@ class Interiors:
     def moments(self, load: Floats) -> Floats:
         """Return ΠF for the blocks of a load, which may cover just the skeleton."""
         nodes = load.shape[1]
-        moments = (self._projectors @ (load @ self.polynomials.at_nodes[:nodes])[..., None])[..., 0]
+        moments = (
+            self._projectors @ (load[:, None] @ self.polynomials.at_nodes[:, :nodes]).swapaxes(1, 2)
+        )[..., 0]
         if self.trained is None:
             return moments
         tested = (load / self._trained_weights[:, :nodes])[:, None] @ self.trained[:, :nodes]
@@ -265,9 +270,9 @@ class Interiors:
     @functools.cached_property
     def _projectors(self) -> Floats:
         """(PᵀB)⁻¹ on each own cell, for the polynomials' nodal values P; so Π = (PᵀB)⁻¹Pᵀ."""
-        return np.linalg.inv(
-            self.polynomials.at_nodes.T @ self.loads[..., : self.polynomials.count]
-        )[self.rows]
+        pairs = zip(self._leaders, self.loads[..., : self.polynomials.count], strict=True)
+        products = [self.polynomials.at_nodes[cell].T @ loads for cell, loads in pairs]
+        return np.linalg.inv(np.reshape(products, (-1, *2 * [self.polynomials.count])))[self.rows]
 
     @functools.cached_property
     def _trained_weights(self) -> Floats:
@@ -292,9 +297,8 @@ class Interiors:
         return float(self.operator.comm.allreduce(largest, MPI.MAX))
 
     def means(self, blocks: Floats) -> Floats:
-        """Return a function's mean on each own cell."""
-        masses = self.masses[self.rows]
-        return np.einsum("ij,ij->i", masses, blocks) / masses.sum(axis=1)
+        """Return a function's mean on each own cell, for each component in turn."""
+        return mean_values(self._coarse, self.masses[self.rows], blocks)
 
     def test_sources(self, blocks: Floats) -> Floats:
         """Return Bᵀu on each own cell."""
@@ -317,7 +321,6 @@ class Interiors:
     @local_failures("a coarse cell")
     def _eliminate(self, rows: Ints, *, for_loads: bool) -> None:
         width, workspace = self._skeleton, Workspace()
-        order = np.arange(len(self._coarse.fine_cells))
         for batch in self._batches(rows):
             if len(new := batch[~self._is_factored[batch]]):
                 loads, self._masses[new] = self.elements.integrals(self._leaders[new])
@@ -326,12 +329,16 @@ class Interiors:
             for row, elements in zip(
                 batch, self.elements.matrices(self._leaders[batch]), strict=True
             ):
-                loads, matrix = self._loads[row], self._table[row]
-                inverses = self._inverses[row] if for_loads else None
-                self._plan.eliminate(
-                    elements, order, loads, self._factors[row], workspace, matrix, inverses
+                plan, loads, matrix = self._plans[row], self._loads[row], self._table[row]
+                inverses, kept = self._inverses[row] if for_loads else None, plan.num_kept
+                order, rest = np.arange(len(elements)), np.zeros((kept, kept + self.count))
+                plan.eliminate(
+                    elements, order, loads, self._factors[row], workspace, rest, inverses
                 )
-                matrix[:, width:] -= loads[:width]
+                matrix[:kept, :kept], matrix[:kept, width:] = (
+                    rest[:, :kept],
+                    rest[:, kept:] - loads[:kept],
+                )
                 if not np.isfinite(matrix).all():
                     raise FloatingPointError("its matrix is not finite")
             robin = self.operator.own_robin[self._leaders[batch]].tocoo()
@@ -342,12 +349,12 @@ class Interiors:
     @functools.cached_property
     def _inverses(self) -> Floats:
         """The factors for `substitute`. The rows that are never written take no memory."""
-        return np.empty((len(self._leaders), self._plan.inverse_size))
+        return np.empty((len(self._leaders), self._plans.inverse_size))
 
     def _check_memory(self, doubles: float) -> None:
         summary = f"{self._coarse.summary} gives cells of {self._nodes} nodes"
-        check_memory(self._coarse.comm, 8 * doubles, summary, "use fewer refinements")
+        check_memory(self._coarse.comm, 8 * doubles, summary, self._coarse.remedy)
 
     def _batches(self, items: Ints) -> list[Ints]:
-        nodes = self._coarse.fine_cells
-        return list(batches(items, nodes.size * 8 * nodes.shape[1]))
+        size = self._coarse.fine_cells(0).shape[1] if len(items) else 1
+        return list(batches(items, 8 * self._coarse.num_fine_cells * size**2))

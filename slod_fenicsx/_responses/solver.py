@@ -9,7 +9,6 @@ import numpy as np
 
 from .._interface.patches import Patch, Patches, cells_of
 from .._meshes.cells import Cells
-from .._meshes.polynomials import count_polynomials
 from .._support.arrays import groups
 from .._support.linear import Options
 from .._support.memory import check_memory
@@ -17,7 +16,7 @@ from .._support.typing import Floats, Ints
 from .condensed import CondensedBackend
 from .interiors import Interiors
 from .layout import Layout, shape_of
-from .submesh import SubmeshBackend
+from .plain import create_plain_backend
 
 BACKENDS = ("auto", "submesh", "condensed")
 
@@ -31,7 +30,7 @@ LoadSource = Callable[[int, Ints], Floats]
 def check_patch_size(coarse: Cells, layers: int, degree: int, count: float, modes: int = 0) -> None:
     """Refuse layers with which a patch, or this rank's ``count`` functions, are out of reach."""
     cells = Patches(coarse, layers).typical_size()
-    polynomials = count_polynomials(coarse.dim, degree) + modes
+    polynomials = coarse.count_polynomials(degree) + modes
     # Neighbours share a skeleton node. The responses are held about three times over, and so are
     # the square matrices of their singular vectors.
     columns = cells * polynomials
@@ -113,7 +112,7 @@ class PatchSolver:
         self.condensed = interiors.condense(self.cells)
         self._weights = np.sqrt(self._operator.cells.fetch(self.cells, interiors.flux_weights))
         self._backend = (
-            SubmeshBackend(interiors, self.cells, options)
+            create_plain_backend(interiors, self.cells, options)
             if backend == "submesh"
             else CondensedBackend(self._operator, self.condensed)
         )

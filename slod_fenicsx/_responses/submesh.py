@@ -11,8 +11,10 @@ from dolfinx import fem, mesh
 from scipy import sparse
 from scipy.sparse import linalg
 
-from .._equation.operator import scatter_robin
+from .._equation.elements import KernelElements
+from .._equation.sampled_operator import SampledOperator, scatter_robin
 from .._equation.samples import fill
+from .._meshes.polynomials import NestedPolynomials
 from .._meshes.refine import dofs_by_cell, refine
 from .._support.compat import LISTED, bind
 from .._support.linear import PETSC_LU, Options, Solver, create_matrix, direct_options
@@ -47,8 +49,15 @@ class SubmeshBackend:
     """Solves on patches that consist of the ``needed`` cells. Only creating one is collective."""
 
     def __init__(self, interiors: Interiors, needed: Ints, options: Options | None) -> None:
-        self._operator = operator = interiors.operator
-        self._elements, self._polynomials = interiors.elements, interiors.polynomials
+        operator, elements, polynomials = (
+            interiors.operator,
+            interiors.elements,
+            interiors.polynomials,
+        )
+        assert isinstance(operator, SampledOperator)
+        assert isinstance(elements, KernelElements)
+        assert isinstance(polynomials, NestedPolynomials)
+        self._operator, self._elements, self._polynomials = operator, elements, polynomials
         self._needed, self._options = needed, options
         self._samples = {
             name: operator.cells.fetch(needed, values)
@@ -144,18 +153,8 @@ class SubmeshBackend:
     ) -> Floats:
         """Solve for each load, with zero on the rim and on the Dirichlet boundary."""
         inside = patch.dofs[:, self._operator.template.num_skeleton :].ravel()
-        free, responses = np.union1d(patch.skeleton[layout.inner], inside), np.zeros_like(loads)
-        if len(free):
-            is_small = len(free) <= SMALL_PATCH[patch.space.mesh.topology.dim]
-            defaults = PETSC_LU if is_small else direct_options()
-            system = create_matrix(MPI.COMM_SELF, matrix[free][:, free])
-            with Solver(system, defaults, "slod_patch_", self._options) as solver:
-                responses[free] = solver.solve(loads[free])
-        # The basis keeps only the skeleton's values, and solves exactly inside each coarse cell.
-        # The residual must be that function's, however inexact the KSP is.
-        factors = linalg.splu(matrix[inside][:, inside].tocsc())
-        responses[inside] += factors.solve(loads[inside] - matrix[inside] @ responses)
-        return responses
+        free, dim = patch.skeleton[layout.inner], self._operator.cells.dim
+        return solve_by_ksp(matrix, loads, free, inside, dim, self._options)
 
     def _rim_mass(self, patch: _Submesh, layout: Layout) -> Floats:
         """Return the lumped mass of the rim's nodes: ∫ ds on each facet, shared among its dofs."""
@@ -171,3 +170,25 @@ class SubmeshBackend:
             weights = template.element_weights[dofs]
             np.add.at(mass, patch.space.dofmap.list[:, dofs], areas * weights / weights.sum())
         return mass[patch.skeleton[layout.rim]]
+
+
+def solve_by_ksp(
+    matrix: sparse.csr_array,
+    loads: Floats,
+    between: Ints,
+    inside: Ints,
+    dim: int,
+    options: Options | None,
+) -> Floats:
+    """Solve for each load on the free dofs, which lie between the coarse cells or inside them."""
+    free, responses = np.union1d(between, inside), np.zeros_like(loads)
+    if len(free):
+        defaults = PETSC_LU if len(free) <= SMALL_PATCH[dim] else direct_options()
+        system = create_matrix(MPI.COMM_SELF, matrix[free][:, free])
+        with Solver(system, defaults, "slod_patch_", options) as solver:
+            responses[free] = solver.solve(loads[free])
+    # The basis keeps only the skeleton's values, and solves exactly inside each coarse cell.
+    # The residual must be that function's, however inexact the KSP is.
+    factors = linalg.splu(matrix[inside][:, inside].tocsc())
+    responses[inside] += factors.solve(loads[inside] - matrix[inside] @ responses)
+    return responses

@@ -1,15 +1,14 @@
 """Linear forms and point values that a user gives, as sources or as outputs."""
 
+import copy
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
-from scipy import sparse
 
-from .._meshes.nested import NestedMeshes
-from .._meshes.points import interpolation_weights, locate
+from .._meshes.meshes import Meshes
 from .._support.checks import as_real_array, check_finite, describe
 from .._support.compat import JIT_OPTIONS
 from .._support.parallel import shared_errors
@@ -25,7 +24,7 @@ class LinearForm:
         inputs: The Constants and Functions whose values it follows.
     """
 
-    def __init__(self, name: str, form: Any, meshes: NestedMeshes) -> None:
+    def __init__(self, name: str, form: Any, meshes: Meshes) -> None:
         self.name, self.form = name, form
         if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
             raise TypeError(
@@ -43,24 +42,33 @@ class LinearForm:
                 f"{name} must act on problem.function_space, and hold nothing of another mesh; "
                 f"got {describe(str(form))}"
             )
-        element, ours = form.arguments()[0].ufl_element(), meshes.template.lagrange
-        if _span_of(element) != _span_of(ours):
+        if _span_of(element := form.arguments()[0].ufl_element()) != _span_of(meshes.element):
             raise ValueError(
-                f"{name} must act on problem.function_space, or on another space of scalar "
-                f"Lagrange elements of degree {ours.degree}; got a test function of {element}"
+                f"{name} must act on problem.function_space, or on another space of the elements "
+                f"{meshes.element}; got a test function of {element}"
             )
         if bessel := find_lacking_in_c(form):
             raise ValueError(
                 f"{name} holds {describe(str(bessel[0]))}, which FFCx cannot compute. Interpolate "
                 "it into a Function by scipy.special"
             )
-        if meshes.comm.size > 1 and any(map(_needs_ghost_cells, form.integrals())):
+        if (
+            meshes.comm.size > 1
+            and not meshes.has_ghosts
+            and any(map(_needs_ghost_cells, form.integrals()))
+        ):
             raise ValueError(
                 f"on several ranks {name} must hold no dS, and in 1D no ds without a tag, as "
                 f"the fine mesh has no ghost cells; got {describe(str(form))}"
             )
 
-    def assemble(self, meshes: NestedMeshes) -> Floats:
+    def part(self, *, narrow: bool) -> list["LinearForm"]:
+        """Return its integrals on the boundary, on tagged facets and on points; or the others."""
+        other, integrals = copy.copy(self), self.form.integrals()
+        other.form = ufl.Form([each for each in integrals if _is_narrow(each) == narrow])
+        return [] if other.form.empty() else [other]
+
+    def assemble(self, meshes: Meshes) -> Floats:
         """Return its blocks on any elements, for the present values of its inputs. Collective."""
         (given,) = self.form.arguments()
         space = meshes.blocks.broken_space
@@ -73,7 +81,14 @@ class LinearForm:
 
 def _span_of(element: Any) -> tuple[object, ...]:
     """Return what tells an element's space from others, whichever nodes it has."""
+    if element.sub_elements:
+        return element.reference_value_shape, *map(_span_of, element.sub_elements)
     return element.family_name, element.degree, element.discontinuous, element.reference_value_shape
+
+
+def _is_narrow(integral: ufl.Integral) -> bool:
+    kind, is_everywhere = integral.integral_type(), integral.subdomain_id() == "everywhere"
+    return kind != "cell" and not (kind == "interior_facet" and is_everywhere)
 
 
 def _needs_ghost_cells(integral: ufl.Integral) -> bool:
@@ -90,15 +105,3 @@ def as_points(name: str, points: npt.ArrayLike | None, dim: int) -> Floats:
     if array.size == 0 or (dim == 1 and array.ndim < 2):
         return array.reshape(-1, dim)
     return np.atleast_2d(array)
-
-
-def point_rows(name: str, points: Floats, meshes: NestedMeshes) -> sparse.csr_array:
-    """Return the rows that take this rank's flattened blocks to its share of the point values."""
-    topology, template = meshes.topology, meshes.template
-    cells, reference = locate(topology, name, points)
-    mine = np.flatnonzero(topology.owner[cells] == meshes.comm.rank)
-    nodes, weights = interpolation_weights(template, reference[mine])
-    columns = template.num_nodes * topology.position[cells[mine], None] + nodes
-    places = (mine.repeat(nodes.shape[1]), columns.ravel())
-    shape = (len(points), len(topology.own) * template.num_nodes)
-    return sparse.csr_array((weights.ravel(), places), shape=shape)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy.typing as npt
 from scipy import sparse
 
-from .._meshes.nested import NestedMeshes
+from .._meshes.meshes import Meshes
 from .._support.parallel import check_same, shared_errors
 from .._support.recent import Recent
 from .._support.watch import Watch
-from .linear_forms import LinearForm, as_points, point_rows
+from .linear_forms import LinearForm, as_points
 
 # Each output takes a row as long as the basis, and every rank locates all the points.
 MOST_POINTS = 100_000
@@ -24,7 +24,7 @@ class Readings:
     """
 
     def __init__(
-        self, meshes: NestedMeshes, points: npt.ArrayLike | None, functionals: Sequence[Any]
+        self, meshes: Meshes, points: npt.ArrayLike | None, functionals: Sequence[Any]
     ) -> None:
         self._meshes = meshes
         with shared_errors(meshes.comm):
@@ -38,8 +38,8 @@ class Readings:
                     f"points must hold at most {MOST_POINTS:,} points, got {len(places):,}; for "
                     "more, evaluate the solution's Function"
                 )
-            self._point_rows = point_rows("points", places, meshes)
         check_same(meshes.comm, points=places.tolist(), functionals=len(forms))
+        self._point_rows = meshes.point_rows("points", places)
         self._reduced = Recent[Any]()
         self._assemble()
 

@@ -1,27 +1,26 @@
 """Sources, and their loads on the fine mesh."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr
 
 from .._equation.boundary_terms import BoundaryData
-from .._equation.forms import Terms, streamline_term
 from .._equation.operator import Operator
-from .._meshes.nested import NestedMeshes
-from .._meshes.polynomials import Polynomials
+from .._meshes.meshes import Meshes, Polynomials
 from .._support.checks import check_finite, describe
 from .._support.parallel import check_same, shared_errors
 from .._support.typing import Floats
-from .._values.numpy_function import limit_rule
 from .._values.user_value import Field
-from .linear_forms import LinearForm, as_points, point_rows
+from .linear_forms import LinearForm, as_points
 from .point_source import PointSource, evaluate_strengths
-from .smooth import integrate_smooth
+
+# Returns the blocks of the load of some values' sum.
+LoadOf = Callable[[list[Field]], Floats]
 
 
 class Load(NamedTuple):
@@ -29,22 +28,22 @@ class Load(NamedTuple):
 
     Attributes:
         moments: The coefficients μ of the numbers and of the Functions of ``source_space``.
-        spread: The blocks of the assembled load of all other values and of forms, or None.
-        points: The blocks of the point sources' load, or None.
+        spread: The blocks of the load of all other values, and of forms on cells; or None.
+        narrow: The blocks of the load on points and on facets, or None.
         data: The boundary data, or None for zero.
     """
 
     moments: Floats
     spread: Floats | None = None
-    points: Floats | None = None
+    narrow: Floats | None = None
     data: BoundaryData | None = None
 
     @property
     def blocks(self) -> Floats | None:
-        """The sum of the last two."""
-        if self.spread is None or self.points is None:
-            return self.points if self.spread is None else self.spread
-        return self.spread + self.points
+        """The sum of ``spread`` and ``narrow``."""
+        if self.spread is None or self.narrow is None:
+            return self.narrow if self.spread is None else self.spread
+        return self.spread + self.narrow
 
 
 class CellSources(Protocol):
@@ -70,70 +69,83 @@ class Source:
     All calls are collective.
     """
 
-    def __init__(self, name: str, f: Any, meshes: NestedMeshes) -> None:
+    def __init__(self, name: str, f: Any, meshes: Meshes) -> None:
         self._name, self._meshes = name, meshes
         parts = list_parts(f)
         check_same(meshes.comm, **{name: [kind_of(part) for part in parts]})
         parts = [part.as_value() if isinstance(part, LateSource) else part for part in parts]
-        self._values = [(p, Field(name, p, meshes)) for p in parts if kind_of(p) == "a value"]
+        self._values = [
+            (p, Field(name, p, meshes, [meshes.shape])) for p in parts if kind_of(p) == "a value"
+        ]
         _ = meshes.blocks.space  # Collective at its first use.
         with shared_errors(meshes.comm):
-            self._forms = [check_form(name, p, meshes) for p in parts if kind_of(p) == "a form"]
+            forms = [check_form(name, p, meshes) for p in parts if kind_of(p) == "a form"]
+        self._forms, self._on_facets = (
+            [part for each in forms for part in each.part(narrow=kind)] for kind in (False, True)
+        )
         self._points = [part for part in parts if isinstance(part, PointSource)]
 
     @property
     def is_function(self) -> bool:
         """Whether it has values at all points, and so an L² norm."""
-        return not self._forms and not self._points
+        return not (self._forms or self._on_facets or self._points)
 
-    def assemble(self, operator: Operator, terms: Terms | None = None) -> Floats:
-        """Return the blocks of its load. A block sums to ∫ f on its cell, also under SUPG."""
-        loads = (
-            self._spread([field for _, field in self._values], operator, terms),
-            self._point_load(operator.meshes),
-        )
-        zero = np.zeros((len(self._meshes.children), operator.template.num_nodes))
+    @property
+    def has_points(self) -> bool:
+        """Whether a point source in it is not zero."""
+        return bool(self._points and read_points(self._name, self._points, self._meshes)[1].any())
+
+    def assemble(self, operator: Operator, load_of: LoadOf | None = None) -> Floats:
+        """Return the blocks of its load. A block sums to ∫ f on its cell, also under SUPG.
+
+        The values are assembled by ``load_of``, if not by the operator.
+        """
+        fields = [field for _, field in self._values]
+        loads = self._spread(fields, operator, load_of), self._narrow(operator.meshes)
+        zero = np.zeros(operator.cells.masses.shape)
         return sum((each for each in loads if each is not None), zero)
 
     def split(self, operator: Operator, sources: CellSources) -> Load:
         """Return its load, with no assembly for the parts that are polynomials."""
-        moments, others = np.zeros((len(self._meshes.children), sources.count)), []
+        moments, others = np.zeros((len(operator.cells.own), sources.count)), []
         for value, field in self._values:
             own = sources.polynomials.moments_of(value) if isinstance(value, fem.Function) else None
             if own is not None:
                 moments[:, : own.shape[1]] += own
-            elif (means := field.cellwise) is not None:
+            elif (uniform := field.uniform) is not None:
+                moments[:, : uniform.size] += uniform.ravel()
+            elif self._meshes.coarse and (means := field.cellwise) is not None:
                 moments[:, 0] += means
             else:
                 others.append(field)
         with shared_errors(self._meshes.comm):
             check_finite(self._name, moments)
-        return Load(moments, self._spread(others, operator, None), self._point_load(self._meshes))
+        return Load(moments, self._spread(others, operator, None), self._narrow(self._meshes))
 
     def as_integrand(self, operator: Operator) -> tuple[Expr, ufl.Measure]:
         """Return the sum of its values as UFL, and a measure that suits its square."""
-        fields = [field for _, field in self._values]
-        return _integrand(fields, operator, 2 * max(field.degree for field in fields))
+        return operator.integrand([field for _, field in self._values], squared=True)
 
     def _spread(
-        self, fields: list[Field], operator: Operator, terms: Terms | None
+        self, fields: list[Field], operator: Operator, load_of: LoadOf | None
     ) -> Floats | None:
         loads = [form.assemble(operator.meshes) for form in self._forms]
-        loads += [_assemble_values(fields, operator, terms)] if fields else []
+        if fields:
+            loads.append((load_of or operator.load_of)(fields))
+            with shared_errors(operator.comm):
+                check_finite(self._name, loads[-1])
         return sum(loads[1:], loads[0]) if loads else None
 
-    def _point_load(self, meshes: NestedMeshes) -> Floats | None:
-        if not self._points:
-            return None
-        points, strengths = read_points(self._name, self._points, meshes)
-        with shared_errors(meshes.comm):
-            load = point_rows(f"{self._name}.points", points, meshes).T @ strengths
-        return load.reshape(-1, meshes.template.num_nodes)
+    def _narrow(self, meshes: Meshes) -> Floats | None:
+        loads = [form.assemble(meshes) for form in self._on_facets]
+        if self._points:
+            points, strengths = read_points(self._name, self._points, meshes)
+            load = meshes.point_rows(f"{self._name}.points", points).T @ strengths.ravel()
+            loads.append(load.reshape(-1, meshes.cells.num_nodes))
+        return sum(loads[1:], loads[0]) if loads else None
 
 
-def read_points(
-    name: str, sources: list[PointSource], meshes: NestedMeshes
-) -> tuple[Floats, Floats]:
+def read_points(name: str, sources: list[PointSource], meshes: Meshes) -> tuple[Floats, Floats]:
     """Return the points of some point sources, and their present strengths. Collective."""
     dim, places, rates = meshes.template.dim, [], []
     with shared_errors(meshes.comm):
@@ -145,7 +157,7 @@ def read_points(
                     f"got {describe(source.points)}"
                 )
             places.append(points[:, :dim])
-            rates.append(evaluate_strengths(name, source, len(points)))
+            rates.append(evaluate_strengths(name, source, len(points), meshes.shape))
     points, strengths = np.concatenate(places), np.concatenate(rates)
     named = {f"{name}.points": points.tolist(), f"{name}.strengths": strengths.tolist()}
     check_same(meshes.comm, **named)
@@ -160,7 +172,7 @@ def list_parts(f: Any) -> list[Any]:
     return [] if isinstance(f, ufl.Form) and f.empty() else [f]
 
 
-def check_form(name: str, form: Any, meshes: NestedMeshes) -> LinearForm:
+def check_form(name: str, form: Any, meshes: Meshes) -> LinearForm:
     """Refuse a form that is no source."""
     if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
         count = len(form.arguments())
@@ -179,34 +191,3 @@ def kind_of(part: Any) -> str:
     if isinstance(part, LateSource):
         return "a state"
     return "a form" if isinstance(part, ufl.BaseForm) and not isinstance(part, Expr) else "a value"
-
-
-def _assemble_values(fields: list[Field], operator: Operator, terms: Terms | None) -> Floats:
-    meshes, degree = operator.meshes, operator.template.degree
-    f, dx = _integrand(fields, operator, degree + max(degree, *(each.degree for each in fields)))
-    if terms is None and operator.coefficients.stabilized:
-        terms = operator.coefficients.fine_terms
-    if terms is None or terms.tau is None:
-        load = integrate_smooth(f, meshes.topology, dx.metadata()["quadrature_degree"])
-        if load is not None:
-            return load
-    v = ufl.TestFunction(meshes.blocks.broken_space)
-    form = f * v * dx
-    if terms is not None and terms.tau is not None:
-        form += f * streamline_term(terms, v) * terms.dx
-    load = meshes.blocks.assemble(form)
-    with shared_errors(meshes.comm):
-        check_finite(fields[0].name, load)
-    return load
-
-
-def _is_sampled(f: Expr) -> bool:
-    return any(each.ufl_element().is_quadrature for each in extract_coefficients(f))
-
-
-def _integrand(fields: list[Field], operator: Operator, wanted: int) -> tuple[Expr, ufl.Measure]:
-    coefficients = operator.coefficients
-    terms = [field.expression(coefficients.element()) for field in fields]
-    f, template = sum(terms[1:], terms[0]), operator.template
-    rule = template.quadrature(limit_rule(wanted, template.degree))
-    return f, (coefficients.rule if _is_sampled(f) else rule).measure(operator.meshes.fine)

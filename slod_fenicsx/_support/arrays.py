@@ -57,6 +57,15 @@ def lengths(columns: Floats) -> Floats:
     return np.hypot.reduce(columns, axis=0, initial=0)
 
 
+def cofactors(rows: list[Floats]) -> list[Floats]:
+    """Return the cofactors of many small matrices, given their rows as arrays (dim, ...)."""
+    if len(rows) == 1:
+        return [np.ones_like(rows[0])]
+    if len(rows) == 2:
+        return [np.array([rows[1][1], -rows[1][0]]), np.array([-rows[0][1], rows[0][0]])]
+    return [np.cross(rows[i - 2], rows[i - 1], axis=0) for i in range(3)]
+
+
 def digest(*arrays: npt.NDArray[Any]) -> int:
     """Hash arrays to a 64-bit integer that is the same in every process."""
     # Processors compute this hash in hardware.

@@ -41,6 +41,15 @@ def unwrapped(value: Any) -> Any:
     return getattr(value, "_cpp_object", value)
 
 
+def constant_of(condition: fem.DirichletBC, domain: mesh.Mesh) -> fem.Constant | None:
+    """Return a condition's Constant, which DOLFINx 0.11 hands out bare; None for a Function."""
+    if not hasattr(value := unwrapped(condition.g), "value"):
+        return None
+    constant = fem.Constant(domain, np.array(value.value))
+    constant._cpp_object = value
+    return constant
+
+
 def create_mesh_in_place(
     comm: MPI.Comm, cells: Ints, points: Floats, domain: ufl.Mesh
 ) -> mesh.Mesh:

@@ -1,7 +1,7 @@
 """Noticing that a user has changed a Constant, a Function, a NumPy function or a mesh."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -20,6 +20,12 @@ LANES = 2039
 
 # Returns the present values, or at a glance a sample of them, as bytes, so that NaN equals NaN.
 Reader = Callable[[bool], bytes]
+
+
+class Values(NamedTuple):
+    """An input that is known only by a way to read it."""
+
+    read: Callable[[], np.ndarray]
 
 
 class Watch:
@@ -64,10 +70,12 @@ class Watch:
 
 
 def _reader(
-    each: fem.Constant | fem.Function | mesh.Mesh, cells: Mapping[int, Ints] | None
+    each: fem.Constant | fem.Function | mesh.Mesh | Values, cells: Mapping[int, Ints] | None
 ) -> Reader:
     if isinstance(each, mesh.Mesh):
         return _mesh_reader(each)
+    if isinstance(each, Values):
+        return lambda _: each.read().tobytes()
     places: Ints | slice = slice(None)
     if cells is not None and isinstance(each, fem.Function):
         dofmap = each.function_space.dofmap

@@ -9,8 +9,10 @@ import numpy as np
 from .._equation.coefficient import Coefficient, freeze
 from .._equation.equation import Equation
 from .._equation.operator import Operator
+from .._equation.sampled_operator import SampledOperator
 from .._files import storage
 from .._files.fingerprint import COEFFICIENTS, check_fingerprint, compute_fingerprint
+from .._files.form_fingerprint import FORM_PARTS
 from .._files.hdf5 import (
     Tables,
     check_format,
@@ -118,7 +120,12 @@ def read_checkpoint(
     check_same(comm, capacity=capacity is None, reaction=reaction is None)
     first, second = (
         _resume_coefficient(
-            path, header, name, given, each.moved(recorded.rule, operator), operator
+            path,
+            header,
+            name,
+            given,
+            each.moved(recorded.current_operator().rule, operator),
+            operator,
         )
         for name, given, each in zip(NAMES, (capacity, reaction), saved, strict=True)
     )
@@ -204,12 +211,14 @@ def _check_problem(
     for field in followed.operator_fields if followed else ():
         if field.inputs or field.numpy_parts:
             name = field.name if field.name in COEFFICIENTS else "robin"
+            ignored |= set(FORM_PARTS)
             ignored |= {
                 name,
                 "stabilized",
                 *(each for each in fingerprint if each.startswith("log_")),
             }
-            ignored |= {"robin"} if name == "velocity" and operator.conservative else set()
+            is_conservative = isinstance(operator, SampledOperator) and operator.conservative
+            ignored |= {"robin"} if name == "velocity" and is_conservative else set()
     with shared_errors(operator.comm), open_tables(path, KIND) as file:
         saved = {k: rows for k, rows in read_group(file["fingerprint"]).items() if k not in ignored}
         check_fingerprint(path, operator, header, saved, fingerprint)

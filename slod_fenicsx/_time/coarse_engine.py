@@ -62,7 +62,8 @@ class CoarseEngine:
         coarse = self.operator.cells
         for part in self.operator.floating_parts:
             inside = (coarse.parts[coarse.own] == part)[:, None]
-            self.reduction.add(inside * np.ones(coarse.num_nodes), is_constant=True)
+            for component in range(coarse.components):
+                self.reduction.add(inside * coarse.ones[..., component], is_constant=True)
 
     def start(self, initial: Floats) -> tuple[Floats, RunErrors]:
         """Project an initial value, and append what is left of it to the basis."""
@@ -75,7 +76,7 @@ class CoarseEngine:
 
         If they are an initial value, what that ``evolves`` into at first joins too.
         """
-        reduction, reducer, fixed = self.reduction, self.reducer, self.operator.own_fixed
+        reduction, reducer, fixed = self.reduction, self.reducer, self.operator.own_dirichlet
         largest = self.operator.cells.gather(np.abs(values).max(axis=1, initial=0)).max()
         if largest == 0:
             return np.zeros(self.size)
@@ -88,7 +89,7 @@ class CoarseEngine:
             add_evolution(reduction, values - self.background)
         load = reduction.test(reduction.apply_mass(values))
         state = self.solve(math.inf, load, reducer.lift_values(coordinates))
-        rest = values - reduction.blocks(state)
+        rest = self.operator.cells.is_real * (values - reduction.blocks(state))
         rest[:, : fixed.shape[1]] *= ~fixed
         if (
             self.operator.cells.gather(np.abs(rest).max(axis=1, initial=0)).max()

@@ -7,6 +7,8 @@ spread a load as time would, supply those functions.
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from .._coarse.lift import Lift
 from .._support.parallel import total
 from .._support.rounding import HALF_PRECISION
@@ -87,7 +89,8 @@ def _jacobi_iterates(reduction: Reduction, load: Floats, values: Floats) -> Iter
     """Yield a few of Jacobi's iterates for Au = load, from these values on."""
     operator = reduction.model.operator
     add_up, width = operator.cells.add_up, operator.cells.width
-    steps = 1 / add_up(reduction.row_norms())
+    norms = add_up(reduction.row_norms())
+    steps = (norms > 0) / np.where(norms > 0, norms, 1)
     steps[:, :width] *= ~operator.own_fixed
     # A sweep spreads a load by about half a node's spacing, and n sweeps by √n times as much.
     last = max(count for count in SWEEPS if count <= max(9, operator.cells.resolution**2 / 8))

@@ -8,14 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from .._equation.boundary_terms import BoundaryData
-from .._equation.cell_matrices import CellMatrices
 from .._equation.coefficient import Coefficient, freeze
-from .._equation.elements import Elements
 from .._equation.equation import Equation
-from .._equation.fine_solve import FineSystem, assemble_matrix
+from .._equation.fine_solve import FineSystem
 from .._equation.operator import Operator
-from .._meshes.polynomials import Polynomials
+from .._interface.cells import mean_values
 from .._sources.sources import Source
+from .._support.arrays import batches
 from .._support.parallel import total
 from .._support.recent import Recent
 from .._support.typing import Floats, Value
@@ -39,9 +38,13 @@ class FineEngine:
 
     def __init__(self, equation: Equation, coefficients: tuple[Coefficient, Coefficient]) -> None:
         self.equation, self.coefficients = equation, coefficients
-        self._shape = equation.meshes.blocks.dofs.shape
+        self._shape = equation.meshes.cells.masses.shape
         self.size = math.prod(self._shape)
         self._assemble()
+        elements = self.operator.elements(equation.meshes.polynomials(0))
+        cells = batches(np.arange(self._shape[0]), 8 * self._shape[1])
+        parts = (elements.integrals(some)[1] for some in cells)
+        self._integrals = np.concatenate([np.empty((0, self._shape[1])), *parts])
 
     def start(self, initial: Floats) -> tuple[Floats, None]:
         """See `Engine.start`."""
@@ -62,7 +65,7 @@ class FineEngine:
         """Solve for the change itself, which keeps its digits however short the step."""
         (load, values), present = forcing, self.blocks(moment.state)
         residual = load - self._stiffness.apply(present) - self._mass.apply(self.blocks(rest))
-        jumps = self.operator.own_fixed * (values - present[:, : values.shape[1]])
+        jumps = self.operator.own_dirichlet * (values - present[:, : values.shape[1]])
         return self._solver(weight)(residual, jumps).ravel(), None
 
     def accept(self, errors: None) -> None:
@@ -86,8 +89,7 @@ class FineEngine:
 
     def means(self, state: Floats) -> Floats:
         """See `Engine.means`."""
-        coarse = self.operator.cells
-        return self._unit_mass.apply(self.blocks(state)).sum(axis=1) / coarse.volumes[coarse.own]
+        return mean_values(self.operator.cells, self._integrals, self.blocks(state))
 
     def reduce(self, rows: sparse.csr_array) -> sparse.csr_array:
         """See `Engine.reduce`."""
@@ -95,11 +97,8 @@ class FineEngine:
 
     def factor(self, operator: Operator, weight: float) -> Solve:
         """Return a solver for the operator weight · M + A."""
-        system = FineSystem(operator, assemble_matrix(operator))
-        dofs = operator.meshes.blocks.dofs
-        return lambda load, values: system.solve(load, BoundaryData(values, 0 * values)).x.array[
-            dofs
-        ]
+        system, split = FineSystem(operator), operator.meshes.blocks.split
+        return lambda load, values: split(system.solve(load, BoundaryData(values, 0 * values)))
 
     def _follow_changes(self) -> None:
         self.operator.meshes.check_unmoved()
@@ -123,13 +122,10 @@ class FineEngine:
         ]
         self._watches = Watch(fields, calls_numpy=True), Watch(fields)
         operator = self.operator.with_reaction(reaction.values)
-        elements = Elements(operator, Polynomials(operator.meshes, 0))
-        self._stiffness = CellMatrices.of_operator(elements)
-        self._unit_mass = CellMatrices.of_mass(elements)
-        if isinstance(capacity.values, float):
-            self._mass = self._unit_mass.times(capacity.values)
-        else:
-            self._mass = CellMatrices.of_mass(elements, capacity.values)
+        self._stiffness, weight = operator.stiffness(), capacity.values
+        self._mass = (
+            operator.mass().times(weight) if isinstance(weight, float) else operator.mass(weight)
+        )
         self._solvers = Recent[Solve](KEPT_FACTORS)
 
     def _solver(self, weight: float) -> Solve:

@@ -197,7 +197,7 @@ class Reducer:
     def _admit(self, name: str, known: KnownProfile, earlier: Sequence[Floats] | None) -> None:
         reduction = self._reduction
         known.load = load = known.load or self._split(name, known.value)
-        narrow = load.points if load.spread is None else narrow_part(reduction, load.spread)
+        narrow = load.narrow if load.spread is None else narrow_part(reduction, load.spread)
         known.is_waiting = False
         if narrow is None:
             return

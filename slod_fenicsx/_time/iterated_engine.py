@@ -8,7 +8,6 @@ from .._equation.boundary_terms import BoundaryData
 from .._equation.coefficient import Coefficient
 from .._equation.operator import Operator
 from .._iteration.two_level import SINGULAR, TwoLevel
-from .._meshes.polynomials import Polynomials
 from .._responses.interiors import Interiors
 from .._sources.sources import Load
 from .._support.exceptions import SLODError
@@ -31,7 +30,7 @@ class IteratedEngine(FineEngine):
         """See `FineEngine.factor`."""
         weights, coarse = self._reduction.weights, operator.cells
         correction = self._reduction.correction(weight * weights[0] + weights[1])
-        iteration = TwoLevel(Interiors(operator, Polynomials(operator.meshes, 0)), correction)
+        iteration = TwoLevel(Interiors(operator, operator.meshes.polynomials(0)), correction)
 
         def solve(load: Floats, values: Floats) -> Floats:
             # Near a steady state the cells' shares cancel, which must happen before the iteration.
@@ -39,7 +38,12 @@ class IteratedEngine(FineEngine):
                 [coarse.fractions * coarse.add_up(load[:, : coarse.width]), load[:, coarse.width :]]
             )
             right = iteration.condense(
-                Load(np.zeros((len(load), 1)), load, None, BoundaryData(values, 0 * values))
+                Load(
+                    np.zeros((len(load), coarse.components)),
+                    load,
+                    None,
+                    BoundaryData(values, 0 * values),
+                )
             )
             iterate = iteration.solve(right, 0 * values, TOLERANCE, math.nan)
             if not iterate.error < LARGEST_ERROR:

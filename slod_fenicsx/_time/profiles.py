@@ -1,5 +1,6 @@
 """A step's source and boundary values, as factors times profiles that were seen before."""
 
+import math
 import numbers
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
@@ -8,9 +9,10 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from .._equation.boundary_terms import Boundary, BoundaryData
+from .._equation.boundary_terms import BoundaryData
+from .._equation.equation import Conditions
 from .._equation.parts import Part
-from .._meshes.nested import NestedMeshes
+from .._meshes.meshes import Meshes
 from .._sources.point_source import PointSource
 from .._sources.sources import LateSource, check_form, kind_of, list_parts, read_points
 from .._support.checks import check_finite
@@ -39,7 +41,7 @@ class Profile(NamedTuple):
 Split = list[tuple[float, Profile]]
 
 
-def split_source(name: str, f: Value, meshes: NestedMeshes) -> Split:
+def split_source(name: str, f: Value, meshes: Meshes) -> Split:
     """Return factors and profiles whose sum is a source. Collective."""
     terms: Split = []
     parts = list_parts(f)
@@ -51,13 +53,15 @@ def split_source(name: str, f: Value, meshes: NestedMeshes) -> Split:
         if isinstance(part, LateSource):
             terms.append((1.0, Profile(None, part)))
             continue
-        given = Field(name, part, meshes).symbolic if isinstance(part, dict) else None
+        given = (
+            Field(name, part, meshes, [meshes.shape]).symbolic if isinstance(part, dict) else None
+        )
         with shared_errors(meshes.comm):
             terms += _split_part(name, part if given is None else given, meshes)
     return _checked(name, terms, meshes)
 
 
-def split_field(field: Field, meshes: NestedMeshes) -> Split:
+def split_field(field: Field, meshes: Meshes) -> Split:
     """Do the same for a boundary value. A profile's value is a Field or UFL. Collective."""
     if (symbolic := field.symbolic) is None or symbolic.ufl_shape:
         is_fixed = field.uniform is not None and not field.inputs
@@ -70,15 +74,13 @@ def split_field(field: Field, meshes: NestedMeshes) -> Split:
     return _checked(field.name, terms, meshes)
 
 
-def evaluate_profile(
-    boundary: Boundary, part: Part, value: Any, meshes: NestedMeshes
-) -> BoundaryData:
+def evaluate_profile(boundary: Conditions, part: Part, value: Any, meshes: Meshes) -> BoundaryData:
     """Return the boundary data of a profile's value, as `split_field` gives it. Collective."""
-    field = value if isinstance(value, Field) else Field(part.data.name, value, meshes)
+    field = Field(part.data.name, value, meshes) if isinstance(value, Expr) else value
     return boundary.evaluate_part(part, field)
 
 
-def _split_part(name: str, part: Any, meshes: NestedMeshes) -> Iterator[tuple[float, Profile]]:
+def _split_part(name: str, part: Any, meshes: Meshes) -> Iterator[tuple[float, Profile]]:
     if isinstance(part, numbers.Real):
         part = ufl.as_ufl(float(part))
     if isinstance(part, Expr) and not part.ufl_shape and not part.ufl_free_indices:
@@ -95,20 +97,22 @@ def _split_part(name: str, part: Any, meshes: NestedMeshes) -> Iterator[tuple[fl
         yield 1.0, Profile(None, part)
 
 
-def _split_points(name: str, source: PointSource, meshes: NestedMeshes) -> Split:
+def _split_points(name: str, source: PointSource, meshes: Meshes) -> Split:
     points, strengths = read_points(name, [source], meshes)
-    if len(points) <= SEPARATE_POINTS:
+    if strengths.size <= SEPARATE_POINTS:
+        units = np.eye(math.prod(meshes.shape)).reshape(-1, *meshes.shape)
         return [
-            (strength, Profile(point.tobytes(), PointSource([point])))
-            for point, strength in zip(points, strengths.tolist(), strict=True)
+            (float(part), Profile((point.tobytes(), number), PointSource([point], unit)))
+            for point, strength in zip(points, strengths, strict=True)
+            for number, (part, unit) in enumerate(zip(strength.ravel(), units, strict=True))
         ]
-    factor = float(strengths[np.abs(strengths).argmax()])
+    factor = float(strengths.flat[np.abs(strengths).argmax()])
     ratios = strengths / (factor or 1)
     key = points.tobytes(), ratios.round(12).tobytes()
     return [(factor, Profile(key, PointSource(points, ratios)))]
 
 
-def _checked(name: str, terms: Split, meshes: NestedMeshes) -> Split:
+def _checked(name: str, terms: Split, meshes: Meshes) -> Split:
     factors = [factor for factor, _ in terms]
     with shared_errors(meshes.comm):
         check_finite(name, np.array(factors))

@@ -7,8 +7,7 @@ from scipy import sparse
 
 from .._equation.cell_matrices import CellMatrices
 from .._equation.coefficient import Coefficient
-from .._equation.elements import Elements
-from .._meshes.probes import Probes
+from .._interface.probes import Probes
 from .._online.model import Model
 from .._online.projection import Matrix, Projection, Tested, create_probes
 from .._support.arrays import lengths
@@ -19,6 +18,10 @@ from .._support.typing import Floats
 # The estimate takes the median response time τ for all cells, and weighs each by its own τ over
 # that, up to this ratio.
 SLOWEST_CELL = 10
+
+# For sources of degree p, f − Πf is taken as a wave of the number (p + 2)/H times this. It is
+# fitted to true errors in time.
+SOURCE_WAVE_NUMBER = 2.2
 
 
 class Reduction(Projection):
@@ -46,29 +49,29 @@ class Reduction(Projection):
         operator, interiors, expansion = model.operator, model.interiors, model.expansion
         capacities = capacity.cell_means(operator)
         decay = np.maximum(reaction.cell_means(operator), 0)
-        rising, fading = (
-            capacities / (1 / each + decay)
-            for each in operator.scales.times(model.settings.degree, interiors.count)
-        )
+        # Trained sources count as the polynomials that would be as many.
+        enrichment = (interiors.count / interiors.polynomials.count) ** (1 / operator.cells.dim)
+        times = operator.scales.times(SOURCE_WAVE_NUMBER * (model.settings.degree + 2) * enrichment)
+        rising, fading = (capacities / (1 / each + decay) for each in times)
         self.response_time, self.lifetime = float(np.median(rising)), float(np.median(fading))
         gains = np.minimum(rising / self.response_time, SLOWEST_CELL) / capacities
         # Four groups of fine matrices: the terms of A; and the terms of the mass matrix with the
         # weight 1, with a capacity that varies, and with a reaction that varies.
         groups: list[list[CellMatrices]] = [[], [], [], []]
         for number in range(expansion.count):
-            elements = Elements(expansion.term(number), interiors.polynomials)
-            groups[0].append(CellMatrices.of_operator(elements))
+            term = expansion.term(number)
+            groups[0].append(term.stiffness())
             if number == 0 or expansion.weighs_loads:
-                groups[1].append(CellMatrices.of_mass(elements))
+                groups[1].append(term.mass())
                 for group, each in zip(groups[2:], self._coefficients, strict=True):
                     if not each.is_uniform:
-                        group.append(CellMatrices.of_mass(elements, np.asarray(each.values)))
+                        group.append(term.mass(np.asarray(each.values)))
         self._groups = np.repeat(np.arange(4), [len(group) for group in groups])
         self.weights = self._weights_for(expansion.weights())
         terms = [each for group in groups for each in group]
         super().__init__(model, terms, create_probes(operator, gains), self.weights[2], scales)
         masses = operator.cells.masses
-        self._size_probes = Probes(operator.meshes, masses / np.sqrt(operator.cells.add_up(masses)))
+        self._size_probes = Probes(operator.cells, masses / np.sqrt(operator.cells.add_up(masses)))
         self.size_of_one = total(operator.comm, self._size_probes.test(np.ones_like(masses)))
         reduced = np.empty((len(masses), model.basis.traces.shape[1], self._size_probes.count))
         for cell in range(len(masses)):
@@ -78,7 +81,7 @@ class Reduction(Projection):
         self._sizes = total(operator.comm, model.basis.test(reduced).T) * self.scales
         self._means = sparse.csr_array(model.system.means @ sparse.diags_array(self.scales))
         self._sources = self.prepare_sources(lambda cell: interiors.loads[interiors.rows[cell]])
-        self._of_extras = np.empty((len(self._sizes) + len(masses), 0))
+        self._of_extras = np.empty((len(self._sizes) + self._means.shape[0], 0))
 
     mass = property(lambda self: self.matrix(self.weights[0]))
     stiffness = property(lambda self: self.matrix(self.weights[1]))

@@ -15,9 +15,10 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.classes import Expr
 
 from .._equation.coefficient import sample
+from .._equation.equation import Equation
 from .._equation.operator import Operator
 from .._equation.parts import Part
-from .._meshes.nested import NestedMeshes
+from .._meshes.meshes import Meshes
 from .._sources.point_source import PointSource
 from .._sources.sources import LateSource, Source, check_form, kind_of, list_parts
 from .._support.arrays import SAME_DATA, batches
@@ -120,24 +121,31 @@ class Signals:
             )
             if part.coefficient:
                 read = functools.partial(on_facets, part, part.coefficient.resampled())
-                yield self._coefficient(part.coefficient, read)
+                yield self._coefficient(_expressions(part.coefficient), part.coefficient, read)
         own = [each.field for each in engine.coefficients if each.field]
         for field in *engine.equation.cell_fields, *own:
-            yield self._coefficient(field, functools.partial(sample, operator, field.resampled()))
+            read = functools.partial(sample, operator, field.resampled())
+            yield self._coefficient(_expressions(field), field, read)
+        for form in engine.equation.users_forms:
+            integrands = [each.integrand() for each in form.integrals()]
+            yield self._coefficient(integrands, None, lambda: _row_norms(engine.equation))
 
-    def _coefficient(self, field: Field, read: Reader) -> tuple[list[Expr] | None, Reader]:
+    def _coefficient(
+        self, expressions: list[Expr] | None, field: Field | None, read: Reader
+    ) -> tuple[list[Expr] | None, Reader]:
         """A coarse step does no work on the fine mesh, so its coefficients are read at a sample."""
         engine = self._engine
         if not isinstance(engine, CoarseEngine):
-            return _expressions(field), self._projecting(read)
+            return expressions, self._projecting(read)
         expansion = engine.model.expansion
 
         def glance() -> Floats:
-            samples = [each.call_again(glance=True).ravel() for each in field.numpy_parts]
+            parts = field.numpy_parts if field else []
+            samples = [each.call_again(glance=True).ravel() for each in parts]
             sums = total(self._comm, [each @ _noise(len(each))[:, 0] for each in samples])
             return np.hstack([sums, expansion.weights(), expansion.misfit])
 
-        return _expressions(field), glance
+        return expressions, glance
 
     def _projecting(self, read: Reader) -> Callable[[], Floats]:
         return lambda: _project_rows(self._engine.operator, read())
@@ -155,6 +163,11 @@ def _noise(size: int) -> Floats:
     return np.random.default_rng(size).standard_normal((size, 3))
 
 
+def _row_norms(equation: Equation) -> Floats:
+    operator = equation.create_operator()
+    return np.hstack([each.row_norms() for each in (operator.stiffness(), operator.mass())])
+
+
 def _assemble(part: Any, operator: Operator) -> Floats:
     return Source("f", part, operator.meshes).assemble(operator)
 
@@ -163,13 +176,13 @@ def _expressions(field: Field) -> list[Expr] | None:
     return None if field.numpy_parts else [] if field.symbolic is None else [field.symbolic]
 
 
-def _source_expressions(part: Any, meshes: NestedMeshes) -> list[Expr] | None:
+def _source_expressions(part: Any, meshes: Meshes) -> list[Expr] | None:
     if isinstance(part, PointSource | LateSource):
         given: Any = part.strengths if isinstance(part, PointSource) else part.factor
         strengths = [given] if isinstance(given, Expr) or not np.iterable(given) else given
         return [each for each in strengths if isinstance(each, Expr)]
     if kind_of(part) == "a value":
-        return _expressions(Field("f", part, meshes))
+        return _expressions(Field("f", part, meshes, [meshes.shape]))
     with shared_errors(meshes.comm):
         form: ufl.Form = check_form("f", part, meshes).form
     return [each.integrand() for each in form.integrals()]

@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from .._meshes.nested import NestedMeshes
+from .._meshes.meshes import Meshes
 from .._sources.readings import Readings
 from .._sources.sources import LateSource
 from .._support.checks import check_number, check_option, describe
@@ -133,8 +133,8 @@ class Stepper:
         return self._meshes.blocks.join(self._engine.blocks(self._present()), "solution")
 
     def means(self) -> Floats:
-        """Return its means on this rank's own coarse cells."""
-        return self._engine.means(self._present())
+        """Return its means on this rank's own coarse cells, with an axis for any components."""
+        return self._engine.means(self._present()).reshape(-1, *self._meshes.shape)
 
     @single_threaded()
     def prepare_outputs(
@@ -219,7 +219,7 @@ class Stepper:
         check_same(self._meshes.comm, time=time, tolerance=tolerance, clock=clock is None)
 
 
-def check_arguments(meshes: NestedMeshes, dt: float, scheme: str, time: float = 0) -> None:
+def check_arguments(meshes: Meshes, dt: float, scheme: str, time: float = 0) -> None:
     """Refuse a bad step, scheme or starting time. Collective."""
     with shared_errors(meshes.comm):
         check_number("dt", dt, 0, strict=True)
@@ -232,11 +232,11 @@ def check_arguments(meshes: NestedMeshes, dt: float, scheme: str, time: float = 
 
 def start_stepper(engine: Engine, dt: float, scheme: str, initial: Value, time: float) -> Stepper:
     """Return a stepper at its initial value. Collective."""
-    coarse = engine.operator.cells
+    meshes, coarse = engine.operator.meshes, engine.operator.cells
     value = initial.as_value() if isinstance(initial, LateSource) else initial
-    blocks = Field("initial", value, engine.operator.meshes).interpolate()
+    blocks = Field("initial", value, meshes, [meshes.shape]).interpolate()
     means = (blocks * coarse.masses).sum(axis=1) / coarse.masses.sum(axis=1)
-    engine.background = float(np.median(coarse.gather(means)))
+    engine.background = 0.0 if meshes.shape else float(np.median(coarse.gather(means)))
     state, errors = engine.start(blocks)
     return Stepper(
         engine, dt, scheme, Moment(float(time), 0, state, History((), (), np.zeros(0)), errors)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from .._interface.cells import Cells
-from .._meshes.polynomials import count_polynomials
 from .._responses.interiors import Interiors
 from .._support.rounding import HALF_PRECISION
 from .._support.typing import Floats
@@ -14,7 +13,7 @@ BATCH, KEPT_SHARE = 16, 2
 
 def count_room(coarse: Cells, degree: int) -> int:
     """Return the most trained sources for a cell: its inner nodes, less its polynomials."""
-    return max(0, coarse.num_nodes - coarse.width - count_polynomials(coarse.dim, degree))
+    return max(0, coarse.least_inside - coarse.count_polynomials(degree))
 
 
 class Modes:
@@ -34,7 +33,7 @@ class Modes:
         self._at_nodes, self._most = interiors.polynomials.at_nodes, most
         self._loads, self._rows = interiors.loads[..., :count].copy(), interiors.rows
         # A load at a Dirichlet node does nothing, so no mode is spent on it.
-        self._is_free = np.ones(masses.shape, bool)
+        self._is_free = operator.cells.is_real.copy()
         self._is_free[:, : operator.cells.width] = ~operator.own_fixed
         self._width = operator.cells.width
         self._table = np.zeros((len(masses), KEPT_SHARE * most + BATCH, masses.shape[1]))
@@ -56,15 +55,12 @@ class Modes:
         noise = np.random.default_rng(0).standard_normal((self._most, self._table.shape[2]))[:count]
         noise[:, : self._width] = 0
         trained = np.empty((len(self._table), self._table.shape[2], count))
-        for modes, vectors, roots, row in zip(
-            trained, self._table, self._roots, self._rows, strict=True
-        ):
+        tables = self._table, self._roots, self._rows, self._at_nodes, self._is_free
+        for modes, vectors, roots, row, at_nodes, is_free in zip(trained, *tables, strict=True):
             size = HALF_PRECISION * (np.abs(vectors[0]).max() or 1)
-            loads = roots[:, None] * (vectors[:count] + size * noise).T
+            loads = roots[:, None] * (vectors[:count] + size * is_free * noise).T
             polynomial = self._loads[row]
-            loads -= polynomial @ np.linalg.solve(
-                self._at_nodes.T @ polynomial, self._at_nodes.T @ loads
-            )
+            loads -= polynomial @ np.linalg.solve(at_nodes.T @ polynomial, at_nodes.T @ loads)
             modes[:] = (
                 np.linalg.norm(roots) * roots[:, None] * np.linalg.qr(loads / roots[:, None])[0]
             )

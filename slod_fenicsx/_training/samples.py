@@ -47,14 +47,16 @@ def draw_source(operator: Operator, random: np.random.Generator) -> Floats:
         centre = random.dirichlet(np.ones(coarse.corners.shape[1])) @ coarse.corners[cell]
         bounds = np.sort(np.log([coarse.sides[cell] / 2, WIDEST * extent]))
         width = np.exp(random.uniform(*bounds))
-        gaussians.append((centre, width, random.normal() / width))
+        gaussians.append((centre, width, random.normal(size=coarse.components) / width))
     values = np.zeros(coarse.masses.shape)
     for batch in batches(np.arange(len(values)), 16 * values.shape[1]):
         axes = np.moveaxis(coarse.coordinates(coarse.own[batch]), -1, 0).copy()
         for centre, width, amplitude in gaussians:
             squares = sum((x - x0) ** 2 for x, x0 in zip(axes, centre, strict=True))
             # The floor keeps the tails from underflowing, which is slow.
-            values[batch] += amplitude * np.exp(np.maximum(squares / (-2 * width**2), -50))
+            values[batch] += (
+                coarse.ones[batch] @ amplitude * np.exp(np.maximum(squares / (-2 * width**2), -50))
+            )
     return values
 
 
@@ -92,8 +94,7 @@ def steady_loads(
     plain: Model, reference: CellMatrices, sources: Sequence[Any], random: np.random.Generator
 ) -> Iterator[Floats]:
     """Yield F + (A − A_μ)u for the solutions u of a space at one μ, over ‖∇u‖. Collective."""
-    elements = plain.interiors.elements
-    own, mass = CellMatrices.of_operator(elements), CellMatrices.of_mass(elements)
+    own, mass = plain.operator.stiffness(), plain.operator.mass()
     zero = plain.no_moments()
 
     def load_for(load: Load, weight: float) -> Floats:

@@ -10,10 +10,8 @@ import numpy as np
 from .._accuracy.verdict import judge
 from .._basis.settings import Settings
 from .._building import build_model
-from .._equation.cell_matrices import CellMatrices
 from .._equation.coefficient import freeze_both
 from .._equation.equation import Equation
-from .._meshes.polynomials import Polynomials
 from .._online.model import Model
 from .._online.parametric import ParametricModel
 from .._parameters.expansion import Expansion
@@ -99,7 +97,7 @@ def read_request(
     tried = (
         [int(modes)] if tolerance is None else sorted({min(each, room) for each in MODES_TO_TRY})
     )
-    doubles = ((KEPT_SHARE + 2) * tried[-1] + BATCH) * meshes.blocks.dofs.size
+    doubles = ((KEPT_SHARE + 2) * tried[-1] + BATCH) * meshes.cells.masses.size
     check_memory(
         meshes.comm, 8 * doubles, f"modes={tried[-1]} takes many fine vectors", "take fewer"
     )
@@ -204,9 +202,9 @@ class _ForParameters:
     def _collect(self) -> Modes:
         equation, parameters, request = self._equation, self._parameters, self._request
         operator, random = self._expansion.reference.invertible, np.random.default_rng(0)
-        interiors = Interiors(operator, Polynomials(operator.meshes, self._settings.degree))
+        interiors = Interiors(operator, operator.meshes.polynomials(self._settings.degree))
         modes = Modes(interiors, request.modes[-1])
-        reference = CellMatrices.of_operator(interiors.elements)
+        reference = operator.stiffness()
         del interiors
         count = min(
             MOST_SAMPLES,

@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._equation.cell_matrices import CellMatrices
 from .._equation.coefficient import Coefficient
-from .._equation.elements import Elements
 from .._online.measurement import measure_error
 from .._online.model import Model
 from .._online.parametric import ParametricModel
@@ -41,9 +39,7 @@ def check_steady(model: ParametricModel, sources: Sequence[Any], *, is_for_time:
                 if not is_for_time:
                     raise
                 continue  # There is no steady state at these values.
-            mass = CellMatrices.of_mass(
-                Elements(model.equation.current_operator(), model.interiors.polynomials)
-            )
+            mass = model.equation.current_operator().mass()
             loads = [
                 Load(model.no_moments(), mass.apply(draw_source(model.operator, random)))
                 for _ in range(SOURCES)

@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from .._meshes.nested import NestedMeshes
+from .._meshes.meshes import Meshes
 from .._support.typing import Floats, Ints
 from .expressions import is_uniform
 from .kinds import Kind
@@ -21,7 +21,7 @@ class ByTag(Kind):
     Among tensors a scalar stands for that multiple of the identity.
     """
 
-    def __init__(self, name: str, meshes: NestedMeshes, pieces: dict[int, Kind]) -> None:
+    def __init__(self, name: str, meshes: Meshes, pieces: dict[int, Kind]) -> None:
         super().__init__(name, meshes, max(piece.shape for piece in pieces.values()))
         self._tags = sorted(pieces)
         self._pieces = [pieces[tag] for tag in self._tags]
@@ -93,6 +93,8 @@ class ByTag(Kind):
 
     def following(self, element: Any, twins: Twins, frozen: Expr) -> Expr:
         """See `Field.following`."""
+        if not any(id(each) in twins for each in self.inputs):
+            return frozen
         numbers = self._on_fine_cells(np.arange(len(self._pieces)))
         for number, piece in enumerate(self._pieces):
             if (value := piece.following(element, twins, frozen)) is not frozen:

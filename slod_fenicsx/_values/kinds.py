@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 from ufl.classes import Expr
 
-from .._meshes.nested import NestedMeshes
+from .._meshes.meshes import Meshes
 from .._support.checks import describe
 from .._support.compat import JIT_OPTIONS
 from .._support.parallel import shared_errors
@@ -25,7 +25,7 @@ Shape = tuple[int, ...]
 class Kind(ABC):
     """One way to give a value. `Field` describes the members."""
 
-    def __init__(self, name: str, meshes: NestedMeshes, shape: Shape) -> None:
+    def __init__(self, name: str, meshes: Meshes, shape: Shape) -> None:
         self.name, self.meshes, self.shape = name, meshes, shape
         self.inputs: list[fem.Constant | fem.Function] = []
         self.degree = 0
@@ -85,7 +85,7 @@ class Uniform(Kind):
     """Numbers, or a Constant."""
 
     def __init__(
-        self, name: str, meshes: NestedMeshes, shape: Shape, value: Floats | fem.Constant
+        self, name: str, meshes: Meshes, shape: Shape, value: Floats | fem.Constant
     ) -> None:
         super().__init__(name, meshes, shape)
         self._value = value
@@ -121,7 +121,7 @@ class Uniform(Kind):
 class Symbolic(Kind):
     """A UFL expression, which may be just a Function."""
 
-    def __init__(self, name: str, meshes: NestedMeshes, shape: Shape, value: Expr) -> None:
+    def __init__(self, name: str, meshes: Meshes, shape: Shape, value: Expr) -> None:
         super().__init__(name, meshes, shape)
         self.inputs = find_inputs(name, value, meshes)
         self._value = _reshape(value, shape)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._meshes.nested import NestedMeshes
+from .._meshes.meshes import Meshes
 from .._support.arrays import digest
 from .._support.checks import as_real_array, describe
 from .._support.parallel import shared_errors
@@ -45,7 +45,7 @@ class NumPyFunction(Kind):
     def __init__(
         self,
         name: str,
-        meshes: NestedMeshes,
+        meshes: Meshes,
         shapes: Sequence[Shape],
         function: Callable[[Floats], Any],
         cell: int,
@@ -59,7 +59,7 @@ class NumPyFunction(Kind):
         self._remembered: dict[int, dict[int, tuple[Floats, Ints | None, Floats]]] | None = None
         if len(shapes) > 1:
             probe = np.zeros((PROBE_POINTS, 3))
-            probe[:, : meshes.template.dim] = meshes.topology.inner_point(cell)
+            probe[:, : meshes.template.dim] = meshes.inner_point(cell)
             self.shape = self._call(probe, shapes).shape[1:]
 
     def freeze(self) -> None:

@@ -9,7 +9,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
-from .._meshes.nested import NestedMeshes
+from .._meshes.meshes import Meshes
 from .._support.compat import JIT_OPTIONS
 from .._support.quadrature import Quadrature
 from .._support.rounding import NEGLIGIBLE
@@ -22,7 +22,7 @@ def points_of(element: Any) -> Floats | None:
     return element.custom_quadrature()[0] if is_quadrature else None
 
 
-def is_given_at(function: fem.Function, points: Floats | None, meshes: NestedMeshes) -> bool:
+def is_given_at(function: fem.Function, points: Floats | None, meshes: Meshes) -> bool:
     """Tell whether a function is a quadrature function at these points of the fine cells."""
     own = points_of(function.ufl_element())
     if own is None or points is None or function.function_space.mesh is not meshes.fine:
@@ -30,7 +30,7 @@ def is_given_at(function: fem.Function, points: Floats | None, meshes: NestedMes
     return own.shape == points.shape and np.allclose(own, points)
 
 
-def rule_of(value: fem.Constant | fem.Function, meshes: NestedMeshes) -> Quadrature | None:
+def rule_of(value: fem.Constant | fem.Function, meshes: Meshes) -> Quadrature | None:
     """Return the rule at whose fine points a value is given, if it is ours or Basix's default."""
     if isinstance(value, fem.Constant) or points_of(value.ufl_element()) is None:
         return None
@@ -55,7 +55,7 @@ def carry_over(values: Floats, points: Floats, targets: Floats) -> Floats:
     return fitted.reshape(*fitted.shape[:2], *values.shape[2:])
 
 
-def fit_polynomials(function: fem.Function, meshes: NestedMeshes) -> fem.Function:
+def fit_polynomials(function: fem.Function, meshes: Meshes) -> fem.Function:
     """Project a quadrature function on the cellwise polynomials that its rule tells apart."""
     domain, template = function.function_space.mesh, meshes.template
     points, weights = function.ufl_element().custom_quadrature()

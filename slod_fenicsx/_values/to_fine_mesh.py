@@ -13,7 +13,7 @@ from ufl import classes
 from ufl.classes import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from .._meshes.nested import NestedMeshes
+from .._meshes.meshes import Meshes
 from .._meshes.template import Template
 from .._support.arrays import groups
 from .._support.checks import describe
@@ -34,11 +34,11 @@ TRANSFER = (
 )
 
 
-def find_inputs(name: str, value: Expr, meshes: NestedMeshes) -> list[fem.Constant | fem.Function]:
+def find_inputs(name: str, value: Expr, meshes: Meshes) -> list[fem.Constant | fem.Function]:
     """Return an expression's Constants and Functions, and refuse what we cannot evaluate."""
     if value.ufl_free_indices:
         raise ValueError(f"{name} must have no free indices, got {describe(str(value))}")
-    fine, coarse = meshes.fine.ufl_domain(), meshes.coarse.ufl_domain()
+    fine, coarse = meshes.fine.ufl_domain(), (meshes.coarse or meshes.fine).ufl_domain()
     inputs = []
     for terminal in traverse_unique_terminals(value):
         if has_values := isinstance(terminal, fem.Constant | fem.Function):
@@ -59,7 +59,7 @@ def find_inputs(name: str, value: Expr, meshes: NestedMeshes) -> list[fem.Consta
 
 
 def move_to_fine_mesh(
-    value: Expr, meshes: NestedMeshes, points: Floats | None = None, twins: Twins | None = None
+    value: Expr, meshes: Meshes, points: Floats | None = None, twins: Twins | None = None
 ) -> Expr:
     """Rewrite an expression for the fine mesh, with the current values of its inputs.
 
@@ -111,7 +111,7 @@ def move_to_fine_mesh(
     return moved
 
 
-def _interpolate_bessel(node: Expr, meshes: NestedMeshes, twins: Twins) -> fem.Function:
+def _interpolate_bessel(node: Expr, meshes: Meshes, twins: Twins) -> fem.Function:
     """Return a Bessel function that C lacks as a Function of high degree, by SciPy. Collective."""
     (order, argument), template = node.ufl_operands, meshes.template
     if any(id(each) in twins for each in traverse_unique_terminals(argument)):
@@ -150,7 +150,7 @@ def _as_tensor(values: Any, number: Callable[[float], Expr]) -> Expr:
     return ufl.as_tensor([_as_tensor(row, number) for row in values])
 
 
-def _move_function(function: fem.Function, meshes: NestedMeshes, points: Floats | None) -> Expr:
+def _move_function(function: fem.Function, meshes: Meshes, points: Floats | None) -> Expr:
     """Return a function of either mesh as UFL that has values at ``points`` of the fine cells."""
     element = function.ufl_element()
     is_coarse = function.function_space.mesh is meshes.coarse
@@ -182,13 +182,13 @@ def _discontinuous(function: fem.Function) -> Any:
     )
 
 
-def prolong(function: fem.Function, meshes: NestedMeshes, element: Any = None) -> fem.Function:
+def prolong(function: fem.Function, meshes: Meshes, element: Any = None) -> fem.Function:
     """Return a function of the coarse mesh as a discontinuous one of the fine mesh. Collective.
 
     It is the same function of the coarse cells' reference coordinates, in ``element`` or in the
     Lagrange element of its degree. With a Piola map it keeps its flux through each facet.
     """
-    template, topology = meshes.template, meshes.topology
+    template, topology = meshes.template, meshes.fine.coarse_topology
     original = function.function_space.ufl_element()
     if element is None:
         element = template.element("DG", original.embedded_superdegree, function.ufl_shape)

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from ufl.classes import Expr
 
-from .._meshes.nested import NestedMeshes
+from .._meshes.meshes import Meshes
 from .._support.checks import as_real_array, check_finite, describe
 from .._support.parallel import check_same, shared_errors
 from .._support.quadrature import Quadrature
@@ -35,7 +35,7 @@ class Field:
     """
 
     def __init__(
-        self, name: str, value: Value, meshes: NestedMeshes, shapes: Collection[Shape] = ((),)
+        self, name: str, value: Value, meshes: Meshes, shapes: Collection[Shape] = ((),)
     ) -> None:
         self.name, self._meshes = name, meshes
         with shared_errors(meshes.comm):
@@ -90,13 +90,10 @@ class Field:
         return self._kind.sample(points, cells, only)
 
     def interpolate(self) -> Floats:
-        """Return the blocks of a scalar; where it jumps, a node takes the mean."""
-        template, cells = self._meshes.template, self._meshes.cells
-        if (uniform := self.uniform) is not None and np.isfinite(uniform):
-            return np.full(cells.masses.shape, uniform)
-        samples = self.sample(template.element_nodes, self._meshes.children)
-        counts = np.broadcast_to(1.0 * np.bincount(template.cells.ravel()), cells.masses.shape)
-        return cells.add_up(template.sum_to_nodes(samples)) / cells.add_up(counts)
+        """Return its blocks; where it jumps, a node takes the mean."""
+        if (uniform := self.uniform) is not None and np.isfinite(uniform).all():
+            return self._meshes.cells.ones @ uniform.ravel()
+        return self._meshes.interpolate(self.sample)
 
     def expression(self, element: Any = None) -> Expr:
         """Return the current value as UFL on the fine mesh.
@@ -132,7 +129,7 @@ class Field:
 
 
 def _classify(
-    name: str, value: Value, meshes: NestedMeshes, shapes: Sequence[Shape], cell: int = 0
+    name: str, value: Value, meshes: Meshes, shapes: Sequence[Shape], cell: int = 0
 ) -> Kind:
     """Convert a value that is defined at least on one coarse ``cell``, and do not communicate."""
     if isinstance(value, Mapping):
@@ -174,11 +171,11 @@ def _as_expression(name: str, value: Any) -> Expr:
 
 
 def _by_cell_tag(
-    name: str, values: Mapping[int, Value], meshes: NestedMeshes, shapes: Sequence[Shape]
+    name: str, values: Mapping[int, Value], meshes: Meshes, shapes: Sequence[Shape]
 ) -> ByTag:
     tags = meshes.tags
     if tags.coarse_cells is None:
-        raise ValueError(f"{name} is given by cell tag, but create_mesh_pair got no cell_tags")
+        raise ValueError(f"{name} is given by cell tag, but {meshes.maker} got no cell_tags")
     if set(values) != set(tags.first_cells):
         raise ValueError(
             f"{name} has values for tags {list(values)}; the mesh has {list(tags.first_cells)}"

@@ -6,7 +6,6 @@ import ufl
 
 import slod_fenicsx as slod
 from slod_fenicsx._interface.patches import Patches
-from slod_fenicsx._meshes.polynomials import Polynomials
 from slod_fenicsx._responses.interiors import Interiors
 from slod_fenicsx._responses.layout import find_congruent
 from slod_fenicsx._responses.solver import PatchSolver
@@ -49,7 +48,7 @@ def test_backends_agree_to_rounding(cell_type, degree):
     problem = create_problem(meshes, velocity=swirl(meshes), boundary=mixed_boundary())
     operator = problem._current_operator()
     patches = Patches(operator.topology, 1).maximal()[:12]
-    interiors = Interiors(operator, Polynomials(operator.meshes, degree))
+    interiors = Interiors(operator, operator.meshes.polynomials(degree))
     first, second = (solve_patches(interiors, patches, backend) for backend in BACKENDS)
     assert first.keys() == second.keys() == set(range(len(patches)))
     for index in first:
@@ -103,7 +102,7 @@ def test_petsc_options_reach_the_patch_solver():
 
 def test_an_inexact_solve_reports_the_residual_of_the_function_that_is_kept():
     operator = create_problem()._current_operator()
-    interiors = Interiors(operator, Polynomials(operator.meshes, 0))
+    interiors = Interiors(operator, operator.meshes.polynomials(0))
     patches = Patches(operator.topology, 1).around(np.array([27]))
     solver = PatchSolver(interiors, patches, "submesh", {"pc_type": "ilu", "ksp_rtol": 1e-2})
     (solved,), (table, rows) = solver.solve(), solver.condensed

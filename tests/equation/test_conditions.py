@@ -114,7 +114,7 @@ def test_a_dict_goes_by_the_facet_tags_of_its_condition(meshes):
 @pytest.mark.filterwarnings("error")
 def test_a_dict_by_cell_tag_keeps_its_result_or_is_warned_of(meshes):
     values, inlet = {1: 0, 2: 1}, slod.Dirichlet(INLET, 0)
-    by_cell = solve(meshes, inlet, slod.Neumann(FLOOR, meshes._nested.indicator(2)))
+    by_cell = solve(meshes, inlet, slod.Neumann(FLOOR, meshes._inner.indicator(2)))
     assert solve(meshes, inlet, slod.Neumann(side(1, 0), values)) == pytest.approx(by_cell)
     with pytest.warns(UserWarning, match="goes by cell tag"):
         assert solve(meshes, inlet, slod.Neumann(FLOOR, values)) == pytest.approx(by_cell)
@@ -152,8 +152,8 @@ def test_the_data_are_linear_in_each_part(meshes):
     boundary = create_problem(meshes, boundary=conditions)._equation.boundary
     shares = [boundary.evaluate_part(part, part.data) for part in boundary.parts]
     assert np.sum(shares, axis=0) == pytest.approx(np.array(boundary.evaluate()))
-    ones = [boundary.evaluate_part(part, Field("g", 1, meshes._nested)) for part in boundary.parts]
+    ones = [boundary.evaluate_part(part, Field("g", 1, meshes._inner)) for part in boundary.parts]
     assert np.array_equal(sum(each.values for each in ones), boundary.fixed)
     for part, share in zip(boundary.parts[::2], shares[::2], strict=True):
-        tripled = boundary.evaluate_part(part, Field("g", 3 * part.data.symbolic, meshes._nested))
+        tripled = boundary.evaluate_part(part, Field("g", 3 * part.data.symbolic, meshes._inner))
         assert np.array(tripled) == pytest.approx(3 * np.array(share))

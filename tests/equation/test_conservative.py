@@ -80,7 +80,7 @@ def test_mass_balances(cell_type, family, which):
     )
     assert problem._current_operator().coefficients.stabilized
     u = problem.solve_fine(2)
-    flux = ufl.dot(Field("b", b, meshes._nested, [(2,)]).expression(), n)
+    flux = ufl.dot(Field("b", b, meshes._inner, [(2,)]).expression(), n)
     is_open = ufl.conditional(n[0] > -0.5, 1, 0)
     assert integrate(is_open * flux * u * ufl.ds + 0.5 * u * ufl.dx) == pytest.approx(3, rel=1e-11)
 

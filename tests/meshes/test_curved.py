@@ -73,7 +73,7 @@ def test_a_window_in_a_curved_wall_stays_open():
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
 def test_volumes_and_points_are_those_of_the_fine_cells(cell_type):
     meshes = slod.create_mesh_pair(create_curved(cell_type, 2, 3, distort), 2)
-    topology, template = meshes._nested.topology, meshes._nested.template
+    topology, template = meshes._inner.topology, meshes._inner.template
     assert topology.curvature.is_curved.all()
     v = ufl.TestFunction(fem.functionspace(meshes.fine, ("DG", 0)))
     volumes = fem.assemble_vector(fem.form(v * ufl.dx(degree=3))).array
@@ -90,7 +90,7 @@ def test_volumes_and_points_are_those_of_the_fine_cells(cell_type):
 
 
 def test_points_between_a_chord_and_its_arc():
-    topology = slod.create_mesh_pair(create_curved("triangle", 2, 2, to_ring), 3)._nested.topology
+    topology = slod.create_mesh_pair(create_curved("triangle", 2, 2, to_ring), 3)._inner.topology
     direction = np.array([[np.cos(np.pi / 8), np.sin(np.pi / 8)]])
     assert locate(topology, "points", 1.99 * direction)[0] >= 0
     with pytest.raises(ValueError, match="points must lie in the domain"):
@@ -120,7 +120,7 @@ def test_cells_with_the_same_corners_differ_by_their_curves():
 )
 def test_legendre_functions_keep_their_reference_coordinates(cell_type, family, degree):
     meshes = slod.create_mesh_pair(create_curved(cell_type, 2, 2, distort), 1)
-    nested, template = meshes._nested, meshes._nested.template
+    nested, template = meshes._inner, meshes._inner.template
     variant = {"DG": {"lagrange_variant": basix.LagrangeVariant.legendre}}.get(
         family, {"dpc_variant": basix.DPCVariant.legendre}
     )
@@ -154,7 +154,7 @@ def test_legendre_functions_keep_their_reference_coordinates(cell_type, family, 
 )
 def test_functions_that_are_no_polynomials_keep_their_values(cell_type, family, degree):
     meshes = slod.create_mesh_pair(create_curved(cell_type, 2, 1, distort), 1)
-    nested = meshes._nested
+    nested = meshes._inner
     b = fem.Function(fem.functionspace(meshes.coarse, (family, degree)))
     b.x.array[:] = np.random.default_rng(WORLD.rank).standard_normal(len(b.x.array))
     b.x.scatter_forward()

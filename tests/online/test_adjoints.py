@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 
 import slod_fenicsx as slod
-from slod_fenicsx._equation.operator import Operator
+from slod_fenicsx._equation.sampled_operator import SampledOperator
 from slod_fenicsx._iteration.schwarz import Schwarz
 from slod_fenicsx._online.solution import Solution
 from slod_fenicsx._sources.sources import Source
@@ -58,7 +58,7 @@ def test_a_probe_takes_the_residual_to_its_load_times_the_error():
     model, meshes = space._model, space._meshes
     load = model.read(Source("f", hill, meshes))
     solution, probes = Solution(model, load), model.probes
-    error = space.problem.solve_fine(hill).x.array[meshes.blocks.dofs] - solution.blocks
+    error = meshes.blocks.split(space.problem.solve_fine(hill)) - solution.blocks
     expected = model.seminorm.sketch(error)[:12]
     found = WORLD.allreduce(probes.test(load.blocks)) - model.errors @ solution.coefficients[:, 0]
     assert np.linalg.norm(found - expected) < 0.1 * np.linalg.norm(expected)
@@ -128,7 +128,7 @@ def test_the_selection_needs_no_weights_from_the_equation(monkeypatch):
         return error_of(slod.create_space(create_variable(n=6, refinements=3), 1, degree=2))
 
     known = error()
-    monkeypatch.setattr(Operator, "flux_weights", None)
+    monkeypatch.setattr(SampledOperator, "flux_weights", None)
     assert known != error() < 10 * known
 
 

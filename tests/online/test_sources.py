@@ -7,7 +7,7 @@ from dolfinx import fem, mesh
 
 import slod_fenicsx as slod
 from slod_fenicsx._coarse.lift import Lifter
-from slod_fenicsx._sources.smooth import integrate_smooth
+from slod_fenicsx._equation.smooth import integrate_smooth
 
 from flows import create_flow, gaussian, smooth_source
 from helpers import (

@@ -167,7 +167,7 @@ def test_moved_meshes(which):
             with pytest.raises(ValueError, match="points of meshes have moved"):
                 call()
     with pytest.raises(ValueError, match="points of meshes have moved"):
-        meshes._nested.check_unmoved(glance=True)
+        meshes._inner.check_unmoved(glance=True)
     x[:] = original
     assert integrate(problem.solve_fine(1) * ufl.dx) == pytest.approx(mean)
 

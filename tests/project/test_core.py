@@ -13,6 +13,7 @@ HIDDEN = {"template", "topology", "children", "sampled", "stabilized", "mean_vel
 
 # The paper's rule asks for the velocity, and the submesh backend assembles the forms itself.
 ALLOWED = {"_basis/rules.py": {"mean_velocity"}, "_responses/submesh.py": HIDDEN}
+ALLOWED["_responses/plain.py"] = {"topology"}  # That of the patch's own mesh.
 
 
 @pytest.mark.parametrize("layer", LAYERS)

@@ -51,7 +51,7 @@ def test_every_demo_has_help_and_a_test(name, run, capsys, request):
     # The wheels' DOLFINx loads only after MPI, which this process has already.
     imports = (ROOT / "demos" / f"{name}.py").read_text().partition("\nfrom dolfinx")
     assert not imports[1] or "\nfrom mpi4py" in imports[0]
-    if name in ("hemker", "pollutant", "spill"):
+    if any(word in "".join(imports) for word in ("gmsh", "_channel", "_domains", "_river")):
         request.getfixturevalue("gmsh")
     with pytest.raises(SystemExit, match="0"):
         run(name, "--help")
@@ -247,3 +247,26 @@ def test_exceedance(run):
     assert max(fixed["slod_h1_error"], moving["slod_h1_error"]) < 5e-3
     assert fixed["reduced_basis_h1_error"] < moving["reduced_basis_h1_error"]
     assert 0.05 < fixed["probability"] < 0.6
+
+
+@pytest.mark.parallel
+def test_conjugate_heat(run, gmsh):
+    rows = run("conjugate_heat")
+    errors = column(rows, "h1_error_to_fine")
+    assert (errors < 5e-3).all()
+    assert column(rows, "estimate") == pytest.approx(errors, rel=0.7)
+    assert rows[0]["inlet"] < rows[0]["peak"] < rows[1]["peak"]
+
+
+@pytest.mark.parallel
+@pytest.mark.slow
+def test_immobile_water(run, gmsh):
+    steady, flushed = rows = run("immobile_water")
+    assert (column(rows, "l2_error_to_fine") < 2e-2).all()
+    assert 0.1 < flushed["l2_norm"] / steady["l2_norm"] < 0.7
+
+
+@pytest.mark.parallel
+@pytest.mark.slow
+def test_scattering(run, gmsh):
+    assert (column(run("scattering"), "h1_error_to_fine") < 5e-2).all()

@@ -57,6 +57,7 @@ def docstrings():
 
 def test_the_main_names_have_examples():
     main = "create_mesh_pair ConvectionDiffusion Dirichlet Neumann Robin PointSource create_space"
+    main += " cluster_mesh VariationalProblem"
     main += " load_space Space Space.solve Space.train Stepper write_vtk compute_errors"
     assert set(main.split()) <= set(docstrings())
 

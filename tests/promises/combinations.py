@@ -38,6 +38,17 @@ KINDS = {
     "fine": (None, True),
 }
 
+# The meshes, given the nested ones; and the layers that suit them.
+PAIRS = {
+    "nested": (lambda nested: nested, 1),
+    "clusters": (
+        lambda nested: slod.cluster_mesh(
+            nested.fine, 8, cell_tags=nested.cell_tags, facet_tags=nested.facet_tags
+        ),
+        2,
+    ),
+}
+
 # How two numbers make a value; `new` makes a Constant.
 VALUES = {
     "uniform": lambda new, a, b: new(a),
@@ -72,6 +83,7 @@ ELEMENTS = {"supg": ("supg", 1, 2), "galerkin": (None, 1, 0.4), "quadratic": (No
 AXES = {
     "cell": CELLS,
     "kind": KINDS,
+    "pair": PAIRS,
     "origin": ["fresh", "loaded", "resumed"],
     "medium": VALUES,
     "source": SOURCES,
@@ -117,7 +129,8 @@ class Case:
         counts, refinements, self.degree = CELLS[rows["cell"]]
         stabilization, order, peclet = ELEMENTS[rows["element"]]
         self.training, self.follows = KINDS[rows["kind"]]
-        self.meshes = create_meshes(rows["cell"], counts, refinements + 1 - order)
+        pair_of, self.layers = PAIRS[rows["pair"]]
+        self.meshes = pair_of(create_meshes(rows["cell"], counts, refinements + 1 - order))
         self.operator, self.data, dim = [], [], len(counts)
         self.sensor, value = np.array([0.75, 0.5, 0.5])[:dim], VALUES[rows["medium"]]
 
@@ -195,7 +208,7 @@ class Case:
         if not self.training:
             return self.problem
         degree = self.degree if self.rows["degree"] == "ample" else 0
-        space = slod.create_space(self.problem, layers=1, degree=degree)
+        space = slod.create_space(self.problem, self.layers, degree=degree)
         training = self.training(self)
         return space.train(**training, modes=4) if training else space
 

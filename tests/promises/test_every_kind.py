@@ -13,8 +13,8 @@ import ufl
 import slod_fenicsx as slod
 
 from combinations import DT, QUICK, STEPS, Case, draw
-from helpers import cell_means, own_midpoints
-from plain_dolfinx import LEFT, RIGHT, evaluate
+from helpers import cell_means
+from plain_dolfinx import LEFT, RIGHT
 from random_problems import WRONG
 
 ROUNDING = 1e-9
@@ -51,8 +51,8 @@ def prepare_outputs(case, owner):
     return owner.prepare_outputs(points=[case.sensor], functionals=[v * ufl.dx])
 
 
-def halves(case):
-    return evaluate(HALVES, own_midpoints(case.meshes.coarse).T)
+def halves(space):
+    return space.project(HALVES)
 
 
 def run(case, model, checkpoint=None):
@@ -80,9 +80,9 @@ def steady_answers(case, space):
     exact = case.reference.solve(HALVES)
     with listening() as has_warned:
         means = cell_means(case.meshes, case.reference.function(exact))
-        yield Answer("solve_means", gap(space.solve_means(halves(case)), means), has_warned())
-        # Prepared outputs leave the warning to solve_means.
-        outputs = prepare_outputs(case, space)(halves(case))
+        yield Answer("solve_means", gap(space.solve_means(halves(space)), means), has_warned())
+    with listening() as has_warned:
+        outputs = prepare_outputs(case, space)(halves(space))
         yield Answer(
             "outputs", gap(outputs, case.reference.outputs(exact, case.sensor)), has_warned()
         )
@@ -136,8 +136,8 @@ def ask(case, model, checkpoint=None, between=lambda stepper: None):
     answers["solve_fine"] = case.problem.solve_fine(case.f).x.array
     if model is not case.problem:
         answers["solve"] = model.solve(case.f).x.array
-        answers["solve_means"] = model.solve_means(halves(case))
-        answers["outputs"] = prepare_outputs(case, model)(halves(case))
+        answers["solve_means"] = model.solve_means(halves(model))
+        answers["outputs"] = prepare_outputs(case, model)(halves(model))
     case.set_time(0)
     return answers
 
@@ -174,10 +174,13 @@ def other_calls(case, model, folder):
         lambda: refused(problem.solve_fine, not_a_number),
         lambda: set_and_set_back(coefficient, 3, lambda: problem.solve_fine(f)),
         lambda: step_another(problem),
-        lambda: slod.write_vtk(folder / "u.pvd", slod.solve_supg(problem, 1)),
-        lambda: slod.compute_norms(problem, slod.solve_fem(problem, 1)),
-        lambda: slod.solve_ideal(problem, 1),
+        lambda: slod.write_vtk(folder / "u.pvd", problem.solve_fine(1)),
+        lambda: slod.compute_norms(problem, problem.solve_fine(1)),
     ]
+    if case.meshes.coarse:
+        baselines = slod.solve_supg, slod.solve_fem, slod.solve_ideal
+        calls.append(lambda: [each(problem, 1) for each in baselines])
+        calls += [lambda: model.patch_weights(0)] * (model is not problem)
     if model is not problem:
         calls += [
             lambda: [model.solve(narrow, method) for method in ("slod", "collocation")],
@@ -187,9 +190,9 @@ def other_calls(case, model, folder):
             lambda: model.save(folder / "other.h5"),
             lambda: step_another(model),
             lambda: model.state_space([1, narrow], points=[place]),
-            lambda: model.prepare_outputs(points=[place])(-halves(case)),
+            lambda: model.prepare_outputs(points=[place])(-halves(model)),
             lambda: [model.basis_function(place), model.basis_source(0), model.basis_patch(0)],
-            lambda: [model.patch_eigenvalues(0), model.patch_weights(0), model.riesz_constant],
+            lambda: [model.patch_eigenvalues(0), model.riesz_constant],
             lambda: [model.basis_matrix(), model.solve_patch(0)],
             lambda: refused(model.solve, not_a_number),
             lambda: refused(model.load_stepper, __file__),

@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 import slod_fenicsx as slod
 from slod_fenicsx._coarse import frontal
 from slod_fenicsx._coarse.solver import CoarseSolver
-from slod_fenicsx._equation.fine_solve import FineSystem, assemble_matrix
+from slod_fenicsx._equation.fine_solve import FineSystem
 from slod_fenicsx._sources.sources import Source
 from slod_fenicsx._support import ownership
 from slod_fenicsx._support.linear import PETSC_LU, Solver, create_matrix
@@ -175,8 +175,7 @@ def test_a_fine_system_serves_many_loads_and_data():
     other = [slod.Dirichlet(side(0, 0), -2), slod.Robin(side(0, 1), 0.5, 3)]
     problems = [create_problem(meshes, boundary=each) for each in (mixed_boundary(), other)]
     operator = problems[0]._current_operator()
-    matrix = assemble_matrix(operator)
-    with FineSystem(operator, matrix) as system:
+    with FineSystem(operator) as system:
         for f, problem in enumerate(problems):
             u = system.solve(
                 Source("f", f, operator.meshes).assemble(operator),

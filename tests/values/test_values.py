@@ -76,7 +76,7 @@ def test_a_dict_takes_any_values(meshes, folder, conservative):
 
 
 def test_a_dict_as_a_sum_of_ufl(meshes):
-    nested, rate = meshes._nested, fem.Constant(meshes.fine, 3.0)
+    nested, rate = meshes._inner, fem.Constant(meshes.fine, 3.0)
     y, point = ufl.SpatialCoordinate(meshes.coarse)[1], nested.template.midpoint
     for values, shapes in ({7: rate * y, 4: 2}, [()]), ({7: (rate, 1), 4: (0, 2)}, [(2,)]):
         field = Field("f", values, nested, shapes)
@@ -84,7 +84,7 @@ def test_a_dict_as_a_sum_of_ufl(meshes):
         expected = field.sample(point, nested.children)
         assert again.sample(point, nested.children) == pytest.approx(expected)
     assert Field("f", {7: rate, 4: 0}, nested).cellwise == pytest.approx(
-        3 * (meshes._nested.tags.of_own_cells == 7)
+        3 * (meshes._inner.tags.of_own_cells == 7)
     )
     assert Field("f", {7: rate, 4: np.sum}, nested).symbolic is None
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._support.typing import Floats
-from .nested import NestedMeshes
+from .cells import Cells
 
 # n, the number of projections. They give a norm to about 15%. Saved files hold this many.
 PROBES = 24
@@ -17,22 +17,20 @@ class Probes:
     For n of them, W, and any load r, ‖Wᵀr‖ is ‖wr‖ to about 1/√(2n). No call is collective.
 
     Args:
-        meshes: The meshes.
+        coarse: The coarse cells.
         weights: w, as blocks. They may cover just the skeleton.
     """
 
-    def __init__(self, meshes: NestedMeshes, weights: Floats) -> None:
-        topology, random = meshes.topology, np.random.default_rng(0)
-        self.count, self._width = PROBES, meshes.template.num_skeleton
+    def __init__(self, coarse: Cells, weights: Floats) -> None:
+        self.count, self._width, random = PROBES, coarse.width, np.random.default_rng(0)
         self._weights = weights / math.sqrt(PROBES)
-        self._by_place, by_entity = (
+        self._by_place, self._by_entity = (
             2.0 * random.integers(2, size=(size, PROBES), dtype=np.int8) - 1
-            for size in (weights.shape[1], len(topology.valence))
+            for size in (weights.shape[1], coarse.num_entities)
         )
         # A node's sign is that of its place in an entity, times that of the entity.
-        self._by_entity, self._entities = by_entity, topology.holders(topology.own)
-        self._by_cell = by_entity[topology.entities[topology.own, -1]]
-        self._positions = topology.node_positions(topology.own)
+        self._entities, self._positions = np.divmod(coarse.labels(coarse.own), coarse.width)
+        self._by_cell = self._by_entity[coarse.interior_entities]
 
     def on(self, cell: int) -> Floats:
         """Return the rows of W on an own cell."""

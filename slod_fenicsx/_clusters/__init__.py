@@ -1,0 +1,1 @@
+"""Clusters of the cells of any mesh, as coarse cells."""

@@ -1,0 +1,1 @@
+"""Equations on clusters, which are known by their UFL forms."""
