@@ -47,7 +47,7 @@ def create_rule(interiors: Interiors, settings: Settings, patches: list[Patch]) 
     """Return the rule that the settings name, for this rank's patches. Collective."""
     coarse = interiors.operator.cells
     if settings.selection == "global":
-        return GlobalRule(coarse.midpoints, settings.layers, interiors.count)
+        return GlobalRule(coarse.midpoints, settings.layers, interiors.count, coarse.reserve)
     if settings.rule is None:
         return create_weighted_rule(interiors.operator, settings)
     submeshes = create_plain_backend(interiors, cells_of(patches), settings.petsc_options)

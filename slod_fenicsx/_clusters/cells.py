@@ -31,6 +31,10 @@ OVERLAP = 0.7
 class ClusterCells(Cells):
     """Clusters, with the dofs of one function space for nodes. `Cells` describes the members."""
 
+    # The sources of least flux gather at one end of an irregular patch. With too few of them the
+    # basis barely spans the other end, and the error can be 1,000 times as large.
+    reserve = 2
+
     def __init__(
         self,
         partition: Partition,

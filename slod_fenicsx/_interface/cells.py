@@ -46,6 +46,7 @@ class Cells(ABC):
         remedy: Says how to make it smaller.
         components: How many the solution has.
         ones: The blocks of 1 in each component, in the last axis. A node with none is padding.
+        reserve: A patch nominates sources for this many times the cells that it stands for.
         least_inside: The fewest nodes that a cell has off its skeleton.
         num_entities: A bound on ``labels // width`` and on ``interior_entities``.
         interior_entities: A further such number for the interior of each own cell.
@@ -72,6 +73,7 @@ class Cells(ABC):
     remedy: str
     components: int
     ones: Floats
+    reserve: int = 1
     least_inside: int
     num_entities: int
     interior_entities: Ints

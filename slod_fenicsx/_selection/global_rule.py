@@ -27,13 +27,13 @@ class GlobalRule:
 
     ranks_by_derivative = False
 
-    def __init__(self, midpoints: Floats, layers: int, width: int) -> None:
+    def __init__(self, midpoints: Floats, layers: int, width: int, reserve: int = 1) -> None:
         self._midpoints, self._layers, self._width = midpoints, layers, width
-        self._surplus = 1
+        self._surplus, self._reserve = 1, reserve
 
     def nominate(self, patch: Patch, fluxes: Floats) -> Sources:
         """Return the singular vectors of least flux; this many span on nearly every mesh."""
-        spectrum, cells, layers = decompose(fluxes), patch.absorbed, self._layers
+        spectrum, cells, layers = decompose(fluxes), self._reserve * patch.absorbed, self._layers
         count = self._surplus * (self._width * (cells + layers) + cells + 3 * layers + 2)
         return Sources(spectrum.vectors[:count].copy(), spectrum.norms[:count], spectrum.largest)
 
