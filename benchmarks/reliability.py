@@ -1,6 +1,6 @@
 """Try seeded random problems as a user would, and count what goes wrong.
 
-A steady problem takes about a second, and a run or a trained space three. The tests, and all that
+A steady problem takes about a second, and a run three, and the others about seven. The tests, and all that
 was tuned, use seeds below 300,000.
 """
 
@@ -61,10 +61,10 @@ def steady(seeds: range) -> None:
 def in_time(seeds: range) -> None:
     """Step beside the fine stepper."""
     runs = {seed: random_problems.run(seed) for seed in seeds}
-    judged = {s: each for s, each in runs.items() if each.error > ROUNDING and each.estimate > 0}
+    judged = {s: each for s, each in runs.items() if each.error > ROUNDING and not each.has_learned}
     outcomes = {
         "warned": (runs, lambda r: r.has_warned),
-        "iterated on the fine mesh": (runs, lambda r: r.estimate == 0 and r.error > 0),
+        "learned a basis": (runs, lambda r: r.has_learned),
         "over 15% wrong before a warning": (runs, lambda r: r.silent_error > WRONG),
         "estimate 3 times too low": (judged, lambda r: r.estimate < r.error / 3),
         "estimate 3 times too high": (judged, lambda r: r.estimate > 3 * r.error),
@@ -76,6 +76,19 @@ def in_time(seeds: range) -> None:
     print_table("Runs in time", rows)
     ratios = [each.estimate / each.error for each in judged.values()]
     print("\nEstimate / truth, at 5%, 50% and 95%:", np.percentile(ratios, [5, 50, 95]).round(2))
+
+
+def learned(seeds: range) -> None:
+    """Step to a tolerance."""
+    shares = {seed: random_problems.learned_run(seed) for seed in seeds}
+    met = {seed: each for seed, each in shares.items() if each is not None}
+    rows = [
+        row("tolerance missed", [seed for seed, each in met.items() if not each <= 1], len(shares)),
+        row("refused", [seed for seed in shares if seed not in met], len(shares)),
+    ]
+    print_table("Runs to a tolerance", rows)
+    ratios = np.percentile([each for each in met.values() if each], [50, 95, 100])
+    print("\nError / tolerance, at 50%, 95% and its largest:", ratios.round(4))
 
 
 def trained(seeds: range) -> None:
@@ -95,6 +108,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steady", type=int, default=1000, help="the number of steady problems")
     parser.add_argument("--runs", type=int, default=300, help="the number of runs in time")
+    parser.add_argument("--learned", type=int, default=300, help="that of runs to a tolerance")
     parser.add_argument("--trained", type=int, default=300, help="the number of trained spaces")
     parser.add_argument("--first-seed", type=int, default=300_000)
     options = parser.parse_args()
@@ -102,6 +116,7 @@ if __name__ == "__main__":
     for part, count in (
         (steady, options.steady),
         (in_time, options.runs),
+        (learned, options.learned),
         (trained, options.trained),
     ):
         if count:

@@ -209,7 +209,7 @@ class VariationalProblem(Problem):
         clusters = as_clusters(self.meshes)
         clusters.check_unmoved()
         self.element_degree = space.ufl_element().embedded_superdegree
-        if mass is None:
+        if not (has_own_mass := mass is not None):
             dx = clusters.template.quadrature(2 * self.element_degree + 2)
             mass = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * dx.measure(
                 space.mesh
@@ -220,6 +220,7 @@ class VariationalProblem(Problem):
                 "ghost_mode=mesh.GhostMode.shared_facet"
             )
         self._equation = create_variational(clusters, a, mass, conditions)
+        self._equation.has_own_mass = has_own_mass
 
     @property
     def bilinear_form(self) -> ufl.Form:

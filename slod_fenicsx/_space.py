@@ -33,9 +33,10 @@ from ._support.parallel import check_same, shared_errors, single_threaded
 from ._support.progress import Stopwatch
 from ._support.typing import Floats, Value
 from ._time.checkpoint import read_checkpoint
+from ._time.engines import Engines
+from ._time.learned_engine import LEAST_TOLERANCE
 from ._time.state_space import create_state_space
 from ._time.stepper import Stepper, check_arguments, start_stepper
-from ._time.trust import create_engine
 from ._training.trainer import read_request, train
 
 METHODS = ("slod", "slod_galerkin", "collocation")
@@ -71,7 +72,7 @@ class Space:
         self.degree, self.backend = settings.degree, settings.backend
         self.modes = model.interiors.count - model.interiors.polynomials.count
         self._model, self._meshes = model, model.operator.meshes
-        self._inspector = Inspector(model)
+        self._inspector, self._engines = Inspector(model), Engines(model)
 
     def __repr__(self) -> str:
         return (
@@ -239,6 +240,7 @@ class Space:
         scheme: str = "bdf2",
         time: float = 0,
         reaction: Value = 0,
+        tolerance: float | None = None,
     ) -> Stepper:
         """Return a time stepper for s ∂ₜu − div(κ∇u) + b·∇u + c u = f in this space.
 
@@ -249,10 +251,21 @@ class Space:
             scheme: ``"euler"``, ``"bdf2"`` or ``"crank_nicolson"``.
             time: The time at the start.
             reaction: What this stepper adds to the problem's c.
+            tolerance: The L² error to stay below, against the fine stepper and relative to the
+                largest norm so far of what varies. The stepper learns the functions that this
+                takes, and later steppers of this space start with them. It follows Constants in
+                the coefficients, whether or not the space was trained for them.
+
+        Example:
+            >>> stepper = space.create_stepper(0.05, tolerance=1e-6)
+            >>> stepper.advance_to(1.0, slod.PointSource([(0.3, 0.4)]))
+            >>> stepper.estimate_error() < 1e-6
+            True
         """
         check_arguments(self._meshes, dt, scheme, time)
-        self._model.expansion.check_current()
-        engine = create_engine(self._model, freeze_both(self._model.operator, capacity, reaction))
+        self._check_tolerance(tolerance, LEAST_TOLERANCE)
+        coefficients = freeze_both(self._model.operator, capacity, reaction)
+        engine = self._engines.create(coefficients, tolerance)
         return start_stepper(engine, dt, scheme, initial, time)
 
     @single_threaded()
@@ -276,7 +289,7 @@ class Space:
             2.0
         """
         return Stepper(
-            *read_checkpoint(path, self._model.equation, self._model, capacity, reaction)
+            *read_checkpoint(path, self._model.equation, self._engines, capacity, reaction)
         )
 
     @single_threaded()
@@ -299,7 +312,7 @@ class Space:
             ((96, 1), (1, 96))
         """
         self._model.expansion.check_current()
-        return create_state_space(self._model, inputs, points, functionals, capacity)
+        return create_state_space(self._engines, inputs, points, functionals, capacity)
 
     @single_threaded()
     def train(
@@ -398,10 +411,10 @@ class Space:
         """The least C with ‖c‖²/C ≤ ‖Σ c_j g_j‖² ≤ C ‖c‖², for the basis' sources g_j."""
         return self._inspector.riesz_constant()
 
-    def _check_tolerance(self, tolerance: float | None) -> None:
+    def _check_tolerance(self, tolerance: float | None, least: float = 0) -> None:
         with shared_errors(self._meshes.comm):
             if tolerance is not None:
-                check_number("tolerance", tolerance, 0, strict=True)
+                check_number("tolerance", tolerance, least, strict=not least)
         check_same(self._meshes.comm, tolerance=tolerance)
 
     @contextmanager

@@ -189,6 +189,7 @@ class Run(NamedTuple):
     has_warned: bool
     error: float
     estimate: float
+    has_learned: bool
 
 
 def run(seed):
@@ -234,7 +235,78 @@ def run(seed):
             error = slod.compute_errors(problem, ours.solution(), fine.solution()).l2
             error /= max(size, peak / 10) or 1
             silent_error = silent_error if told else max(silent_error, error)
-    return Run(silent_error, bool(told), error, ours.estimate_error())
+    has_learned = hasattr(ours._engine, "learner")
+    return Run(silent_error, bool(told), error, ours.estimate_error(), has_learned)
+
+
+def learned_run(seed):
+    """Step to a tolerance, with data of every kind. Return the largest error over that tolerance.
+
+    The result is None if the run is refused.
+    """
+    random = np.random.default_rng(seed)
+    meshes, _, element_degree = draw_meshes(random, (0.1, 0.2, 0.48, 0, 0.02, 0.2), fewest=4)
+    dim, offset, now = meshes.fine.topology.dim, random.choice([0, 0, 300]), [0.0]
+    place, pace = random.uniform(0.2, 0.8, dim), random.uniform(0.05, 0.5)
+
+    def data(factor):
+        height, drift, start = (
+            random.choice([0, 1, 1]),
+            random.choice([0, 0, 1]),
+            random.integers(9),
+        )
+        wave = lambda x: np.sin(3 * x[1] + 1 + drift * pace * now[0]) ** 2  # noqa: E731
+        return lambda x: factor * (offset + height * wave(x) * (now[0] > start))
+
+    walls = [slod.Dirichlet(lambda x: True, offset)]
+    is_clustered, size = random.random() < 0.15, 10 ** random.uniform(-4, -1)
+    eps = fem.Constant(meshes.fine, size)
+    problem = slod.ConvectionDiffusion(
+        slod.cluster_mesh(meshes.fine, 4) if is_clustered else meshes,
+        diffusion=eps,
+        velocity=draw_flow(random, dim),
+        reaction=0 if offset else random.choice([0, 0, 1e-3, 1, -0.3, -2]),
+        boundary=walls if random.random() < 0.3 else draw_boundary(random, dim, data),
+        conservative=not offset and random.random() < 0.3,
+        element_degree=element_degree,
+    )
+    highest = (element_degree << meshes.refinements) - 2
+    space = slod.create_space(problem, 1, degree=min(highest, random.choice([1, 2, 2])))
+    fixed, width = draw_source(random, place, -1.5), 10 ** random.uniform(-1.3, -0.6)
+    height, dt = random.choice([0, 1]), 10 ** random.uniform(-2.5, -0.5)
+
+    def hill(centre):
+        return lambda x: np.exp(-((x[:dim] - centre[:, None]) ** 2).sum(axis=0) / width**2)
+
+    def path():
+        return 0.5 + 0.3 * np.cos(pace * now[0] + np.arange(dim))
+
+    shapes = [hill(place), lambda x: 1.0 * (x[0] < place[0])]
+    shape, swing = shapes[random.integers(2)], random.choice([0, 0, 0, 0.5])
+    sources = [lambda: fixed] * 2 + [lambda: 0]
+    sources += [lambda: hill(path()), lambda: slod.PointSource([path()], 1 + np.sin(now[0]))]
+    source, tolerance = sources[random.integers(5)], 10 ** random.uniform(-6, -2)
+    arguments = {
+        "initial": lambda x: offset + height * shape(x),
+        "scheme": random.choice(["euler", "bdf2", "bdf2", "crank_nicolson"]),
+        "capacity": [1, 1, 20, lambda x: 0.2 + 3 * (x[0] > 0.4)][random.integers(4)],
+    }
+    shares = random.choice([[1] * 4, [1] * 4, [1, 1, 1, 0.5], [1, 1, 1e-9, 3]])
+    ours = space.create_stepper(dt, **arguments, tolerance=tolerance)
+    fine = problem.create_stepper(dt, **arguments)
+    peak, worst = slod.compute_errors(problem, fine.solution(), offset).l2, 0.0
+    for step in range(40):
+        now[0], eps.value = step + 1, size * (1 + swing * np.sin(step // 10))
+        ours.dt = fine.dt = dt * shares[step // 2 % 4]
+        f = source() if step < 28 else 0
+        try:
+            fine.step(f), ours.step(f)
+        except slod.SLODError:
+            return None
+        u = fine.solution()
+        peak = max(peak, slod.compute_errors(problem, u, offset).l2, 1e-7 * offset)
+        worst = max(worst, slod.compute_errors(problem, ours.solution(), u).l2 / (peak or 1))
+    return worst / tolerance
 
 
 def draw_family(random):

@@ -43,21 +43,18 @@ class Moments:
         self._labels = coarse.labels(self._cells)
         self.own_rows = self._rows_of(coarse.own)
 
-        codes = [
-            (
-                self._size * self._rows_of(self._neighbours[cell])[:, None] + basis.functions[rows]
-            ).ravel()
-            for cell, rows in basis.by_cell()
-        ]
-        pattern, places = np.unique(
-            np.concatenate([np.empty(0, np.int64), *codes]), return_inverse=True
+        # All rows of a cell have the same columns: the functions on its neighbours.
+        self._basis, count = basis, interiors.count
+        entries = np.ones(len(basis.functions), bool), basis.functions, basis.starts
+        on_cells = sparse.csr_array(entries, shape=(len(coarse.own), basis.size))
+        near = sparse.csr_array(neighbours.T @ on_cells).sorted_indices()
+        starts = np.append(0, np.diff(near.indptr).repeat(count).cumsum())
+        columns = np.split(near.indices.astype(np.int32), near.indptr[1:-1])
+        self._pattern = (
+            np.concatenate([np.tile(each, count) for each in columns]),
+            starts.astype(np.int32),
         )
-        self._places = np.split(
-            places.astype(np.int32), np.cumsum([len(each) for each in codes])[:-1]
-        )
-        starts = np.searchsorted(pattern, self._size * np.arange(self._size + 1))
-        self._pattern = ((pattern % self._size).astype(np.int32), starts.astype(np.int32))
-        self.count = len(pattern)
+        self.count = int(starts[-1])
 
     def of_load(self, load: Floats) -> Floats:
         """Return this rank's share of ΠF, for the blocks of a load. Collective."""
@@ -90,7 +87,14 @@ class Moments:
 
     def add(self, entries: Floats, cell: int, block: Floats) -> None:
         """Add an own cell's block of ΠTΦ, as `tester` gives it, to the non-zeros."""
-        entries[self._places[cell]] += block.ravel()
+        basis, count, starts = self._basis, self._interiors.count, self._pattern[1]
+        functions = basis.functions[basis.starts[cell] : basis.starts[cell + 1]]
+        for near, rows in zip(
+            self._neighbours[cell].tolist(), np.split(block, len(block) // count), strict=True
+        ):
+            first, last = starts[count * near], starts[count * (near + 1)]
+            columns = self._pattern[0][first : starts[count * near + 1]]
+            entries[first:last].reshape(count, -1)[:, np.searchsorted(columns, functions)] += rows
 
     def as_matrix(self, entries: Floats) -> sparse.csr_array:
         """Return the matrix with these entries."""

@@ -147,6 +147,13 @@ class CoarseSystem:
         """Solves Gc = μ."""
         return self.factor_balance(self._in_all_rows(self.sources))
 
+    def shifted_balance(self, rates: Floats) -> Balance:
+        """Return about the `balance` of A + sM, for an s on each own cell; ΠMΦ ≈ BᵀΦ / volume."""
+        coarse = self._operator.cells
+        gains = sparse.diags_array((rates / coarse.volumes[coarse.own]).repeat(self._count))
+        matrix = self.sources + self._flux_moments + gains @ self.loads
+        return self.factor_balance(self._in_all_rows(matrix))
+
     def factor_balance(self, matrix: sparse.csr_array) -> Balance:
         """Return the solver for ΠTΦ c = μ, from this rank's share of ΠTΦ for a matrix T."""
         return Balance(

@@ -29,6 +29,19 @@ class CellMatrices:
         """Return the matrix of one of its cells."""
         return self._matrices[self._rows[cell]]
 
+    def joined(self) -> sparse.csr_array:
+        """Return the block-diagonal matrix that does `apply` to flattened blocks."""
+        blocks, size = [self._matrices[row] for row in self._rows.tolist()], self._size
+        kind = np.int32 if sum(each.nnz for each in blocks) < 2**31 else np.int64
+        counts = np.concatenate([np.zeros(1, kind), *(np.diff(each.indptr) for each in blocks)])
+        columns = (each.indices.astype(kind) + kind(size * i) for i, each in enumerate(blocks))
+        arrays = (
+            np.concatenate([np.empty(0), *(each.data for each in blocks)]),
+            np.concatenate([np.empty(0, kind), *columns]),
+            np.cumsum(counts, dtype=kind),
+        )
+        return sparse.csr_array(arrays, shape=2 * (size * len(blocks),))
+
     def row_norms(self, cells: Any = slice(None)) -> Floats:
         """Return the sums of magnitudes in the rows, as blocks on some of its cells or on all."""
         rows, places = np.unique(self._rows[cells], return_inverse=True)

@@ -40,6 +40,7 @@ class Convection(Equation):
             scheme.rule or choose_rule(meshes, fields),
         )
         self.operator_fields = [*fields, *self.boundary.operator_fields]
+        self.may_weigh_loads = scheme.supg
         for field in self.operator_fields:
             field.freeze()
         self._operator = self.create_operator()
@@ -62,6 +63,11 @@ class Convection(Equation):
     def coefficients(self) -> Coefficients:
         """Return the present coefficients."""
         return Coefficients(self.meshes, self.cell_fields, self.scheme)
+
+    def linear_in(self) -> list[list[Expr | None]]:
+        """See `Equation.linear_in`. SUPG's parameter is linear in neither κ nor b."""
+        nonlinear = self.cell_fields[:2] if self.scheme.supg else ()
+        return [[None if each in nonlinear else each.symbolic] for each in self.operator_fields]
 
     def bilinear_form(self) -> ufl.Form:
         """See `Equation.bilinear_form`."""

@@ -40,6 +40,8 @@ class Equation(ABC):
     Attributes:
         cell_fields: The coefficients within the cells, if it has any by name.
         users_forms: The operator's forms, if a user wrote them.
+        has_own_mass: Whether M may be another matrix than that of a source's load.
+        may_weigh_loads: Whether a source's load may depend on the coefficients, as under SUPG.
         operator_fields: All that holds a Constant or a Function of the operator.
     """
 
@@ -47,6 +49,7 @@ class Equation(ABC):
     boundary: Conditions
     cell_fields: Sequence[Field] = ()
     users_forms: Sequence[ufl.Form] = ()
+    has_own_mass = may_weigh_loads = False
     operator_fields: Sequence[Any]
     _operator: Operator
 
@@ -61,6 +64,10 @@ class Equation(ABC):
     @abstractmethod
     def resampled(self) -> "Equation":
         """Return the same problem, with the NumPy functions among its coefficients called anew."""
+
+    @abstractmethod
+    def linear_in(self) -> list[list[Expr | None]]:
+        """Return, for each of ``operator_fields``, UFL in which A and M are linear; or None."""
 
     @abstractmethod
     def bilinear_form(self) -> ufl.Form:

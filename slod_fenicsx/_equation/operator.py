@@ -2,6 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Protocol
 
 from petsc4py import PETSc
@@ -13,7 +14,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr
 
 from .._meshes.meshes import Meshes, Polynomials
-from .._support.arrays import number_distinct
+from .._support.arrays import batches, number_distinct
 from .._support.quadrature import Quadrature
 from .._support.typing import Bools, Floats, Ints
 from .._support.watch import Watch
@@ -149,6 +150,15 @@ class Operator(ABC):
         """The errors that fluxes cause. An equation need not know these."""
         return None
 
+    def integrals(self) -> Floats:
+        """Return the blocks of ∫ v dx."""
+        elements, (count, nodes) = (
+            self.elements(self.meshes.polynomials(0)),
+            self.cells.masses.shape,
+        )
+        parts = (elements.integrals(some)[1] for some in batches(np.arange(count), 8 * nodes))
+        return np.concatenate([np.empty((0, nodes)), *parts])
+
     def check_steady(self) -> None:
         """Refuse a steady problem with no unique solution."""
         if self.singularity:
@@ -174,6 +184,13 @@ class Operator(ABC):
         """The connected parts of the domain that have no Dirichlet node."""
         parts = self.cells.parts
         return np.setdiff1d(parts, parts[self.cells.gather(self.own_dirichlet.any(axis=1))])
+
+    def floating_constants(self) -> Iterator[Floats]:
+        """Yield the blocks of 1 on each of those, in each component."""
+        coarse = self.cells
+        for part in self.floating_parts:
+            for component in range(coarse.components):
+                yield (coarse.parts[coarse.own] == part)[:, None] * coarse.ones[..., component]
 
     @functools.cached_property
     def fixed_patterns(self) -> tuple[Bools, Ints]:

@@ -249,7 +249,7 @@ def divergence_of(value: Expr) -> Expr:
         return derivative
     # The chain rule gives 0/0 where a profile such as √max(0, 1 − y²) is at rest.
     size = sum(map(abs, derivative)) if derivative.ufl_shape else abs(derivative)
-    return ufl.conditional(ufl.lt(size, np.finfo(float).max), derivative, 0 * derivative)
+    return ufl.conditional(ufl.lt(size, 1e300), derivative, 0 * derivative)
 
 
 def _speed(velocity: Floats) -> Floats:

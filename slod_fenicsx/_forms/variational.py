@@ -72,6 +72,10 @@ class Variational(Equation):
         """See `Equation.resampled`."""
         return self
 
+    def linear_in(self) -> list[list[Expr | None]]:
+        """See `Equation.linear_in`."""
+        return [[each.integrand() for each in form.integrals()] for form in self.users_forms]
+
     def bilinear_form(self) -> ufl.Form:
         """See `Equation.bilinear_form`."""
         return self.users_forms[0]

@@ -28,7 +28,7 @@ from .._responses.interiors import Interiors
 from .._sources.sources import Load
 from .._support.exceptions import SLODError
 from .._support.parallel import total
-from .._support.progress import log
+from .._support.progress import log, logger
 from .._support.rounding import ROUNDING
 from .._support.typing import Floats, Ints
 from .adjoints import Adjoints
@@ -185,6 +185,29 @@ class TwoLevel:
                 scale = size if error <= tolerance * size else whole
                 log(self._coarse.comm, "the iteration took %d steps", steps)
                 return Iterate(blocks, error / scale if error else 0.0, steps, is_final)
+
+    def solve_load(self, load: Floats, accuracy: float) -> Floats:
+        """Return the blocks for a load, with a residual below a fraction of it in L².
+
+        The Dirichlet values are 0. This needs no probes, and does its best if it cannot converge.
+        """
+        coarse, width = self._coarse, self._coarse.width
+        summed, masses = coarse.add_up(load), coarse.add_up(coarse.masses)
+        summed[:, :width] *= self._is_free[..., 0]
+        weights = np.sqrt(coarse.masses) / masses
+        weights /= coarse.comm.allreduce(np.abs(weights * summed).max(initial=0), MPI.MAX) or 1
+
+        def measure(residual: Floats) -> float:
+            scaled = weights[:, : residual.shape[1], None] * residual
+            return float(column_norms(coarse.comm, scaled.reshape(-1, 1))[0])
+
+        # Near a steady state the cells' shares cancel, which must happen before the iteration.
+        shares = np.hstack([coarse.fractions * summed[:, :width], summed[:, width:]])
+        right = self.condense(Load(np.zeros((len(load), self.interiors.count)), shares))
+        residual, goal = self._residual(right, right.values), accuracy * measure(summed[..., None])
+        change, steps = self._reduce(residual, measure, goal, MOST_DIRECTIONS)
+        logger.debug("a solve for a load took %d steps", steps)
+        return self._expand(right, change[..., 0])
 
     def solve_adjoint(
         self, loads_of: Callable[[Ints], Floats], reduced: Floats, tolerance: float

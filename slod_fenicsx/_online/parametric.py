@@ -26,7 +26,7 @@ from .._support.recent import Recent
 from .._support.refinement import SolverError
 from .._support.typing import Floats
 from .model import Answers, Lifted, Model
-from .projection import Projection, Tested, create_probes
+from .projection import ProjectedTerms, Projection, Tested, create_probes
 
 
 class Calibration(NamedTuple):
@@ -61,7 +61,7 @@ class ParametricModel(Model):
         terms = [expansion.term(number).stiffness() for number in range(expansion.count)]
         first = np.eye(1, len(terms))[0]
         self._projection = Projection(
-            weakref.proxy(self), terms, create_probes(self.operator), first
+            ProjectedTerms(weakref.proxy(self), terms, create_probes(self.operator), first)
         )
         tested = [self._test_polynomials(number) for number in range(len(expansion.load_weights()))]
         entries, sketches, self._source_moments = zip(*tested, strict=True)
@@ -221,6 +221,6 @@ class ParametricModel(Model):
             loads[cell] = elements.integrals(np.array([cell]))[0][0]
             reduced = interiors.reduce(loads[cell][None], slice(cell, cell + 1))[0]
             entries[rows, : loads.shape[2]] = basis.traces[basis.pieces[rows]] @ reduced
-        return entries, *self._projection.prepare_sources(
+        return entries, *self._projection.tables.prepare_sources(
             lambda cell: np.pad(loads[cell], ((0, 0), (0, unused)))
         )

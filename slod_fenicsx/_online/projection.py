@@ -6,6 +6,7 @@ A steady solve at new parameters and a time step differ only in the weights θ.
 import functools
 import weakref
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,8 @@ from .model import Model
 KEPT_FACTORS = 12
 
 
-class Extra(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Extra:
     """A function ψ that has joined the basis, with its products with each fine matrix T.
 
     Attributes:
@@ -40,6 +42,7 @@ class Extra(NamedTuple):
         sketches: WᵀTψ.
         moments: This rank's share of ΠTψ.
         sources: Bᵀψ.
+        readings: What the projection's user wants to know of ψ.
     """
 
     values: sparse.csr_array
@@ -51,18 +54,31 @@ class Extra(NamedTuple):
     sketches: Floats
     moments: Floats
     sources: Floats
+    readings: Floats
 
 
 class Extras:
     """The functions that have joined. One more makes a new object, so a step can be taken back.
 
-    Attributes:
-        values: Their flattened blocks, as rows.
+    Args:
+        functions: These.
+        entries: The number of entries in flattened blocks.
     """
 
-    def __init__(self, functions: tuple[Extra, ...], values: sparse.csr_array) -> None:
-        self.functions, self.values = functions, values
+    def __init__(self, functions: tuple[Extra, ...], entries: int) -> None:
+        self.functions, self._entries = functions, entries
         self.is_given: Bools = np.array([each.is_given for each in functions], bool)
+
+    @functools.cached_property
+    def values(self) -> sparse.csr_array:
+        """Their flattened blocks, as rows."""
+        rows = (each.values / each.norm for each in self.functions)
+        return sparse.vstack([sparse.csr_array((0, self._entries)), *rows], "csr")
+
+    @functools.cached_property
+    def readings(self) -> Floats:
+        """Their ``readings``, as columns."""
+        return np.transpose([each.readings for each in self.functions])
 
 
 class Tested(NamedTuple):
@@ -77,10 +93,8 @@ class Tested(NamedTuple):
         return Tested(*map(np.add, self, other))
 
 
-class Projection:
-    """Fine matrices T_q, for the functions Ψ: those of Φ, and then the extra ones.
-
-    A *state* holds the coefficients of Ψ. All calls are collective.
+class ProjectedTerms:
+    """Fine matrices T_q, for the functions of Φ. It never changes. Creating one is collective.
 
     Args:
         model: The space.
@@ -91,7 +105,9 @@ class Projection:
 
     Attributes:
         scales: A state's first entries times these are coefficients of the space's basis.
-        extras: The functions that have joined.
+        entries: For each term, the non-zeros of this rank's share of ΦᵀTΦ.
+        sketches: WᵀTΦ.
+        moments: The non-zeros of its share of ΠTΦ.
     """
 
     def __init__(
@@ -102,9 +118,9 @@ class Projection:
         unit: Floats,
         scales: Floats | None = None,
     ) -> None:
-        self.model, self.probes, self.terms, self._comm = model, probes, terms, model.operator.comm
+        self.model, self.probes, self.terms, comm = model, probes, terms, model.operator.comm
         basis, pattern, moments = model.basis, model.system.pattern, model.moments
-        self._entries, self._moments = (
+        self.entries, self.moments = (
             np.zeros((len(terms), each.count)) for each in (pattern, moments)
         )
         sketches = np.zeros((len(terms), probes.count, basis.size))
@@ -117,15 +133,39 @@ class Projection:
                 block = values.T @ products
                 # Functions may be dependent to rounding; this keeps the matrix definite.
                 block.flat[:: len(block) + 1] += ROUNDING * each.row_norms([cell])[0] @ squares
-                pattern.add(self._entries[number], functions, block)
+                pattern.add(self.entries[number], functions, block)
                 sketches[number][:, functions] += tests.T @ products
-                moments.add(self._moments[number], cell, take_moments(products))
-        diagonal = total(self._comm, pattern.as_matrix(unit @ self._entries).diagonal())
+                moments.add(self.moments[number], cell, take_moments(products))
+        diagonal = total(comm, pattern.as_matrix(unit @ self.entries).diagonal())
         self.scales = 1 / np.sqrt(np.abs(diagonal)) if scales is None else scales
-        self._entries *= pattern.outer(self.scales)
-        self._sketches = total(self._comm, sketches) * self.scales
-        self._moments *= self.scales[moments.as_matrix(self._moments[0]).indices]
-        self.extras = Extras((), sparse.csr_array((0, model.operator.cells.masses.size)))
+        self.entries *= pattern.outer(self.scales)
+        self.sketches = total(comm, sketches) * self.scales
+        self.moments *= self.scales[moments.as_matrix(self.moments[0]).indices]
+
+    def prepare_sources(self, loads_on: Callable[[int], Floats]) -> tuple[Floats, sparse.csr_array]:
+        """Return this rank's shares of WᵀB and ΠB, given B on each own cell."""
+        probed = [
+            loads_on(cell).T @ self.probes.on(cell)
+            for cell in range(len(self.model.interiors.rows))
+        ]
+        return np.reshape(probed, (-1, self.probes.count)).T, self.model.moments.of_sources(
+            loads_on
+        )
+
+
+class Projection:
+    """Those matrices, for the functions Ψ: those of Φ, and then any extra ones.
+
+    A *state* holds the coefficients of Ψ. All calls are collective.
+
+    Attributes:
+        extras: The functions that have joined.
+    """
+
+    def __init__(self, tables: ProjectedTerms) -> None:
+        self.tables, self.model, self._comm = tables, tables.model, tables.model.operator.comm
+        self.probes, self.terms, self.scales = tables.probes, tables.terms, tables.scales
+        self.extras = Extras((), self.model.operator.cells.masses.size)
         self._matrices, self._solvers = Recent[Matrix](3), Recent[Recent[CoarseSolver]]()
 
     @property
@@ -171,7 +211,9 @@ class Projection:
     def correction(self, weights: Floats) -> Correction:
         """Return the coarse level of the iteration for Σ θ_q T_q."""
         model = self.model
-        balance = model.system.factor_balance(model.moments.as_matrix(weights @ self._moments))
+        balance = model.system.factor_balance(
+            model.moments.as_matrix(weights @ self.tables.moments)
+        )
         return Correction(model.basis, model.moments.own_duals, balance, self.scales)
 
     def add(
@@ -203,11 +245,14 @@ class Projection:
             sketches,
             moments,
             sources,
+            self.read(scaled),
         )
-        self.extras = Extras(
-            (*extras.functions, extra), sparse.vstack([extras.values, values / norm], "csr")
-        )
+        self.extras = Extras((*extras.functions, extra), blocks.size)
         return self.size - 1, norm
+
+    def read(self, blocks: Floats) -> Floats:
+        """Return the ``readings`` of a function that joins."""
+        return np.empty(0)
 
     def blocks(self, state: Floats) -> Floats:
         """Return a state's values."""
@@ -240,16 +285,6 @@ class Projection:
         extra = [each.sources @ column for each in self.extras.functions]
         return np.append(self.scales * (column @ self.model.system.loads), extra)
 
-    def prepare_sources(self, loads_on: Callable[[int], Floats]) -> tuple[Floats, sparse.csr_array]:
-        """Return this rank's shares of WᵀB and ΠB, given B on each own cell."""
-        probed = [
-            loads_on(cell).T @ self.probes.on(cell)
-            for cell in range(len(self.model.interiors.rows))
-        ]
-        return np.reshape(probed, (-1, self.probes.count)).T, self.model.moments.of_sources(
-            loads_on
-        )
-
 
 class Matrix:
     """The projection of a fine matrix T. Each part is summed at its first use."""
@@ -261,7 +296,7 @@ class Matrix:
     def galerkin(self) -> sparse.csr_array:
         """This rank's share of ΨᵀTΨ."""
         projection, extras, weights = self._projection, self._extras, self._weights
-        matrix = projection.model.system.pattern.as_matrix(self._sum(projection._entries))
+        matrix = projection.model.system.pattern.as_matrix(self._sum(projection.tables.entries))
         if not extras:
             return matrix
         count = len(projection.scales)
@@ -276,12 +311,14 @@ class Matrix:
     def sketch(self) -> Floats:
         """WᵀTΨ."""
         more = (self._weights @ each.sketches for each in self._extras)
-        return np.column_stack([self._sum(self._projection._sketches), *more])
+        return np.column_stack([self._sum(self._projection.tables.sketches), *more])
 
     @functools.cached_property
     def moments(self) -> sparse.csr_array:
         """This rank's share of ΠTΨ."""
-        matrix = self._projection.model.moments.as_matrix(self._sum(self._projection._moments))
+        matrix = self._projection.model.moments.as_matrix(
+            self._sum(self._projection.tables.moments)
+        )
         more = [self._weights @ each.moments for each in self._extras]
         return (
             sparse.hstack([matrix, sparse.csr_array(np.transpose(more))], "csr") if more else matrix

@@ -1,6 +1,7 @@
 """The operator as a sum A(μ) = Σ θ_q(μ) A_q of fixed ones."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 from dolfinx import fem
@@ -31,9 +32,13 @@ class Expansion:
         """Changes whenever the operator does."""
         return b""
 
-    def extremes(self) -> list[Floats]:
-        """Return θ at some corners of the parameters' ranges."""
-        return [self.weights()]
+    def corners(self) -> list[AbstractContextManager[None]]:
+        """Return blocks within which the parameters are at some corners of their ranges."""
+        return [nullcontext()]
+
+    def centre(self) -> AbstractContextManager[None]:
+        """Return such a block for the centre."""
+        return nullcontext()
 
     @property
     def misfit(self) -> float:
@@ -66,9 +71,13 @@ class Expansion:
 
     def check_current(self, *, glance: bool = False) -> None:
         """Refuse changed coefficients. A glance does no work on the fine mesh."""
+        self.check_all_but(self._followed, glance=glance)
+
+    def check_all_but(self, followed: Iterable[fem.Constant], *, glance: bool) -> None:
+        """Do the same, but let these Constants take any values."""
         self.reference.meshes.check_unmoved(glance=glance)
         if name := self.reference.watch.changed(
-            self.reference.comm, glance=glance, ignored=self._followed
+            self.reference.comm, glance=glance, ignored=followed
         ):
             raise StaleSpaceError(
                 f"{name} has changed since this space was built. Restore its values, or call "

@@ -8,6 +8,7 @@ fitted to the features at a few sites (Barrault, Maday, Nguyen and Patera, 2004)
 import functools
 import itertools
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import numpy as np
@@ -126,13 +127,15 @@ class Interpolation(Expansion):
         """See `Expansion.version`."""
         return self.parameters.values.tobytes()
 
-    def extremes(self) -> list[Floats]:
-        """See `Expansion.extremes`."""
-        found, corners = [], itertools.product((0, 1), repeat=self.parameters.box.shape[1])
-        for unit in np.array(list(itertools.islice(corners, 16))):
-            with self.parameters.at(self.parameters.from_unit(unit)):
-                found.append(self.weights())
-        return found
+    def corners(self) -> list[AbstractContextManager[None]]:
+        """See `Expansion.corners`."""
+        units = itertools.product((0, 1), repeat=self.parameters.box.shape[1])
+        points = self.parameters.from_unit(np.array(list(itertools.islice(units, 16))))
+        return list(map(self.parameters.at, points))
+
+    def centre(self) -> AbstractContextManager[None]:
+        """See `Expansion.centre`."""
+        return self.parameters.at(self.interpolant.points[0])
 
     @property
     def misfit(self) -> float:

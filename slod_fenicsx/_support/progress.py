@@ -6,7 +6,7 @@ import logging
 import sys
 import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -28,10 +28,41 @@ def progress_bar[T](
     mpirun gives the ranks pipes in place of a terminal. There a bar shows only after a delay, and
     is redrawn seldom, as the pipe may end in a log.
     """
+    return _create_bar(comm, title, unit, iterable=items, total=count)
+
+
+def _create_bar(comm: MPI.Comm, title: str, unit: str, **more: Any) -> Any:
     options: dict[str, Any] = {"disable": None if comm.rank == 0 else True}
     if comm.rank == 0 and comm.size > 1 and not sys.stderr.isatty():
         options = {"delay": BAR_DELAY, "mininterval": BAR_DELAY}
-    return tqdm(items, desc=title, total=count, unit=unit, leave=False, **options)
+    return tqdm(desc=title, unit=unit, leave=False, **options, **more)
+
+
+class Effort:
+    """A bar for work of unknown length that comes in bursts. It shows once they have taken long.
+
+    Each burst is a ``with`` block, which gives a function that counts one item.
+    """
+
+    def __init__(self, comm: MPI.Comm, title: str, unit: str) -> None:
+        self._arguments, self._count, self._seconds = (comm, title, unit), 0, 0.0
+
+    def __enter__(self) -> Callable[[], None]:
+        self._start = time.perf_counter()
+        self._bar: Any = None
+        return self._count_one
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def _count_one(self) -> None:
+        self._seconds -= self._start - (now := time.perf_counter())
+        self._start, self._count = now, self._count + 1
+        if self._bar is not None:
+            self._bar.update()
+        elif self._seconds > BAR_DELAY:
+            self._bar = _create_bar(*self._arguments, initial=self._count)
 
 
 def log(comm: MPI.Comm, message: str, *arguments: object) -> None:

@@ -35,6 +35,7 @@ class Watch:
         holders: What to watch.
         cells: By the ``id`` of a mesh, the only cells on which its Functions matter.
         calls_numpy: Whether to watch the fields' NumPy functions, and nothing else.
+        constants: Whether to watch Constants too.
     """
 
     def __init__(
@@ -43,10 +44,13 @@ class Watch:
         cells: Mapping[int, Ints] | None = None,
         *,
         calls_numpy: bool = False,
+        constants: bool = True,
     ) -> None:
         self._seen: list[tuple[str, int, Reader, dict[bool, bytes]]] = []
         for holder in holders:
             for each in holder.numpy_parts if calls_numpy else holder.inputs:
+                if not constants and isinstance(each, fem.Constant):
+                    continue
                 read = _numpy_reader(each) if calls_numpy else _reader(each, cells)
                 seen = {glance: read(glance) for glance in (False, True)}
                 # A function that draws random numbers changes at every call, which means nothing.

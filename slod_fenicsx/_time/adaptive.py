@@ -67,7 +67,7 @@ def adapt_steps(
         trial, local = _try_step(scheme, attempt, moment, length, time)
         weight = moment.history.derivative(scheme, length, engine.size)[0]
         before = pad(error, engine.size)
-        carried = before + local
+        carried = before + pad(local, engine.size)
         carried -= weight * length * engine.relax(carried, weight)
         size = max(size, FADED * engine.norm(trial.state, engine.background))
         # Half the tolerance is spread evenly in time. The other half, Σ (n + 20)^−1.5 < 1/2, lets
@@ -85,7 +85,7 @@ def adapt_steps(
         has_room = growth * local_norm <= 2 * allowed or (
             is_settled and growth * total_norm <= tolerance * size
         )
-        moment, error, last_local = trial, carried, math.inf
+        (moment, error), last_local = engine.make_room(trial, carried), math.inf
         done, count, at_level = done + ticks, count + 1, at_level + 1
         if has_room and at_level > 1 and level > FIRST_LEVEL and done % (2 * ticks) == 0:
             level, at_level = level - 1, 0

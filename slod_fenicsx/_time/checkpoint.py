@@ -32,25 +32,29 @@ from .._support.typing import Floats, Value
 from .._values.user_value import Field
 from .coarse_engine import CoarseEngine
 from .engine import Engine, Moment
+from .engines import Engines
 from .estimate import RunErrors
 from .fine_engine import FineEngine
-from .iterated_engine import IteratedEngine
-from .reduction import Reduction
+from .groundwork import Groundwork
+from .learned_engine import Budget, LearnedEngine
 from .schemes import History, pad
 from .spans import Direction
 
-FORMAT, VERSION, KIND = "slod_fenicsx.stepper", 2, "checkpoint"
+FORMAT, VERSION, KIND = "slod_fenicsx.stepper", 3, "checkpoint"
 
-ENGINES = {CoarseEngine: "coarse", IteratedEngine: "iterated", FineEngine: "fine"}
+ENGINES = {CoarseEngine: "coarse", LearnedEngine: "learned", FineEngine: "fine"}
 NAMES = ("capacity", "reaction")
 ERROR_NUMBERS = ("elapsed", "carried", "peak", "relative")
 ERROR_VECTORS = ("near", "far", "pending", "causes")
+
+# The engine "iterated" of versions 1 and 2 was all but exact. Its runs go on at this tolerance.
+ITERATED_TOLERANCE = 1e-6
 
 
 def write_checkpoint(path: Any, engine: Engine, dt: float, scheme: str, moment: Moment) -> None:
     """Write a run, with its space if it has one. A failure leaves an old file whole. Collective."""
     operator, history = engine.operator, moment.history
-    if isinstance(engine, CoarseEngine | IteratedEngine):
+    if isinstance(engine, CoarseEngine):
         header, common, tables = engine.model.describe()
         header |= {
             "space_version": header["version"],
@@ -67,7 +71,9 @@ def write_checkpoint(path: Any, engine: Engine, dt: float, scheme: str, moment: 
     header |= {"dt": dt, "time": moment.time, "steps": moment.steps, "shortest": history.shortest}
     header["background"], common["lengths"] = engine.background, np.array(history.lengths)
     own: dict[str, Any] = {"cells": operator.cells.own}
+    is_learned = isinstance(engine, LearnedEngine)
     for name, each in zip(NAMES, engine.coefficients, strict=True):
+        each = freeze(operator, each.field) if is_learned and each.field else each
         (header if each.is_uniform else own)[name] = each.values
         header[f"follows_{name}"] = each.was_followed or bool(each.field and each.field.inputs)
     vectors = np.array(
@@ -76,6 +82,11 @@ def write_checkpoint(path: Any, engine: Engine, dt: float, scheme: str, moment: 
     if isinstance(engine, CoarseEngine):
         common["vectors"], common["scales"] = vectors, engine.reduction.scales
         _describe_enrichment(engine, moment.errors, header, common, own, tables)
+    elif isinstance(engine, LearnedEngine):
+        header |= moment.errors._asdict() | {"tolerance": engine.tolerance}
+        functions = engine.basis.functions
+        common |= {"vectors": vectors, "kinds": engine.basis.is_given.astype(np.int8)}
+        own["functions"] = functions.reshape(-1, *operator.cells.masses.shape).swapaxes(0, 1)
     else:
         own["vectors"] = np.stack([engine.blocks(each) for each in vectors], axis=1)
     write_tables(
@@ -88,13 +99,13 @@ def write_checkpoint(path: Any, engine: Engine, dt: float, scheme: str, moment: 
 
 
 def read_checkpoint(
-    path: Any, equation: Equation, model: Model | None, capacity: Value, reaction: Value
+    path: Any, equation: Equation, engines: Engines | None, capacity: Value, reaction: Value
 ) -> tuple[Engine, float, str, Moment]:
     """Return the arguments of a `Stepper`, in a space or on the fine mesh. Collective.
 
     The capacity and the reaction are the user's, or None for the saved values.
     """
-    comm = equation.meshes.comm
+    comm, model = equation.meshes.comm, engines.model if engines else None
     with shared_errors(comm):
         path = as_path("path", path)
         with open_tables(path, KIND) as file:
@@ -106,7 +117,7 @@ def read_checkpoint(
                 f"path {str(path)!r} holds a stepper of a {owner}; call {owner}.load_stepper"
             )
     recorded = storage.as_recorded(path, equation, KIND)
-    if model is None:
+    if model is None or header["engine"] == "learned":
         operator = equation.current_operator()
         _check_problem(path, header, recorded.current_operator(), recorded)
     else:
@@ -129,17 +140,19 @@ def read_checkpoint(
         )
         for name, given, each in zip(NAMES, (capacity, reaction), saved, strict=True)
     )
-    coefficients, errors = (first, second), None
-    if model is None:
+    coefficients = first, second
+    errors: Any = None
+    if engines is None or model is None:
         engine: Engine = FineEngine(equation, coefficients)
-    elif header["engine"] == "iterated":
-        engine = IteratedEngine(Reduction(model, *coefficients), coefficients)
+    elif header["engine"] != "coarse":
+        engine = engines.learned(coefficients, header.get("tolerance", ITERATED_TOLERANCE))
+        errors = _restore_learned(engine, header, common, own)
     elif header["basis"] == model.basis.checksum(operator.cells):
         engine, errors = _restore_engine(model, coefficients, header, common, own)
     else:
         former = load_model(path, recorded, None, Stopwatch(comm), embedded=True)
         old, errors = _restore_engine(former, (saved[0], saved[1]), header, common, own)
-        engine = CoarseEngine(Reduction(model, *coefficients), coefficients)
+        engine = CoarseEngine(Groundwork(model, coefficients), coefficients)
         common["vectors"], errors = _move_run(old, engine, common["vectors"], errors)
     engine.background = header["background"]
     vectors = common["vectors"] if errors else own["vectors"].swapaxes(0, 1)
@@ -147,6 +160,25 @@ def read_checkpoint(
     history = History(tuple(common["lengths"].tolist()), tuple(changes), rate, header["shortest"])
     moment = Moment(header["time"], header["steps"], state, history, errors)
     return engine, header["dt"], header["scheme"], moment
+
+
+def _restore_learned(
+    engine: LearnedEngine, header: dict[str, Any], common: Tables, own: Tables
+) -> Budget:
+    """Give an engine the saved basis, which serves its space too if that has learned less."""
+    learner = engine.learner
+    basis = engine.basis = learner.create_basis()
+    if "functions" in own:
+        for blocks, is_given in zip(own["functions"].swapaxes(0, 1), common["kinds"], strict=True):
+            basis.append(blocks, is_given=bool(is_given))
+        errors = Budget(*(header[name] for name in Budget._fields))
+    else:
+        engine.add_constants()
+        states = [engine.express(each) for each in own["vectors"].swapaxes(0, 1)]
+        common["vectors"] = np.array([pad(each, basis.size) for each in states])
+        errors = Budget(0.0, basis.norm(states[0], header["background"]))
+    learner.basis = basis if learner.basis.size <= basis.size else learner.basis
+    return errors
 
 
 def _resume_coefficient(
@@ -272,7 +304,8 @@ def _restore_engine(
     own: Tables,
 ) -> tuple[CoarseEngine, RunErrors]:
     """Return the engine of a run in its own basis, with all that it had learned."""
-    engine = CoarseEngine(Reduction(model, *coefficients, common.get("scales")), coefficients)
+    ground = Groundwork(model, coefficients, common.get("scales"), model.expansion.weights())
+    engine = CoarseEngine(ground, coefficients)
     engine.background = header["background"]
     if "scales" not in common and model.expansion.weighs_loads:
         message = (

@@ -1,9 +1,11 @@
 """What the time schemes ask of a discretization in space."""
 
 import numbers
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
+
+from mpi4py import MPI
 
 import numpy as np
 from scipy import sparse
@@ -12,8 +14,14 @@ from ufl.classes import Expr
 from .._equation.coefficient import Coefficient
 from .._equation.equation import Equation
 from .._equation.operator import Operator
-from .._sources.sources import LateSource
+from .._sources.sources import LateSource, list_parts
+from .._support.checks import check_finite
+from .._support.exceptions import StaleSpaceError
+from .._support.parallel import check_same, shared_errors
 from .._support.typing import Floats, Value
+from .._support.watch import Watch
+from .._values.expressions import evaluate_uniform, is_uniform
+from .profiles import Split, split_source
 from .schemes import History, pad
 
 
@@ -52,7 +60,11 @@ class Engine(Protocol):
 
     @property
     def size(self) -> int:
-        """The length of a state; `prepare` may add entries at the end."""
+        """The length of a state; `prepare` and `advance` may add entries at the end."""
+
+    @property
+    def version(self) -> Hashable:
+        """Changes whenever `reduce` does."""
 
     def start(self, initial: Floats) -> tuple[Floats, Any]:
         """Return the state and the ``errors`` for the blocks of an initial value."""
@@ -67,6 +79,12 @@ class Engine(Protocol):
 
     def accept(self, errors: Any) -> None:
         """Warn if these are large."""
+
+    def make_room(self, moment: Moment, *states: Floats) -> tuple[Any, ...]:
+        """Return the last moment and some states, in a smaller basis if this one is full.
+
+        All other states are then void.
+        """
 
     def relax(self, state: Floats, weight: float) -> Floats:
         """Return (weight · M + A)⁻¹ A state, with zero Dirichlet values."""
@@ -91,8 +109,8 @@ def take_step(
     moment = moment._replace(state=pad(moment.state, engine.size))
     weight, rest = moment.history.derivative(scheme, dt, engine.size)
     change, errors = engine.advance(forcing, moment, weight, rest, dt)
-    history = moment.history.after(scheme, dt, change, weight * change + rest)
-    return Moment(time, moment.steps + 1, moment.state + change, history, errors)
+    history = moment.history.after(scheme, dt, change, weight * change + pad(rest, len(change)))
+    return Moment(time, moment.steps + 1, pad(moment.state, len(change)) + change, history, errors)
 
 
 def run_from_rest(
@@ -136,7 +154,51 @@ class State(LateSource):
     def __truediv__(self, divisor: Any) -> "State":
         return self * (1 / divisor)
 
+    def uniform_factor(self) -> float | None:
+        """Return the factor's present value, or None if it varies in space. Collective."""
+        factor = self.factor
+        if isinstance(factor, Expr) and (factor.ufl_shape or not is_uniform(factor)):
+            return None
+        with shared_errors(self.engine.operator.comm):
+            value = evaluate_uniform(factor) if isinstance(factor, Expr) else np.array(factor)
+            check_finite("f", value)
+        return float(value)
+
     def as_value(self) -> Expr:
         """Return its present value on the fine mesh. Collective."""
         blocks = self.engine.blocks(self.present())
         return self.factor * self.engine.operator.meshes.blocks.join(blocks, "state")
+
+
+def split_states(
+    engine: Engine, f: Value, is_ours: Callable[[Any], bool]
+) -> tuple[list[tuple[float, State]], Split]:
+    """Return the states in a source that take no fine work, and its other terms. Collective.
+
+    Those are the uniform multiples of the states of the engines that ``is_ours``.
+    """
+    states, others = [], []
+    for part in list_parts(f):
+        is_near = isinstance(part, State) and is_ours(part.engine)
+        factor = part.uniform_factor() if is_near and not engine.equation.has_own_mass else None
+        if factor is None:
+            others.append(part)
+        else:
+            states.append((factor, part))
+    check_same(engine.operator.comm, **{"the states in f": [factor for factor, _ in states]})
+    return states, split_source("f", others, engine.operator.meshes)
+
+
+def check_unchanged(watches: tuple[Watch, Watch], comm: MPI.Comm, *, glance: bool) -> None:
+    """Refuse a change that a run does not follow, by a watch of values and one of NumPy's."""
+    if name := watches[0].changed(comm, glance=glance):
+        raise StaleSpaceError(
+            f"{name} has changed in mid-run. Restore its values, or start a new stepper from "
+            "stepper.solution(); one with a tolerance follows Constants"
+        )
+    if name := watches[1].changed(comm, glance=glance):
+        raise StaleSpaceError(
+            f"{name} is a NumPy function whose values have changed in mid-run, but a space "
+            "samples it once. Write it in UFL with a Constant, which a stepper with a tolerance "
+            "and a trained space follow; problem.create_stepper follows it as it is"
+        )

@@ -8,7 +8,6 @@ a rough flow.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -59,29 +58,10 @@ class RunErrors(NamedTuple):
 
 
 class Estimator:
-    """Advances the `RunErrors` of a reduction. All calls are collective.
+    """Advances the `RunErrors` of a reduction. All calls are collective."""
 
-    Args:
-        reduction: The Galerkin model.
-        solve: Solves with weight · M + A, given the weight and this rank's share of a load.
-    """
-
-    def __init__(
-        self,
-        reduction: Reduction,
-        solve: Callable[[float, Floats], Floats],
-    ) -> None:
-        self._reduction, self._solve, model = reduction, solve, reduction.model
-        self._lifetime = reduction.lifetime
-        width = model.operator.cells.width
-        tests = np.reshape(
-            [reduction.probes.on(cell)[:width] for cell in range(len(model.interiors.rows))],
-            (-1, width, reduction.probes.count),
-        )
-        self._fluxes = (
-            total(model.operator.comm, model.basis.test(tests, model.basis.fluxes)).T
-            * reduction.scales
-        )
+    def __init__(self, reduction: Reduction) -> None:
+        self._reduction, self._lifetime = reduction, reduction.lifetime
 
     def start(self, size: float) -> RunErrors:
         """Return the errors of an initial value of this norm, which the basis holds exactly."""
@@ -104,7 +84,7 @@ class Estimator:
         mass, stiffness, distance = reduction.mass, reduction.stiffness, forcing.steady - state
         residual = forcing.sketch + stiffness.sketch @ distance - mass.sketch @ rate
         share = 1 - DIFFUSED_SHARE * min(1, tau / self._lifetime)
-        near = (old.near + share * dt * residual) / (1 + dt / tau)
+        near = (old.near + share * dt * reduction.gain * residual) / (1 + dt / tau)
         decay = 1 + dt / self._lifetime
         carried = (old.carried / decay + CARRIED_SHARE * dt / tau * (near @ near)) / decay
         size = reduction.norm(state, background)
@@ -113,7 +93,11 @@ class Estimator:
         peak = max(old.peak, size)
         # A solution that is constant has only rounding for a size, and for an error.
         scale = (
-            max(size, FADED * peak, 1e-8 * abs(background) * np.linalg.norm(reduction.size_of_one))
+            max(
+                size,
+                FADED * peak,
+                1e-8 * abs(background) * np.linalg.norm(reduction.ground.size_of_one),
+            )
             or 1
         )
 
@@ -132,7 +116,7 @@ class Estimator:
             pending = 0 * pending
             elapsed = 0.0
         relative = math.sqrt(near @ near + carried + reduction.norm(far) ** 2) / scale
-        fluxes = self._fluxes @ state[: len(reduction.scales)]
+        fluxes = reduction.ground.fluxes @ state[: len(reduction.scales)]
         causes = np.linalg.norm(
             [forcing.missed, fluxes, residual - forcing.missed + fluxes], axis=1
         )
@@ -151,4 +135,4 @@ class Estimator:
             model.moments.own_rows
         ]
         load = reduction.test_sources(moments) - elapsed * (reduction.stiffness.galerkin @ far)
-        return far + self._solve(weight, weight * load)
+        return far + reduction.solve_step(weight, weight * load)

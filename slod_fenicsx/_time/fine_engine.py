@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,10 +12,8 @@ from .._equation.boundary_terms import BoundaryData
 from .._equation.coefficient import Coefficient, freeze
 from .._equation.equation import Equation
 from .._equation.fine_solve import FineSystem
-from .._equation.operator import Operator
 from .._interface.cells import mean_values
 from .._sources.sources import Source
-from .._support.arrays import batches
 from .._support.parallel import total
 from .._support.recent import Recent
 from .._support.typing import Floats, Value
@@ -34,17 +33,14 @@ class FineEngine:
     It follows every coefficient that changes, and is the yardstick for the others.
     """
 
-    background = 0.0
+    background, version = 0.0, 0
 
     def __init__(self, equation: Equation, coefficients: tuple[Coefficient, Coefficient]) -> None:
         self.equation, self.coefficients = equation, coefficients
         self._shape = equation.meshes.cells.masses.shape
         self.size = math.prod(self._shape)
         self._assemble()
-        elements = self.operator.elements(equation.meshes.polynomials(0))
-        cells = batches(np.arange(self._shape[0]), 8 * self._shape[1])
-        parts = (elements.integrals(some)[1] for some in cells)
-        self._integrals = np.concatenate([np.empty((0, self._shape[1])), *parts])
+        self._integrals = self.operator.integrals()
 
     def start(self, initial: Floats) -> tuple[Floats, None]:
         """See `Engine.start`."""
@@ -95,10 +91,9 @@ class FineEngine:
         """See `Engine.reduce`."""
         return rows
 
-    def factor(self, operator: Operator, weight: float) -> Solve:
-        """Return a solver for the operator weight · M + A."""
-        system, split = FineSystem(operator), operator.meshes.blocks.split
-        return lambda load, values: split(system.solve(load, BoundaryData(values, 0 * values)))
+    def make_room(self, moment: Moment, *states: Floats) -> tuple[Any, ...]:
+        """See `Engine.make_room`."""
+        return moment, *states
 
     def _follow_changes(self) -> None:
         self.operator.meshes.check_unmoved()
@@ -133,6 +128,10 @@ class FineEngine:
 
         def factor() -> Solve:
             added = reaction.values + weight * capacity.values
-            return self.factor(self.operator.with_reaction(added), weight)
+            system, split = (
+                FineSystem(self.operator.with_reaction(added)),
+                self.operator.meshes.blocks.split,
+            )
+            return lambda load, values: split(system.solve(load, BoundaryData(values, 0 * values)))
 
         return self._solvers.get(weight, factor)

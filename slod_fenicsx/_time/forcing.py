@@ -6,9 +6,9 @@ and a long run ends at ``space.solve``. Otherwise u* = 0.
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,11 +17,12 @@ from .._equation.parts import Part
 from .._online.solution import Solution
 from .._sources.sources import Load, Source
 from .._support.parallel import total
+from .._support.recent import Recent
 from .._support.rounding import NEGLIGIBLE
 from .._support.typing import Floats
 from .cache import ProfileCache
 from .enrichment import add_load, has_room, narrow_part
-from .profiles import Split, evaluate_profile, split_field
+from .profiles import Profile, Split, evaluate_profile, split_field
 from .reduction import Reduction
 from .schemes import pad
 from .spans import Span
@@ -55,22 +56,39 @@ class Forcing(NamedTuple):
         return Forcing(*(factor * each for each in self))
 
 
+@dataclass(frozen=True, eq=False)
+class Traits:
+    """What the runs of a space know of one profile of a source.
+
+    Attributes:
+        sketch: The random projections of its load's narrow part, scaled to 1; or None.
+        is_spread: Whether any of the load lies within cells.
+        forcings: Its last reduction.
+    """
+
+    sketch: Floats | None
+    is_spread: bool
+    forcings: Recent[list[Forcing]] = field(default_factory=Recent)
+
+
 @dataclass
 class KnownProfile:
-    """What is remembered of one profile of a source.
+    """What one run remembers of it.
 
     Attributes:
         value: The profile.
-        load: Its load, until that has been reduced.
+        traits: See `Traits`.
+        load: Its load, if that has been assembled and not yet reduced.
         has_joined: Whether its lift is in the basis.
         is_waiting: Whether its lift may yet join.
         forcings: Its reduction, for each of the expansion's load weights.
     """
 
     value: Any
+    traits: Traits
     load: Load | None
     has_joined: bool = False
-    is_waiting: bool = False
+    is_waiting: bool = True
     forcings: Sequence[Forcing] = ()
 
 
@@ -122,12 +140,12 @@ class Reducer:
 
         Profiles that ``are_fixed`` are sure to come again, and so join at first sight.
         """
-
-        def read(value: Any) -> KnownProfile:
-            return KnownProfile(value, self._split(name, value), is_waiting=True)
-
         # All are checked before any joins, and one that is switched off can wait.
-        known = [(factor, self._sources.get(profile, read)) for factor, profile in terms if factor]
+        known = [
+            (factor, self._sources.get(profile, functools.partial(self._read, name, profile.key)))
+            for factor, profile in terms
+            if factor
+        ]
         earlier, self.waiting = self.waiting, ()
         for _, each in known:
             if each.is_waiting:
@@ -163,7 +181,9 @@ class Reducer:
         weights = self._model.expansion.load_weights()
         for factor, each in known:
             if not each.forcings or len(each.forcings[0].load) != reduction.size:
-                each.forcings = self._reduce_source(name, each)
+                key = reduction.extras.functions, each.has_joined, self._has_steady_state
+                make = functools.partial(self._reduce_source, name, each)
+                each.forcings = each.traits.forcings.get(key, make)
             terms += zip(factor * weights, each.forcings, strict=True)
             each.load = None
         for number, coordinate in enumerate(data[1] if data else ()):
@@ -194,21 +214,40 @@ class Reducer:
     def _split(self, name: str, f: Any) -> Load:
         return Source(name, f, self._meshes).split(self._model.operator, self._model.interiors)
 
+    def _read(self, name: str, key: Hashable | None, value: Any) -> KnownProfile:
+        load, reduction = None, self._reduction
+
+        def examine(value: Any) -> Traits:
+            nonlocal load
+            load, sketch = self._split(name, value), None
+            if (narrow := self._narrow(load)) is not None:
+                sketch = total(self._meshes.comm, reduction.probes.test(narrow))
+                sketch /= np.linalg.norm(sketch) or 1
+            return Traits(sketch, load.spread is not None)
+
+        traits = reduction.ground.profiles.get(Profile(key, value), examine)
+        reduction.ground.profiles.forget_idle()
+        return KnownProfile(value, traits, load)
+
+    def _narrow(self, load: Load) -> Floats | None:
+        return load.narrow if load.spread is None else narrow_part(self._reduction, load.spread)
+
     def _admit(self, name: str, known: KnownProfile, earlier: Sequence[Floats] | None) -> None:
-        reduction = self._reduction
-        known.load = load = known.load or self._split(name, known.value)
-        narrow = load.narrow if load.spread is None else narrow_part(reduction, load.spread)
-        known.is_waiting = False
-        if narrow is None:
+        reduction, known.is_waiting = self._reduction, False
+        if (sketch := known.traits.sketch) is None:
             return
-        sketch = total(self._meshes.comm, reduction.probes.test(narrow))
-        sketch /= np.linalg.norm(sketch) or 1
+
+        def join() -> None:
+            narrow = self._narrow(known.load or self._split(name, known.value))
+            assert narrow is not None
+            add_load(reduction, narrow)
+
         known.has_joined = _is_among(sketch, self.joined)
         if known.has_joined or not has_room(reduction):
             return
-        is_certain = load.spread is None or earlier is None or _is_among(sketch, earlier)
+        is_certain = not known.traits.is_spread or earlier is None or _is_among(sketch, earlier)
         if is_certain or self.hasty < HASTY_JOINS:
-            add_load(reduction, narrow)
+            reduction.remembered(known.traits, join)
             self.joined = (*self.joined, sketch)
             self.hasty = self.hasty + (not is_certain)
             known.has_joined = True

@@ -52,13 +52,14 @@ class Span:
 
     def _admit(self, values: Floats) -> Direction:
         reduction, blocks = self._reduction, self.as_blocks(values)
-        if self.is_dirichlet:
-            lift = reduction.model.lifter.lift_data(BoundaryData(values, 0 * values))
-            return Direction(values, *add_values(reduction, blocks, lift))
-        if has_room(reduction):
-            add_load(
-                reduction,
-                blocks,
-                reduction.model.lifter.lift_data(BoundaryData(0 * values, values)),
-            )
-        return Direction(values)
+
+        def join() -> Direction:
+            if self.is_dirichlet:
+                lift = reduction.model.lifter.lift_data(BoundaryData(values, 0 * values))
+                return Direction(values, *add_values(reduction, blocks, lift))
+            if has_room(reduction):
+                lift = reduction.model.lifter.lift_data(BoundaryData(0 * values, values))
+                add_load(reduction, blocks, lift)
+            return Direction(values)
+
+        return reduction.remembered((self.is_dirichlet, reduction.key_of(values)), join)

@@ -10,7 +10,6 @@ from scipy import sparse
 
 from .._accuracy.verdict import judge
 from .._equation.coefficient import freeze_both
-from .._online.model import Model
 from .._sources.readings import Readings
 from .._support.checks import describe
 from .._support.exceptions import AccuracyWarning
@@ -18,22 +17,23 @@ from .._support.parallel import check_same, shared_errors, total, total_matrix
 from .._support.typing import Value
 from .coarse_engine import CoarseEngine
 from .engine import run_from_rest
+from .engines import Engines
 from .enrichment import MOST_EXTRAS, has_room
 from .estimate import STRIDE
 from .forcing import Forcing
 from .profiles import split_source
-from .reduction import Reduction
 from .trust import find_flaw
 
 
 def create_state_space(
-    model: Model,
+    engines: Engines,
     inputs: Sequence[Value],
     points: npt.ArrayLike | None,
     functionals: Any,
     capacity: Value,
 ) -> tuple[sparse.csr_array, ...]:
     """Return (A, B, C, E), whole on every rank. Collective."""
+    model = engines.model
     meshes, comm = model.operator.meshes, model.operator.comm
     with shared_errors(comm):
         if not isinstance(inputs, list | tuple) or not inputs:
@@ -42,7 +42,7 @@ def create_state_space(
     check_same(comm, **{"the number of inputs": len(inputs)})
     readings = Readings(meshes, points, functionals)
     coefficients = freeze_both(model.operator, capacity, 0)
-    engine = CoarseEngine(Reduction(model, *coefficients), coefficients)
+    engine = engines.coarse(coefficients)
     if flaw := find_flaw(engine):
         remedy = "Give each inflow a Dirichlet or Robin condition, or take create_stepper"
         judge(
@@ -78,14 +78,12 @@ def _check_inputs(engine: CoarseEngine, forcings: list[Forcing]) -> None:
     worst = int(np.argmax([each.relative for each in errors]))
 
     def explain(_: float, amount: str) -> Warning:
-        cause = (
-            engine.explain(errors[worst])
-            if has_room(engine.reduction)
-            else (
-                f"the basis has room for {MOST_EXTRAS} functions for narrow inputs, and is full. "
-                "Make several models, each with fewer inputs"
-            )
+        cause, remedy = engine.explain(errors[worst])
+        if not has_room(engine.reduction):
+            cause = f"the basis has room for {MOST_EXTRAS} functions for narrow inputs, and is full"
+            remedy = "make several models, each with fewer inputs"
+        return AccuracyWarning(
+            f"the response to inputs[{worst}] has an error {amount}: {cause}; {remedy}"
         )
-        return AccuracyWarning(f"the response to inputs[{worst}] has an error {amount}: {cause}")
 
     judge(engine.operator.comm, errors[worst].relative, explain)

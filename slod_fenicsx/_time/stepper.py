@@ -80,7 +80,7 @@ class Stepper:
 
         A step that raises leaves the stepper as it was.
         """
-        self._moment = self._attempt(f, None, True, self._moment, self._dt, self.time + self._dt)
+        self._step(f, None, self._dt, self.time + self._dt)
 
     @single_threaded()
     def advance_to(
@@ -114,7 +114,7 @@ class Stepper:
                 for step in range(1, count + 1):
                     now = end if step == count else start.time + (end - start.time) * step / count
                     length = self._snap((end - start.time) / count)
-                    self._moment = self._attempt(f, clock, True, self._moment, length, now)
+                    self._step(f, clock, length, now)
             else:
                 attempt = functools.partial(self._attempt, f, clock, False)
                 if signals := Signals(self._engine, f, clock):
@@ -149,7 +149,7 @@ class Stepper:
         def read() -> Floats:
             # A stepper on the fine mesh can afford to check all of a form's inputs.
             rows = readings.reduced(
-                engine.size, engine.reduce, glance=self._moment.errors is not None
+                engine.version, engine.reduce, glance=self._moment.errors is not None
             )
             return total(self._meshes.comm, rows @ self._present())
 
@@ -170,6 +170,11 @@ class Stepper:
 
     def _present(self) -> Floats:
         return pad(self._moment.state, self._engine.size)
+
+    def _step(self, f: Value, clock: fem.Constant | None, dt: float, time: float) -> None:
+        (self._moment,) = self._engine.make_room(
+            self._attempt(f, clock, True, self._moment, dt, time)
+        )
 
     def _attempt(
         self,

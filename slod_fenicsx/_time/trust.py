@@ -1,4 +1,4 @@
-"""Whether a Galerkin model can be trusted in time, and the engine that follows from that.
+"""Whether a Galerkin model can be trusted in time.
 
 For a dissipative operator it can: no mode grows, and a small residual means a small error. For
 another, the model is tried on a few functions, against the two-level iteration.
@@ -9,31 +9,15 @@ import math
 import numpy as np
 
 from .._accuracy.verdict import DOUBT, WARNING_LEVEL
-from .._equation.coefficient import Coefficient
 from .._online.measurement import POWER_STEPS, PRECISION
-from .._online.model import Model
 from .._online.solution import Solution
 from .._sources.sources import Load
 from .._support.exceptions import SLODError
 from .._support.parallel import total
-from .._support.progress import logger
 from .coarse_engine import CoarseEngine
-from .engine import Engine
-from .iterated_engine import IteratedEngine
-from .reduction import Reduction
 
 # The search for a growing mode takes this many steps, each about a crossing of a coarse cell.
 GROWTH_STEPS = 120
-
-
-def create_engine(model: Model, coefficients: tuple[Coefficient, Coefficient]) -> Engine:
-    """Return the Galerkin engine if it can be trusted, and else the iterated one. Collective."""
-    engine = CoarseEngine(Reduction(model, *coefficients), coefficients)
-    if not (flaw := find_flaw(engine)):
-        return engine
-    if model.operator.comm.rank == 0:
-        logger.warning("%s. So each step iterates on the fine mesh, which is far slower", flaw)
-    return IteratedEngine(engine.reduction, coefficients)
 
 
 def find_flaw(engine: CoarseEngine) -> str:
@@ -44,14 +28,25 @@ def find_flaw(engine: CoarseEngine) -> str:
         "The operator is not coercive (an inflow has no given value, the reaction is negative, "
         "or the flow compresses u), and its coarse model "
     )
-    try:
-        if _has_growing_mode(engine):
-            return cause + "has a growing mode"
-        if not (error := _error_of_slow_modes(engine)) < WARNING_LEVEL / DOUBT**4:
-            return cause + f"is off by {error:.0e} in its slow modes"
-    except SLODError:
-        return cause + "is singular"
-    return ""
+    reduction, expansion = engine.reduction, engine.model.expansion
+
+    def test() -> str:
+        try:
+            for corner in expansion.corners():
+                with corner:
+                    reduction.refresh()
+                    if _has_growing_mode(engine):
+                        return cause + "has a growing mode"
+            with expansion.centre():
+                error = _error_of_slow_modes(engine)
+        except SLODError:
+            return cause + "is singular"
+        finally:
+            reduction.refresh()
+        is_close = error < WARNING_LEVEL / DOUBT**4
+        return "" if is_close else cause + f"is off by {error:.0e} in its slow modes"
+
+    return reduction.ground.memory.get(("flaw", reduction.decay), test)
 
 
 def _has_growing_mode(engine: CoarseEngine) -> bool:

@@ -25,8 +25,7 @@ from .._support.memory import check_memory, release_memory
 from .._support.parallel import check_same, shared_errors
 from .._support.progress import Stopwatch, log, progress_bar
 from .._support.typing import Value
-from .._time.coarse_engine import CoarseEngine
-from .._time.reduction import Reduction
+from .._time.engines import Engines
 from . import validation
 from .modes import BATCH, KEPT_SHARE, Modes, count_room
 from .samples import crossing_time, loads_in_time, steady_loads
@@ -152,7 +151,7 @@ class _ForTime:
         for _ in progress_bar(model.operator.comm, "Training", "round", range(ROUNDS)):
             with self._timed("training runs"):
                 modes = Modes(model.interiors, count)
-                engine = CoarseEngine(Reduction(model, *self._coefficients), self._coefficients)
+                engine = Engines(model).coarse(self._coefficients)
                 engine.add_constants()
                 for load in loads_in_time(engine, request.dt, request.sources, random):
                     modes.add(load)

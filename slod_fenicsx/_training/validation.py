@@ -12,10 +12,10 @@ from .._online.parametric import ParametricModel
 from .._online.solution import Solution
 from .._sources.sources import Load
 from .._support.rounding import NEGLIGIBLE
-from .._time.coarse_engine import CoarseEngine
 from .._time.engine import run_from_rest
-from .._time.iterated_engine import IteratedEngine
-from .._time.reduction import Reduction
+from .._time.engines import DEFAULT_TOLERANCE, Engines
+from .._time.learned_data import Datum, LearnedForcing
+from .._time.learned_engine import Budget
 from .samples import draw_source, plan_run, pulse, users_loads
 
 # The sources that are tried at each value of the parameters.
@@ -60,16 +60,15 @@ def check_steady(model: ParametricModel, sources: Sequence[Any], *, is_for_time:
 
 def check_in_time(model: Model, coefficients: tuple[Coefficient, Coefficient], dt: float) -> float:
     """Return the relative L² error of a run for a random source. Collective."""
-    reduction = Reduction(model, *coefficients)
-    coarse = CoarseEngine(reduction, coefficients)
-    iterated = IteratedEngine(reduction, coefficients)
+    engines = Engines(model)
+    coarse, learned = engines.coarse(coefficients), engines.learned(coefficients, DEFAULT_TOLERANCE)
     coarse.add_constants()
-    load = reduction.apply_mass(draw_source(model.operator, np.random.default_rng(1)))
+    load = coarse.reduction.apply_mass(draw_source(model.operator, np.random.default_rng(1)))
     (step, count), forcing = plan_run(coarse, dt), coarse.reducer.reduce(model.no_moments(), load)
-    count, step = min(count, 12), step * max(1, count / 12)  # Each iterated step is fine work.
-    factors, zeros = pulse(count, 1.5), np.zeros(model.operator.own_fixed.shape)
+    count, step = min(count, 12), step * max(1, count / 12)  # Learning is fine work.
+    factors, datum = pulse(count, 1.5), Datum(learned.learner, lambda: (load, None))
+    loads = (LearnedForcing([(each, datum)], np.empty(0)) for each in factors)
     *_, ours = run_from_rest(coarse, "bdf2", map(forcing.times, factors), step)
-    *_, best = run_from_rest(iterated, "bdf2", ((each * load, zeros) for each in factors), step)
-    return iterated.norm(best.state - coarse.blocks(ours.state).ravel()) / (
-        iterated.norm(best.state) or 1
-    )
+    *_, best = run_from_rest(learned, "bdf2", loads, step, Budget(0.0, 0.0))
+    gap = learned.basis.length((learned.blocks(best.state) - coarse.blocks(ours.state)).ravel())
+    return gap / (learned.norm(best.state) or 1)

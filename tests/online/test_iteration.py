@@ -10,7 +10,6 @@ import slod_fenicsx as slod
 from slod_fenicsx._equation import fine_solve
 from slod_fenicsx._equation.coefficient import Coefficient
 from slod_fenicsx._iteration.two_level import TwoLevel
-from slod_fenicsx._time.reduction import Reduction
 
 from flows import create_flow, gaussian, smooth_source
 from helpers import (
@@ -99,7 +98,10 @@ def test_the_coarse_matrix_shows_whether_a_run_is_dissipative(arguments, is_coer
     space = slod.create_space(
         create_problem(create_pair(n=8, refinements=2), **arguments), 1, degree=2
     )
-    assert Reduction(space._model, Coefficient(1.0), Coefficient(0.0)).is_dissipative == is_coercive
+    assert (
+        space._engines.coarse((Coefficient(1.0), Coefficient(0.0))).reduction.is_dissipative
+        == is_coercive
+    )
 
 
 @pytest.mark.parallel

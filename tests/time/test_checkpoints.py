@@ -32,8 +32,8 @@ class Run:
             slod.Dirichlet(side(0, 0), ufl.sin(9 * self.t) * y),
             slod.Neumann(side(0, 1), self.t),
         ]
-        boundary += [] if kind == "iterated" else [slod.Dirichlet(side(1, 0), 0)]
-        arguments = {"diffusion": 1e-4 if kind == "iterated" else 0.1, "boundary": boundary}
+        boundary += [] if kind == "learned" else [slod.Dirichlet(side(1, 0), 0)]
+        arguments = {"diffusion": 1e-4 if kind == "learned" else 0.1, "boundary": boundary}
         self.owner = self.problem = create_problem(meshes, **arguments | changes)
         if kind != "fine":
             self.owner = slod.create_space(self.problem, 1, degree=2)
@@ -54,7 +54,7 @@ class Run:
 
 @pytest.mark.parametrize(
     ("kind", "scheme"),
-    [*(("coarse", each) for each in SCHEMES), ("fine", "crank_nicolson"), ("iterated", "bdf2")],
+    [*(("coarse", each) for each in SCHEMES), ("fine", "crank_nicolson"), ("learned", "bdf2")],
 )
 @pytest.mark.sweep(2)
 def test_a_resumed_run_is_the_unbroken_one(kind, scheme, folder):
@@ -109,9 +109,9 @@ def test_cut_foreign_and_newer_files_are_refused(folder):
     if WORLD.rank == 0:
         (folder / "cut.h5").write_bytes(path.read_bytes()[:-100])
         with h5py.File(path, "r+") as file:
-            file.attrs["version"] = 3
+            file.attrs["version"] = 4
     WORLD.barrier()
-    for name, message in ("cut.h5", "damaged"), ("run.h5", "version 3, which is newer"):
+    for name, message in ("cut.h5", "damaged"), ("run.h5", "version 4, which is newer"):
         with pytest.raises(ValueError, match=message):
             run.owner.load_stepper(folder / name)
 

@@ -31,8 +31,9 @@ def largest_gap(first, second):
 def test_an_open_inflow_whose_coarse_model_grows(caplog):
     arguments = {"diffusion": 1e-4, "velocity": (1, 0.3), "reaction": 1e-3, "boundary": []}
     space = slod.create_space(create_problem(create_pair(n=6), **arguments), 1, degree=2)
-    assert follow(space, hill, dt=2, steps=10) < 1e-5
-    assert ("each step iterates" in caplog.text) == (WORLD.rank == 0)
+    with caplog.at_level("INFO", "slod_fenicsx"):
+        assert follow(space, hill, dt=2, steps=10) < 1e-3
+    assert ("learns a basis, at a tolerance of 0.001" in caplog.text) == (WORLD.rank == 0)
     with pytest.warns(slod.AccuracyWarning, match="not coercive.*cannot be trusted"):
         space.state_space([hill], points=[(0.5, 0.5)])
 
@@ -315,6 +316,6 @@ def test_the_estimate_in_a_rough_flow(diffusion):
 def test_no_random_run_is_wrong_before_it_warns(seeds):
     runs = [run(seed) for seed in seeds]
     assert max(each.silent_error for each in runs) < WRONG
-    ratios = np.array([each.estimate / each.error for each in runs if each.estimate])
+    ratios = np.array([each.estimate / each.error for each in runs if not each.has_learned])
     assert np.mean((ratios > 1 / 3) & (ratios < 3)) >= 0.8
     assert np.mean([each.has_warned for each in runs]) < 0.4

@@ -1,0 +1,136 @@
+"""A step's source and boundary values, tested with a learned basis once for each profile."""
+
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._equation.parts import Part
+from .._learning.basis import LearnedBasis
+from .._learning.learner import Learner
+from .._learning.terms import Sum
+from .._sources.sources import Source
+from .._support.parallel import total
+from .._support.typing import Floats
+from .cache import ProfileCache
+from .profiles import Split, evaluate_profile, split_field
+from .schemes import pad
+
+
+class Datum:
+    """One profile: a load F, and any Dirichlet values. All calls are collective.
+
+    Args:
+        learner: The space's.
+        read: Returns the blocks of F, and the values on the skeleton or None.
+
+    Attributes:
+        sketch: WᵀF, for the learner's probes.
+    """
+
+    def __init__(self, learner: Learner, read: Callable[[], tuple[Floats, Floats | None]]) -> None:
+        self._read, self._coarse, (load, values) = read, learner.model.operator.cells, read()
+        comm = self._coarse.comm
+        self.sketch = total(comm, learner.probes.test(load))
+        self._row: sparse.csr_array | None = sparse.csr_array(load.reshape(1, -1))
+        self._is_dense = total(comm, 10 * self._row.nnz - load.size) > 0
+        self._values = values if values is not None and total(comm, values.any()) else None
+        self._known = weakref.WeakKeyDictionary[LearnedBasis, list[Floats]]()
+
+    @property
+    def row(self) -> sparse.csr_array:
+        """F, flattened."""
+        if self._row is None:
+            self._row = sparse.csr_array(self._read()[0].reshape(1, -1))
+        return self._row
+
+    def rest(self) -> None:
+        """Free a load that takes much memory, until it is needed again."""
+        self._row = None if self._is_dense else self._row
+
+    def given(self, basis: LearnedBasis, mass: Sum) -> Floats:
+        """Return the state of its Dirichlet values, which join the basis if they are new."""
+        if basis not in self._known:
+            state = np.empty(0)
+            if self._values is not None:
+                state = basis.lift(as_blocks(self._values, self._coarse.num_nodes), mass)
+            self._known[basis] = [state, np.empty(0)]
+        return self._known[basis][0]
+
+    def tested(self, basis: LearnedBasis) -> Floats:
+        """Return VᵀF, once the values are `given`."""
+        known = self._known[basis]
+        if (first := len(known[1])) < basis.size:
+            known[1] = np.append(known[1], total(self._coarse.comm, basis.reduce(self.row, first)))
+        return known[1]
+
+
+class LearnedForcing(NamedTuple):
+    """A step's data.
+
+    Attributes:
+        terms: Factors and profiles.
+        source: A state whose function is a further source.
+    """
+
+    terms: list[tuple[float, Datum]]
+    source: Floats
+
+    def given(self, basis: LearnedBasis, mass: Sum) -> Floats:
+        """Return the state of the Dirichlet values. Collective."""
+        states = [(factor, each.given(basis, mass)) for factor, each in self.terms]
+        return sum((a * pad(each, basis.size) for a, each in states), np.zeros(basis.size))
+
+
+class Data:
+    """The profiles that a space's learning runs have seen. All calls are collective."""
+
+    def __init__(self, learner: Learner) -> None:
+        self._learner, self._in_use = learner, list[Datum]()
+        self._profiles = ProfileCache[Datum](learner.model.operator.comm)
+
+    def admit(
+        self, source: Split, *, name: str = "f", has_boundary: bool = True
+    ) -> list[tuple[float, Datum]]:
+        """Return the terms of a split source, and of the present boundary values."""
+        model, terms = self._learner.model, list[tuple[float, Datum]]()
+        # Loads are tested with the same functions as M, which under SUPG follow the coefficients.
+        mass = self._learner.matrices.present()[1] if model.equation.may_weigh_loads else {}
+        tests = tuple((term.number, weight) for term, weight in mass.items())
+
+        def add(split: Split, label: Hashable, read: Callable[..., Any], *arguments: Any) -> None:
+            for factor, profile in split:
+                if factor:
+                    labelled = profile._replace(key=profile.key and (label, profile.key))
+                    datum = self._profiles.get(
+                        labelled,
+                        lambda value: Datum(self._learner, lambda: read(*arguments, value)),
+                    )
+                    terms.append((factor, datum))
+
+        add(source, tests, self._read_source, name)
+        for part in model.equation.boundary.parts if has_boundary else ():
+            add(split_field(part.data, model.operator.meshes), part, self._read_part, part)
+        self._profiles.forget_idle()
+        earlier, self._in_use = self._in_use, [each for _, each in terms]
+        for each in set(earlier).difference(self._in_use):
+            each.rest()
+        return terms
+
+    def _read_source(self, name: str, f: Any) -> tuple[Floats, None]:
+        equation, operator = self._learner.model.equation, self._learner.model.operator
+        operator = equation.current_operator() if equation.may_weigh_loads else operator
+        return Source(name, f, operator.meshes).assemble(operator), None
+
+    def _read_part(self, part: Part, value: Any) -> tuple[Floats, Floats]:
+        model = self._learner.model
+        data = evaluate_profile(model.equation.boundary, part, value, model.operator.meshes)
+        values = model.operator.own_dirichlet * data.values
+        return as_blocks(data.loads, model.operator.cells.num_nodes), values
+
+
+def as_blocks(values: Floats, nodes: int) -> Floats:
+    """Return data on the skeleton as blocks."""
+    return np.pad(values, ((0, 0), (0, nodes - values.shape[1])))
