@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import ufl
 from dolfinx import fem
 
-from ._clusters.pair import as_clusters, cluster_mesh
+from ._clusters.pair import as_clusters, cluster_space
 from ._equation.coefficient import freeze_both
 from ._equation.conditions import Condition
 from ._equation.convection import SampledEquation
@@ -17,7 +17,7 @@ from ._equation.operator import Operator
 from ._equation.parts import find_parts
 from ._forms.checks import check_bilinear, check_conditions, check_same_space
 from ._forms.convection import ClusterConvection
-from ._forms.variational import couples_cells, create_variational
+from ._forms.variational import couples_cells, create_variational, fixed_dofs
 from ._kernels.compiler import prepare_kernels
 from ._meshes.limits import check_element_degree
 from ._meshes.pair import MeshPair
@@ -205,7 +205,8 @@ class VariationalProblem(Problem):
                     )
         check_same(comm, bcs=len(conditions), meshes=meshes is None, mass=mass is None)
         prepare_kernels(comm)
-        self.meshes, self.function_space = meshes or cluster_mesh(space.mesh), space
+        self.meshes = meshes or cluster_space(space, fixed_dofs(space, conditions))
+        self.function_space = space
         clusters = as_clusters(self.meshes)
         clusters.check_unmoved()
         self.element_degree = space.ufl_element().embedded_superdegree

@@ -17,6 +17,7 @@ from ._online.error_estimate import (
     ErrorEstimate,
     answer_columns,
     estimate_error,
+    judge_projection,
     solve_and_judge,
 )
 from ._online.fine_error import estimate_fine_error
@@ -127,6 +128,8 @@ class Space:
     def project(self, f: Value) -> Floats:
         """Return a source's polynomial part, as the rows that `solve_means` and outputs take.
 
+        No polynomial resembles a load on points or on facets. If that matters, a warning says so.
+
         Example:
             >>> space.solve_means(space.project(lambda x: np.sin(3 * x[0]))).shape
             (16,)
@@ -135,6 +138,9 @@ class Space:
         self._model.expansion.check_current()
         load = self._model.read(Source("f", f, self._meshes))
         moments = load.moments + (0 if load.blocks is None else interiors.moments(load.blocks))
+        moments[:, interiors.polynomials.count :] = 0
+        if load.narrow is not None:
+            judge_projection(self._model, load, moments)
         return interiors.polynomials.as_rows(moments[:, : interiors.polynomials.count])
 
     @single_threaded()

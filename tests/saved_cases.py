@@ -56,9 +56,11 @@ class Case:
     def read(self, u):
         return self.problem.create_stepper(1, u).prepare_outputs(points=self.points)()
 
-    def start(self, owner):
+    def start(self, owner, **more):
         self.t.value = 0
-        stepper = owner.create_stepper(0.02, self.x[0], capacity=1 + self.x[0], reaction=0.5)
+        stepper = owner.create_stepper(
+            0.02, self.x[0], capacity=1 + self.x[0], reaction=0.5, **more
+        )
         stepper.advance_to(0.09, 1, clock=self.t)
         return stepper
 
@@ -86,6 +88,7 @@ RUNS = {
     "stepper_v1_tetrahedra": (("tetrahedron", "smooth"), None),
     "stepper_v1_tetrahedra_fine": (("tetrahedron", "smooth"), "fine"),
     "stepper_v2": (("quadrilateral", "small"), "parameters"),
+    "stepper_v3_learned": (("quadrilateral", "small"), None),
     "stepper_v2_fine": (("quadrilateral",), "fine"),
 }
 
@@ -100,7 +103,8 @@ if __name__ == "__main__":
     for name in RUNS.keys() - answers.keys():
         arguments, training = RUNS[name]
         case = Case(*arguments)
-        stepper = case.start(case.problem if training == "fine" else case.build(training))
+        owner = case.problem if training == "fine" else case.build(training)
+        stepper = case.start(owner, **{"tolerance": 1e-6} if "learned" in name else {})
         stepper.save(DATA / f"{name}.h5")
         answers[name] = case.finish(stepper).tolist()
     (DATA / "answers.json").write_text(json.dumps(answers, indent=1) + "\n")

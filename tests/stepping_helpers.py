@@ -39,7 +39,7 @@ def small_space():
     return slod.create_space(create_problem(create_pair(n=6)), 1, degree=2)
 
 
-def forbid_fine_work(patch):
+def forbid_fine_work(patch, but=""):
     def refuse(*_, **__):
         raise AssertionError("a step worked on the fine mesh")
 
@@ -52,5 +52,5 @@ def forbid_fine_work(patch):
         Basis: "combine test",
         Interiors: "expand reduce",
     }.items():
-        for name in names.split():
+        for name in set(names.split()) - {but}:
             patch.setattr(owner, name, refuse)

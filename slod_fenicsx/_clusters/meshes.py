@@ -95,7 +95,7 @@ class ClusterMeshes(Meshes):
                 f"{self.cells.summary} is more clusters than the nodes allow for degree={degree}: "
                 f"one has {self.cells.fewest_inside} nodes inside, which carry "
                 + (f"up to degree={highest}" if highest >= 0 else "no source")
-                + ". Take fewer clusters"
+                + ". Give the problem a cluster_mesh with a smaller count"
             )
 
     def coordinates(self, cells: Ints, points: Floats) -> Floats:

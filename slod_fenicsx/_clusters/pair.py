@@ -3,7 +3,10 @@
 import functools
 import math
 
+from mpi4py import MPI
+
 import numpy as np
+from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from .._meshes.nested import NestedMeshes
@@ -11,9 +14,10 @@ from .._meshes.pair import MeshPair, check_mesh
 from .._meshes.template import Template
 from .._support.checks import check_integer
 from .._support.parallel import check_same, shared_errors
-from .._support.typing import Ints
+from .._support.typing import Bools, Ints
 from .geometry import Geometry
 from .meshes import ClusterMeshes
+from .numbering import unroll
 from .partition import Partition, bisect
 
 # By dimension, the default count is the square root of the cells' number over the first of these.
@@ -63,20 +67,36 @@ def cluster_mesh(
         True
     """
     check_mesh("mesh", mesh, cell_tags, facet_tags)
-    template = Template(mesh.topology.cell_name(), 1)
-    cells = mesh.topology.index_map(template.dim).size_global
+    cells = mesh.topology.index_map(mesh.topology.dim).size_global
     with shared_errors(mesh.comm):
         if count is not None:
             check_integer("count", count)
             if count > cells:
                 raise ValueError(f"count must be at most the mesh's {cells} cells, got {count}")
     check_same(mesh.comm, count=count)
+    return _ClusterPair(mesh, _divide(mesh, count), cell_tags, facet_tags)
+
+
+def cluster_space(space: fem.FunctionSpace, is_fixed: Bools) -> MeshPair:
+    """Return the default clusters, in which cells with none but fixed dofs do not count."""
+    check_mesh("mesh", domain := space.mesh, None, None)
+    own = domain.topology.index_map(domain.topology.dim).size_local
+    is_counted = ~is_fixed[unroll(space.dofmap)[:own]].all(axis=1)
+    has_any = domain.comm.allreduce(is_counted.any(), MPI.LOR)
+    return _ClusterPair(domain, _divide(domain, None, is_counted | (not has_any)), None, None)
+
+
+def _divide(domain: Mesh, count: int | None, is_counted: Bools | None = None) -> Partition:
+    geometry = Geometry(domain, template := Template(domain.topology.cell_name(), 1))
+    midpoints, nodes = geometry.midpoints(), geometry.points_of().swapaxes(0, 1)
+    is_counted = np.ones(len(midpoints), bool) if is_counted is None else is_counted
     if count is None:
-        cubes = cells / (math.factorial(template.dim) if template.is_simplex else 1)
+        cubes = domain.comm.allreduce(int(is_counted.sum()))
+        cubes /= math.factorial(template.dim) if template.is_simplex else 1
         divisor, fewest = DEFAULT_SIZES[template.dim]
         count = max(1, round(min(math.sqrt(cubes) / divisor, cubes / fewest)))
-    partition = bisect(mesh.comm, Geometry(mesh, template).midpoints(), int(count))
-    return _ClusterPair(mesh, partition, cell_tags, facet_tags)
+    widths = functools.reduce(np.maximum, nodes) - functools.reduce(np.minimum, nodes)
+    return bisect(domain.comm, midpoints, widths, is_counted, int(count))
 
 
 def as_clusters(pair: MeshPair) -> ClusterMeshes:

@@ -11,7 +11,10 @@ from dolfinx import common, la
 
 from .._meshes.topology import SORTING_TOLERANCE
 from .._support.parallel import concatenate, exchange
-from .._support.typing import Floats, Ints
+from .._support.typing import Bools, Floats, Ints
+
+# Where cells are stretched, a box with fewer than this many along an axis is cut along another.
+THINNEST = 10
 
 
 class Partition(NamedTuple):
@@ -47,9 +50,20 @@ class Partition(NamedTuple):
         return self.clusters[cells] * int(self.sizes.max()) + self.slots[cells]
 
 
-def bisect(comm: MPI.Comm, midpoints: Floats, count: int) -> Partition:
-    """Cut the cells into boxes, about as long as wide, that hold equally many. Collective."""
-    points = concatenate(comm, midpoints)
+def bisect(
+    comm: MPI.Comm, midpoints: Floats, widths: Floats, is_counted: Bools, count: int
+) -> Partition:
+    """Cut the cells into boxes, about as long as wide, that hold equally many. Collective.
+
+    Args:
+        comm: The ranks.
+        midpoints: Those of the own cells.
+        widths: Their extents along each axis.
+        is_counted: Which of them count; at least ``count`` on all ranks together.
+        count: The number of boxes.
+    """
+    points, counted = concatenate(comm, midpoints), concatenate(comm, is_counted)
+    sides = concatenate(comm, widths.astype(np.float32)).T.copy()
     first, (total, dim) = sum(comm.allgather(len(midpoints))[: comm.rank]), points.shape
     # Points that are level but for rounding go by the other axes, so that a cut is straight.
     levels = np.rint(
@@ -68,12 +82,14 @@ def bisect(comm: MPI.Comm, midpoints: Floats, count: int) -> Partition:
                 np.arange(len(cells)),
             )
             continue
-        extents = [np.ptp(each[cells]) for each in columns]
-        axis = int(np.argmax(np.array(extents) > (1 - SORTING_TOLERANCE) * max(extents)))
-        left = parts // 2
-        cut = len(cells) * left // parts
-        cells = cells[np.argpartition(ranks[axis, cells], cut)]
-        pending += [(cells[:cut], start, left), (cells[cut:], start + left, parts - left)]
+        some, left = cells[counted[cells]], parts // 2
+        extents = np.array([np.ptp(each[some]) for each in columns])
+        across = np.rint(extents / [each[some].mean(dtype=float) for each in sides] + 0.01)
+        extents *= across >= min(THINNEST, across.max() - 1)
+        axis = int(np.argmax(extents >= (1 - SORTING_TOLERANCE) * extents.max()))
+        cut = len(some) * left // parts
+        is_left = ranks[axis, cells] < np.partition(ranks[axis, some], cut)[cut]
+        pending += [(cells[is_left], start, left), (cells[~is_left], start + left, parts - left)]
     own, every = slice(first, first + len(midpoints)), np.arange(count)
     owner = every * min(comm.size, count) // count
     return Partition(clusters[own].copy(), slots[own].copy(), np.bincount(clusters), owner, every)

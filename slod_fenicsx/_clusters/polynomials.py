@@ -50,7 +50,7 @@ class ClusterPolynomials(Polynomials):
                 if (np.linalg.eigvalsh(gram)[:, 0] < NEGLIGIBLE).any():
                     raise ValueError(
                         f"{coarse.summary} gives clusters too thin for sources of degree={degree}; "
-                        "take fewer clusters, or a lower degree"
+                        "take a lower degree, or a cluster_mesh with a smaller count"
                     )
                 mixtures[:, number] = np.linalg.inv(np.linalg.cholesky(gram)).swapaxes(1, 2)
                 self.at_nodes[..., number::components] = values @ mixtures[:, number]

@@ -163,9 +163,9 @@ class Operator(ABC):
         """Refuse a steady problem with no unique solution."""
         if self.singularity:
             raise ValueError(
-                f"boundary leaves the steady problem with no unique solution: {self.singularity}. "
-                "Give a Dirichlet condition, a reaction, or a Robin coefficient that lets u out; "
-                "or step in time, which needs none of these"
+                f"the boundary conditions leave the steady problem with no unique solution: "
+                f"{self.singularity}. Give a Dirichlet condition, a reaction, or a Robin "
+                "coefficient that lets u out; or step in time, which needs none of these"
             )
 
     @functools.cached_property

@@ -48,7 +48,8 @@ def check_bilinear(name: str, form: Any) -> fem.FunctionSpace:
     except ArityMismatch as error:
         raise ValueError(
             f"{name} must be linear in its trial and its test function, with both in each term: "
-            f"{error}. Split a residual by ufl.system, or linearize it by ufl.derivative"
+            f"{describe(str(error))}. Split a residual by ufl.system, or linearize it by "
+            "ufl.derivative"
         ) from None
     return trial
 

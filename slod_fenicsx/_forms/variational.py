@@ -62,7 +62,7 @@ class Variational(Equation):
         depends = np.abs(lower.dofs.tabulate(dofs.points)[0]) > NEGLIGIBLE
         depends &= dofs.components[:, None] == lower.dofs.components
         fixed = lower.blocks.join(np.pad(1.0 * self.boundary.fixed, ((0, 0), (0, inside))), "f")
-        marked = no_dofs(space)
+        marked = fixed_dofs(space, ())
         marked[unroll(space.dofmap)] = ~((fixed.x.array[unroll(old.dofmap)] == 0) @ depends.T)
         meshes = lower.with_space(space, marked, couples_cells=couples_cells(self.users_forms))
         a, mass = (on_space(each, space) for each in self.users_forms)
@@ -93,10 +93,9 @@ def create_variational(
 ) -> Variational:
     """Return the equation of checked arguments. Collective."""
     space = a.arguments()[1].ufl_function_space()
-    marked = no_dofs(space)
-    for each in bcs:
-        marked[each.dof_indices()[0]] = True
-    meshes = meshes.with_space(space, marked, couples_cells=couples_cells([a, mass]))
+    meshes = meshes.with_space(
+        space, fixed_dofs(space, bcs), couples_cells=couples_cells([a, mass])
+    )
     return Variational(meshes, a, mass, GivenValues(meshes, bcs))
 
 
@@ -112,9 +111,10 @@ def on_space(form: ufl.Form, space: fem.FunctionSpace) -> ufl.Form:
     )
 
 
-def no_dofs(space: fem.FunctionSpace) -> Bools:
-    """Return False for each of this rank's dofs."""
-    dofmap = space.dofmap
-    return np.zeros(
-        dofmap.index_map_bs * (dofmap.index_map.size_local + dofmap.index_map.num_ghosts), bool
-    )
+def fixed_dofs(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> Bools:
+    """Tell which of this rank's dofs some conditions fix."""
+    dofs = space.dofmap.index_map
+    is_fixed = np.zeros(space.dofmap.index_map_bs * (dofs.size_local + dofs.num_ghosts), bool)
+    for each in bcs:
+        is_fixed[each.dof_indices()[0]] = True
+    return is_fixed

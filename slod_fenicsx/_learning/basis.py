@@ -69,6 +69,7 @@ class LearnedBasis:
         self._is_fixed = np.zeros(coarse.masses.shape, bool)
         self._is_fixed[:, : coarse.width] = operator.own_dirichlet
         self._masses, self._is_free = coarse.masses.ravel(), coarse.is_real & ~self._is_fixed
+        self._densities = 1 / coarse.add_up(coarse.masses).ravel()
         largest = max(self._comm.allgather(self._masses.nbytes))
         self.limit = int(np.clip(MOST_BYTES / largest, FEWEST_FUNCTIONS, MOST_FUNCTIONS))
         self._rows = np.empty((0, len(self._masses)))
@@ -177,9 +178,7 @@ class LearnedBasis:
         galerkin, sketch = total(self._comm, galerkin), total(self._comm, sketch)
         if first:
             galerkin[:first, :first], sketch[:, :first] = old.galerkin, old.sketch
-        more = [
-            self.length(term.row_norms.ravel() * v, 1 / self._masses) for v in functions[first:]
-        ]
+        more = [self.length(term.row_norms.ravel() * v, self._densities) for v in functions[first:]]
         self._tables[term] = Projected(galerkin, sketch, np.append(old.magnitudes, more))
         return self._tables[term]
 

@@ -148,7 +148,15 @@ class Followed:
         self._varying |= changed
         expressions = [each for keys, own in self._parts if keys & self._varying for each in own]
         self._factors = Factors(expressions, [self._constants[key] for key in self._varying])
-        self._known = []
+        self._known, present = [], self._read()
+        if self._present:  # The last matrices stay known, by their factors of the new kind.
+            self._assign(self._values)
+            self._known = [(self._factors.evaluate(), self._present)]
+            self._assign(present)
+
+    def _assign(self, values: dict[int, bytes]) -> None:
+        for key, each in self._constants.items():
+            each.value = np.frombuffer(values[key]).reshape(each.value.shape)
 
     def _find(self) -> list[Sum]:
         factors, rows = self._factors.evaluate(), np.array([row for row, _ in self._known])

@@ -80,6 +80,20 @@ def solve_and_judge(model: Model, load: Load, method: str = "slod_galerkin") -> 
     return solution
 
 
+def judge_projection(model: Model, load: Load, moments: Floats) -> None:
+    """Warn if a load's solution is far from that of some moments. Collective."""
+    whole, part = (Solution(model, each).blocks for each in (load, Load(moments, data=load.data)))
+    gap, size = (model.seminorm.sizes(each)[1] for each in (whole - part, whole))
+
+    def explain(_: float, amount: str) -> Warning:
+        return AccuracyWarning(
+            f"the polynomial part of f gives a solution with an error {amount}, as f acts on "
+            "points or on facets. Pass f itself to solve, or to prepared outputs"
+        )
+
+    judge(model.operator.comm, gap / (size or 1), explain)
+
+
 def answer_columns(
     model: Model, values: Floats, answer: Callable[[Floats], Answers], rows: int
 ) -> Floats:

@@ -27,6 +27,9 @@ from .model import Model
 # Factorizations that are kept, for runs that switch between a few steps.
 KEPT_FACTORS = 12
 
+# Sums of the terms that are kept: a run's mass and stiffness matrix, and its mass for capacity 1.
+SUMS_KEPT = 3
+
 
 @dataclass(frozen=True, eq=False)
 class Extra:
@@ -120,6 +123,9 @@ class ProjectedTerms:
     ) -> None:
         self.model, self.probes, self.terms, comm = model, probes, terms, model.operator.comm
         basis, pattern, moments = model.basis, model.system.pattern, model.moments
+        doubles = (len(terms) + SUMS_KEPT) * (pattern.count + moments.count)
+        summary = f"a space of dimension {basis.size} has large coarse matrices"
+        check_memory(comm, 8 * doubles, summary, "take fewer modes, or fewer coarse cells")
         self.entries, self.moments = (
             np.zeros((len(terms), each.count)) for each in (pattern, moments)
         )
@@ -166,7 +172,7 @@ class Projection:
         self.tables, self.model, self._comm = tables, tables.model, tables.model.operator.comm
         self.probes, self.terms, self.scales = tables.probes, tables.terms, tables.scales
         self.extras = Extras((), self.model.operator.cells.masses.size)
-        self._matrices, self._solvers = Recent[Matrix](3), Recent[Recent[CoarseSolver]]()
+        self._matrices, self._solvers = Recent[Matrix](SUMS_KEPT), Recent[Recent[CoarseSolver]]()
 
     @property
     def size(self) -> int:

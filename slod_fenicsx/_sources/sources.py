@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.classes import Expr
+from ufl.classes import Expr, Zero
 
 from .._equation.boundary_terms import BoundaryData
 from .._equation.operator import Operator
@@ -169,7 +169,11 @@ def list_parts(f: Any) -> list[Any]:
     is_sum = isinstance(f, tuple) and any(kind_of(each) != "a value" for each in f)
     if isinstance(f, list) or is_sum:
         return [part for each in f for part in list_parts(each)]
-    return [] if isinstance(f, ufl.Form) and f.empty() else [f]
+    is_zero = isinstance(f, ufl.ZeroBaseForm) or (
+        isinstance(f, ufl.Form)
+        and all(isinstance(each.integrand(), Zero) for each in f.integrals())
+    )
+    return [] if is_zero else [f]
 
 
 def check_form(name: str, form: Any, meshes: Meshes) -> LinearForm:

@@ -1,5 +1,6 @@
 """Checkpoints. docs/output.md describes the format."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -26,8 +27,9 @@ from .._files.hdf5 import (
 from .._loading import load_model
 from .._online.model import Model
 from .._support.checks import as_path
-from .._support.parallel import check_same, shared_errors
+from .._support.parallel import check_same, shared_errors, total
 from .._support.progress import Stopwatch, warn
+from .._support.rounding import HALF_PRECISION
 from .._support.typing import Floats, Value
 from .._values.user_value import Field
 from .coarse_engine import CoarseEngine
@@ -54,6 +56,7 @@ ITERATED_TOLERANCE = 1e-6
 def write_checkpoint(path: Any, engine: Engine, dt: float, scheme: str, moment: Moment) -> None:
     """Write a run, with its space if it has one. A failure leaves an old file whole. Collective."""
     operator, history = engine.operator, moment.history
+    is_learned = isinstance(engine, LearnedEngine)
     if isinstance(engine, CoarseEngine):
         header, common, tables = engine.model.describe()
         header |= {
@@ -61,6 +64,7 @@ def write_checkpoint(path: Any, engine: Engine, dt: float, scheme: str, moment: 
             "basis": engine.model.basis.checksum(operator.cells),
         }
     else:
+        operator = engine.equation.current_operator() if is_learned else operator
         (header, common), tables = storage.describe_problem(operator), {}
     header |= {
         "format": FORMAT,
@@ -70,8 +74,8 @@ def write_checkpoint(path: Any, engine: Engine, dt: float, scheme: str, moment: 
     }
     header |= {"dt": dt, "time": moment.time, "steps": moment.steps, "shortest": history.shortest}
     header["background"], common["lengths"] = engine.background, np.array(history.lengths)
+    header |= {"mass": _weigh_mass(operator)} if engine.equation.users_forms else {}
     own: dict[str, Any] = {"cells": operator.cells.own}
-    is_learned = isinstance(engine, LearnedEngine)
     for name, each in zip(NAMES, engine.coefficients, strict=True):
         each = freeze(operator, each.field) if is_learned and each.field else each
         (header if each.is_uniform else own)[name] = each.values
@@ -123,6 +127,10 @@ def read_checkpoint(
     else:
         model = _find_model(path, header, model, recorded)
         operator = model.operator
+    # A run follows the values in its mass form, but a form with none must be the same.
+    is_fixed = "mass" in header and equation.users_forms and not equation.operator_fields[1].inputs
+    if is_fixed and not math.isclose(header["mass"], _weigh_mass(operator), rel_tol=HALF_PRECISION):
+        raise ValueError(f"path {str(path)!r} holds a run of a problem with another mass form")
     with shared_errors(comm), open_tables(path, KIND) as file:
         own = {name: read_cells(file, f"run/{name}", operator.cells.own) for name in file["run"]}
         common = read_group(file)
@@ -160,6 +168,12 @@ def read_checkpoint(
     history = History(tuple(common["lengths"].tolist()), tuple(changes), rate, header["shortest"])
     moment = Moment(header["time"], header["steps"], state, history, errors)
     return engine, header["dt"], header["scheme"], moment
+
+
+def _weigh_mass(operator: Operator) -> float:
+    """Return uᵀMu for a random u, the same on any partition."""
+    values = operator.cells.is_real * operator.cells.noise(0)
+    return float(total(operator.comm, np.vdot(values, operator.mass().apply(values))))
 
 
 def _restore_learned(

@@ -89,7 +89,8 @@ class Groundwork:
         rising, _ = lasting(self.times, operator, capacity, reaction)
         # A user's mass form may have any scale.
         sums = groups[1][0].apply(coarse.is_real.astype(float)).sum(axis=1)
-        densities = np.abs(coarse.gather(sums / coarse.masses.sum(axis=1)))
+        densities = coarse.gather(sums / coarse.masses.sum(axis=1))
+        _check_mass(operator, groups[1][0])
         gains = np.minimum(rising / np.median(rising), SLOWEST_CELL)
         probes = create_probes(operator, gains / capacity.cell_means(operator) / densities)
         terms = [each for group in groups for each in group]
@@ -136,3 +137,17 @@ def lasting(
     """Return times for a unit capacity and no reaction, with these in their place."""
     capacities, decay = capacity.cell_means(operator), np.maximum(reaction.cell_means(operator), 0)
     return [capacities / (1 / each + decay) for each in times]
+
+
+def _check_mass(operator: Operator, mass: CellMatrices) -> None:
+    """Refuse a user's mass form that is not positive on each cell, and in each component."""
+    coarse = operator.cells
+    ones = np.moveaxis(coarse.ones, 2, 0)
+    sums = coarse.gather(np.transpose([(each * mass.apply(each)).sum(axis=1) for each in ones]))
+    if not (sums > 0).all():
+        cell, component = np.argwhere(~(sums > 0))[0]
+        raise ValueError(
+            f"mass must be positive in each component, got {sums[cell, component]:g} for component "
+            f"{component} near x = {coarse.midpoints[cell].round(6).tolist()}. If a part has no "
+            "time derivative, give create_stepper a tolerance"
+        )

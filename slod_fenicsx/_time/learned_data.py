@@ -91,9 +91,7 @@ class Data:
         self._learner, self._in_use = learner, list[Datum]()
         self._profiles = ProfileCache[Datum](learner.model.operator.comm)
 
-    def admit(
-        self, source: Split, *, name: str = "f", has_boundary: bool = True
-    ) -> list[tuple[float, Datum]]:
+    def admit(self, source: Split) -> list[tuple[float, Datum]]:
         """Return the terms of a split source, and of the present boundary values."""
         model, terms = self._learner.model, list[tuple[float, Datum]]()
         # Loads are tested with the same functions as M, which under SUPG follow the coefficients.
@@ -110,8 +108,8 @@ class Data:
                     )
                     terms.append((factor, datum))
 
-        add(source, tests, self._read_source, name)
-        for part in model.equation.boundary.parts if has_boundary else ():
+        add(source, tests, self._read_source)
+        for part in model.equation.boundary.parts:
             add(split_field(part.data, model.operator.meshes), part, self._read_part, part)
         self._profiles.forget_idle()
         earlier, self._in_use = self._in_use, [each for _, each in terms]
@@ -119,10 +117,10 @@ class Data:
             each.rest()
         return terms
 
-    def _read_source(self, name: str, f: Any) -> tuple[Floats, None]:
+    def _read_source(self, f: Any) -> tuple[Floats, None]:
         equation, operator = self._learner.model.equation, self._learner.model.operator
         operator = equation.current_operator() if equation.may_weigh_loads else operator
-        return Source(name, f, operator.meshes).assemble(operator), None
+        return Source("f", f, operator.meshes).assemble(operator), None
 
     def _read_part(self, part: Part, value: Any) -> tuple[Floats, Floats]:
         model = self._learner.model

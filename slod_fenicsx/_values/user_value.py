@@ -134,6 +134,9 @@ def _classify(
     """Convert a value that is defined at least on one coarse ``cell``, and do not communicate."""
     if isinstance(value, Mapping):
         return _by_cell_tag(name, value, meshes, shapes)
+    if isinstance(value, fem.Form | ufl.Form):
+        advice = "; as a source, pass its UFL" * isinstance(value, fem.Form)
+        raise TypeError(f"{name} must be a value at each point, got a form{advice}")
     dim = meshes.template.dim
     if _holds_ufl(value):
         value = without_variables(_as_expression(name, value))

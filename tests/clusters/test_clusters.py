@@ -6,7 +6,7 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 import slod_fenicsx as slod
 
@@ -201,3 +201,45 @@ def test_a_saddle_point_with_singular_patches_is_refused():
         slod.create_space(
             slod.VariationalProblem(a, walls, meshes=slod.cluster_mesh(domain, 9)), degree=1
         )
+
+
+def poisson(domain, where=lambda x: x[0] < 1e-9, **arguments):
+    space = fem.functionspace(domain, ("Lagrange", 1))
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    bcs = [fem.dirichletbc(1.0, fem.locate_dofs_geometrical(space, where), space)]
+    arguments = {name: factor * u * v * ufl.dx for name, factor in arguments.items()}
+    return slod.VariationalProblem(ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, bcs, **arguments)
+
+
+@pytest.mark.parametrize("case", ["stretched cells", "a lake"])
+def test_the_default_clusters_all_have_free_nodes(case):
+    if case == "a lake":
+        problem = poisson(create_domain(n=40), lambda x: np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.25)
+    else:
+        problem = poisson(mesh.create_rectangle(WORLD, [(0, 0), (1000, 20)], (50, 40)))
+    space = slod.create_space(problem, degree=2)
+    assert relative_error(problem, space.solve(1), problem.solve_fine(1)) < 1e-3
+
+
+def test_the_scale_of_a_mass_form_is_a_unit_of_time(folder):
+    def run(factor):
+        space = slod.create_space(poisson(create_domain(), mass=factor), degree=1)
+        parent, daughter = (space.create_stepper(0.01 * factor) for _ in range(2))
+        for _ in range(3):
+            parent.step(), daughter.step(50 * parent.state)
+        return space, daughter
+
+    (_, light), (space, heavy) = run(0.25), run(4e6)
+    assert heavy.means() == pytest.approx(light.means(), rel=1e-4)
+    assert heavy.estimate_error() == pytest.approx(light.estimate_error(), rel=0.2)
+    light.save(folder / "run.h5")
+    with pytest.raises(ValueError, match="another mass form"):
+        space.load_stepper(folder / "run.h5")
+
+
+def test_projecting_a_load_on_facets_warns():
+    space = slod.create_space(poisson(create_domain()), degree=2)
+    v = ufl.TestFunction(space.problem.function_space)
+    with pytest.warns(slod.AccuracyWarning, match="polynomial part of f.*facets"):
+        space.project(v * ufl.ds)
+    assert not space.project(0 * v * ufl.dx(space.problem.meshes.fine)).any()

@@ -91,6 +91,7 @@ AXES = {
     "element": ELEMENTS,
     "form": ["convective", "conservative"],
     "scheme": ["euler", "bdf2", "crank_nicolson"],
+    "tolerance": [None, None, 1e-5],
     "degree": ["ample", "ample", "ample", "poor"],
 }
 QUICK = max(map(len, AXES.values()))
@@ -196,6 +197,11 @@ class Case:
         """Move the data, and the parameters if the case follows them. Time 0 sets them back."""
         for index, (each, start) in enumerate(self.data + self.parameters * self.follows):
             each.value = start * (1 + 0.25 * np.sin((4 + index) * time))
+
+    def create_stepper(self, model):
+        """Return a stepper of a space, which may have a tolerance, or the fine one."""
+        more = {} if model is self.problem else {"tolerance": self.rows["tolerance"]}
+        return model.create_stepper(DT, **self.stepping, **more)
 
     def steps(self):
         """Yield the length of each step, with the Constants at its end."""

@@ -58,7 +58,7 @@ def halves(space):
 def run(case, model, checkpoint=None):
     """Yield the stepper after each step; with a checkpoint, resume from it halfway."""
     case.set_time(0)
-    stepper = model.create_stepper(DT, **case.stepping)
+    stepper = case.create_stepper(model)
     for index, dt in enumerate(case.steps()):
         if checkpoint and index == 3:
             stepper.save(checkpoint)
@@ -111,6 +111,8 @@ def check_agreement(case, model, steps):
         assert [each for each in steps if each.has_warned or not each.error < ROUNDING] == []
         return
     assert steady_error(case, model.solve(case.f, tolerance=1e-7)) < 1e-7
+    if tolerance := case.rows["tolerance"]:  # It is for the peak, and these may be for a tenth.
+        assert [each for each in steps if each.has_warned or not each.error < 10 * tolerance] == []
     answers = [*steps, *steady_answers(case, model)]
     assert [each for each in answers if not (each.has_warned or each.error < WRONG)] == []
     if case.rows["degree"] == "ample":
@@ -189,6 +191,7 @@ def other_calls(case, model, folder):
             lambda: model.estimate_fine_error(1),
             lambda: model.save(folder / "other.h5"),
             lambda: step_another(model),
+            lambda: model.create_stepper(DT, narrow, tolerance=1e-2).step(1),
             lambda: model.state_space([1, narrow], points=[place]),
             lambda: model.prepare_outputs(points=[place])(-halves(model)),
             lambda: [model.basis_function(place), model.basis_source(0), model.basis_patch(0)],
@@ -221,11 +224,14 @@ def check_no_trace(case, model, checkpoint, folder, expected):
         calls.pop()()
     answers = ask(case, model, checkpoint, interrupt)
     gaps = {name: gap(answers[name], expected[name]) for name in expected}
-    assert {name: each for name, each in gaps.items() if not each < ROUNDING} == {}
+    # What a space has learned serves its later runs, which so differ within their tolerance.
+    tolerance = getattr(case.create_stepper(model)._engine, "tolerance", ROUNDING)
+    limits = {name: tolerance if "step" in name else ROUNDING for name in gaps}
+    assert {name: each for name, each in gaps.items() if not each < limits[name]} == {}
 
 
 def name_case(seed):
-    name = "-".join([str(seed), *draw(seed).values()])
+    name = "-".join([str(seed), *map(str, draw(seed).values())])
     return pytest.param(seed, id=name, marks=[pytest.mark.slow] * (seed >= QUICK))
 
 
