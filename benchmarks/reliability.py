@@ -1,6 +1,6 @@
 """Try seeded random problems as a user would, and count what goes wrong.
 
-A steady problem takes about a second, and a run three, and the others about seven. The tests, and all that
+A steady problem takes a second, a run three, and the others about seven. The tests, and all that
 was tuned, use seeds below 300,000.
 """
 

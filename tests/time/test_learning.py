@@ -12,7 +12,7 @@ from slod_fenicsx._learning import basis, factors
 from slod_fenicsx._support import progress
 
 from _aquifer import create_flows, spill
-from helpers import WORLD, create_pair, create_problem, side, swirl
+from helpers import WORLD, create_pair, create_problem, side
 from random_problems import learned_run
 from stepping_helpers import SCHEMES, difference, forbid_fine_work, hill
 from users_forms import create_domain, immobile_water, upwind
@@ -125,7 +125,9 @@ def test_adaptive_and_very_long_steps():
 @pytest.mark.parallel
 def test_a_chain_in_a_closed_vessel_keeps_its_mass():
     meshes = create_pair(n=4)
-    space = poor_space(meshes=meshes, velocity=swirl(meshes), boundary=[], conservative=True)
+    x, y = ufl.SpatialCoordinate(meshes.fine)
+    eddy = (4 * (2 * y - 1) * x * (1 - x), -4 * (2 * x - 1) * y * (1 - y))
+    space = poor_space(meshes=meshes, velocity=eddy, boundary=[], conservative=True)
     volume = ufl.TestFunction(space.problem.function_space) * ufl.dx
 
     def run(owner, **arguments):
