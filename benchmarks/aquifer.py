@@ -61,11 +61,11 @@ class PlainStepper:
         bcs = [fem.dirichletbc(0.0, walls, space)]
         forms = [u * v, diffusion * ufl.dot(ufl.grad(u), ufl.grad(v))]
         forms += [ufl.dot(b, ufl.grad(u)) * v for b in flows]
-        self._matrices = [petsc.assemble_matrix(fem.form(a * dx), bcs=bcs) for a in forms]
-        for matrix in self._matrices:
+        self.matrices = [petsc.assemble_matrix(fem.form(a * dx), bcs=bcs) for a in forms]
+        for matrix in self.matrices:
             matrix.assemble()
-        self._load = petsc.assemble_vector(fem.form(spill(space.mesh) * v * dx))
-        self._load.array[walls] = 0
+        self.load = petsc.assemble_vector(fem.form(spill(space.mesh) * v * dx))
+        self.load.array[walls] = 0
 
     def run(self, options: dict[str, Any], angle: Callable[[int], float]) -> Iterator[np.ndarray]:
         """Yield the solution after each step, which starts from an extrapolated guess."""
@@ -75,19 +75,19 @@ class PlainStepper:
         solver.setOptionsPrefix(database.prefix)
         solver.setFromOptions()
         solver.setInitialGuessNonzero(options is not MUMPS)
-        u, past, load = (self._load.duplicate() for _ in range(3))
-        matrix, last = self._matrices[0].duplicate(), None
+        u, past, load = (self.load.duplicate() for _ in range(3))
+        matrix, last = self.matrices[0].duplicate(), None
         now, before = np.zeros((2, u.getSize()))
         for step in itertools.count():
             weights = [(1.5 if step else 1) / DT, 1, np.cos(angle(step)), np.sin(angle(step))]
             if weights != last:
                 matrix.zeroEntries()
-                for weight, each in zip(weights, self._matrices, strict=True):
+                for weight, each in zip(weights, self.matrices, strict=True):
                     matrix.axpy(weight, each, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
                 solver.setOperators(matrix)
             past.array[:], u.array[:] = (2 * now - before / 2) / DT, 2 * now - before
-            self._matrices[0].mult(past, load)
-            load.axpy(pulse(step), self._load)
+            self.matrices[0].mult(past, load)
+            load.axpy(pulse(step), self.load)
             solver.solve(load, u)
             if solver.getConvergedReason() < 0:
                 return

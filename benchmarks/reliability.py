@@ -1,7 +1,7 @@
 """Try seeded random problems as a user would, and count what goes wrong.
 
 A steady problem takes a second, a run three, and the others about seven. The tests, and all that
-was tuned, use seeds below 300,000.
+was tuned, use seeds below 400,000.
 """
 
 import argparse
@@ -110,7 +110,7 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=300, help="the number of runs in time")
     parser.add_argument("--learned", type=int, default=300, help="that of runs to a tolerance")
     parser.add_argument("--trained", type=int, default=300, help="the number of trained spaces")
-    parser.add_argument("--first-seed", type=int, default=300_000)
+    parser.add_argument("--first-seed", type=int, default=400_000)
     options = parser.parse_args()
     logging.getLogger("slod_fenicsx").setLevel(logging.ERROR)
     for part, count in (

@@ -210,7 +210,7 @@ class Space:
             f: The source.
             measured: Whether to take the distance from the converged two-level iteration. That is
                 right to about 10%, and the default to a factor 2. It is always measured in a
-                space with parameters, and below 1e-7.
+                space with parameters, and where rounding decides it.
 
         Example:
             >>> space.estimate_error(1, measured=True).total < 1e-3

@@ -258,7 +258,7 @@ class TwoLevel:
         loads_of = functools.partial(seminorm.loads, count=count)
         reduced = np.dstack([seminorm.reduced(count), seminorm.reduced_mean()])
         try:
-            found, residual = self.solve_adjoint(loads_of, reduced, 1 / MARGIN)
+            found, residual = self.solve_adjoint(loads_of, reduced, self._slenderness / MARGIN)
         except (SLODError, ValueError) as error:
             values, of_sources = np.hsplit(0 * reduced[..., :count], [coarse.width])
             return Adjoints(self.interiors, loads_of, values, of_sources, flaw=str(error))
@@ -280,6 +280,17 @@ class TwoLevel:
         return Adjoints(
             self.interiors, loads_of, values, of_sources, flaw="" if is_sound else SINGULAR
         )
+
+    @property
+    def _slenderness(self) -> float:
+        """The seminorm of a smooth mode over one node's load; 1 for cubes in a cube.
+
+        In a thin domain, or on stretched cells, a residual of one node's load would hide that mode.
+        """
+        coarse = self._coarse
+        filled = coarse.volumes.sum() / (coarse.diameter / math.sqrt(coarse.dim)) ** coarse.dim
+        extents = np.ptp(coarse.corners, axis=1)
+        return min(1.0, math.sqrt(filled) * np.median(extents.min(axis=1) / coarse.sides))
 
     def _reduce(
         self,

@@ -51,8 +51,8 @@ class ErrorEstimate:
 def estimate_error(model: Model, source: Source, *, measured: bool) -> ErrorEstimate:
     """Estimate the errors for a source, or measure them. Collective."""
     solution, coarse = Solution(model, load := model.read(source)), model.operator.cells
-    # The probes see the residual that the patches leave, but not that of rounding.
-    if measured or model.expansion.has_parameters or 0 < solution.error < HALF_PRECISION:
+    is_rough = measured or model.expansion.has_parameters
+    if is_rough or 0 < solution.error < max(HALF_PRECISION, solution.rounding()):
         error, parts = measure_error(solution)
         errors = split_error(error, solution.errors)
         parts = parts if measured or not 0 < error < math.inf else parts * (errors[0] / error) ** 2

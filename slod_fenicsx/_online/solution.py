@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from .._kernels.products import multiply_each
 from .._sources.sources import Load
 from .._support.parallel import total
 from .._support.typing import Floats
@@ -74,6 +75,17 @@ class Solution:
     def error(self) -> float:
         """The whole estimated error."""
         return math.hypot(*self.errors)
+
+    def rounding(self) -> float:
+        """Return about the relative error that rounding in AΦ = BG + R hides from `error`."""
+        model, column = self.model, self.coefficients[:, 0]
+        coarse, traces = model.operator.cells, model.basis.combine(column)
+        traces[:, : coarse.width] = coarse.average(traces)
+        shares = multiply_each(*model.interiors.condensed, traces) - model.basis.combine_fluxes(
+            column
+        )
+        sketch = total(coarse.comm, model.probes.test_flux(shares))
+        return float(model.relative(sketch, np.array(self.size)))
 
     def flux(self) -> Floats:
         """Return the residual that the patches leave on the skeleton, summed."""
