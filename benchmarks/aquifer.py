@@ -82,7 +82,7 @@ class PlainStepper:
             weights = [(1.5 if step else 1) / DT, 1, np.cos(angle(step)), np.sin(angle(step))]
             if weights != last:
                 matrix.zeroEntries()
-                for weight, each in zip(weights, self.matrices, strict=True):
+                for weight, each in zip(weights, self.matrices, strict=False):
                     matrix.axpy(weight, each, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
                 solver.setOperators(matrix)
             past.array[:], u.array[:] = (2 * now - before / 2) / DT, 2 * now - before

@@ -1,7 +1,7 @@
 """Time 1,000 steps to a tolerance in the aquifer, each method in a process of its own.
 
 The part "fixed" compares with rational Krylov by MUMPS, and takes two minutes. The part "tide"
-compares with a trained space, and takes a quarter of an hour.
+compares with a trained space; give it few fine cells.
 """
 
 import argparse

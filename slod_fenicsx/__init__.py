@@ -24,6 +24,7 @@ from ._offline import create_space, load_space
 from ._online.error_estimate import ErrorEstimate
 from ._online.outputs import Outputs
 from ._problem import ConvectionDiffusion, VariationalProblem
+from ._reduced.model import ReducedModel, load_model
 from ._selection.custom_rule import PatchSolution
 from ._sources.point_source import PointSource
 from ._space import Space
@@ -53,6 +54,7 @@ __all__ = [
     "Outputs",
     "PatchSolution",
     "PointSource",
+    "ReducedModel",
     "Robin",
     "SLODError",
     "SingularBasisError",
@@ -67,6 +69,7 @@ __all__ = [
     "create_example",
     "create_mesh_pair",
     "create_space",
+    "load_model",
     "load_space",
     "plot",
     "solve_fem",

@@ -60,7 +60,7 @@ class Problem:
     ) -> Stepper:
         """Return a time stepper on the fine mesh: the yardstick for ``space.create_stepper``.
 
-        It takes the same arguments, and follows every coefficient that changes.
+        It takes the same arguments but for ``tolerance``, and follows every coefficient.
         """
         check_arguments(self._equation.meshes, dt, scheme, time)
         engine = FineEngine(

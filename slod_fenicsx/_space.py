@@ -26,6 +26,8 @@ from ._online.measurement import meet_tolerance
 from ._online.model import Answers, Model
 from ._online.outputs import Outputs
 from ._problem import Problem
+from ._reduced.model import ReducedModel
+from ._reduced.reducer import reduce_model
 from ._selection.custom_rule import PatchSolution
 from ._sources.sources import Source
 from ._support.checks import check_flag, check_number, check_option
@@ -319,6 +321,48 @@ class Space:
         """
         self._model.expansion.check_current()
         return create_state_space(self._engines, inputs, points, functionals, capacity)
+
+    @single_threaded()
+    def reduce(
+        self,
+        inputs: Sequence[Value],
+        *,
+        points: npt.ArrayLike | None = None,
+        functionals: Sequence[Any] = (),
+        parameters: Mapping[fem.Constant, Any] | None = None,
+        capacity: Value = 1,
+        dt: float | None = None,
+        steps: int | None = None,
+        tolerance: float = 1e-3,
+    ) -> ReducedModel:
+        """Return a small model from some inputs to some outputs, which needs no mesh.
+
+        This space and the values of the Constants stay as they are.
+
+        Args:
+            inputs: Each is a source, or a scalar Constant in which the boundary data are linear.
+                Boundary data that no input scales count as zero.
+            points: The first outputs, as in `prepare_outputs`.
+            functionals: The others.
+            parameters: As in `train`; a Constant may be in the capacity too.
+            capacity: As in `create_stepper`.
+            dt: The step of its runs. With none, the model is steady.
+            steps: How many steps these runs have at most.
+            tolerance: The outputs' relative error against the fine model, over the ranges.
+
+        Raises:
+            ToleranceError: If that is out of reach.
+
+        Example:
+            >>> model = space.reduce([1], points=[(0.5, 0.5)], dt=0.05, steps=20)
+            >>> model.simulate(np.ones((20, 1))).shape
+            (20, 1)
+        """
+        outputs, timing = (points, functionals), (dt, steps)
+        with self._as_best_space():
+            return reduce_model(
+                self._model, inputs, outputs, parameters, capacity, timing, tolerance
+            )
 
     @single_threaded()
     def train(

@@ -388,3 +388,67 @@ def trained(seed):
             error = slod.compute_errors(problem, ours.solution(), fine.solution()).l2
             found.append(("step", error / max(size, peak / 10), bool(told)))
     return found
+
+
+def reduced(seed):
+    """Reduce a problem, and try the model at new parameters and rates against the fine one.
+
+    Return its error over the tolerance and its order; or None if it is refused.
+    """
+    random = np.random.default_rng(seed)
+    meshes = create_pair(random.choice(["quadrilateral", "triangle"]), 4, 3)
+    x, y = ufl.SpatialCoordinate(meshes.fine)
+
+    def constant(value):
+        return fem.Constant(meshes.fine, float(value))
+
+    size, turn = 10 ** random.uniform(-2.5, -1), random.uniform(0.2, 1.2)
+    eps, angle, decay, lag, inflow = map(constant, (size, turn, 0, 1, 0))
+    eddies, waves = constant(random.choice([0, 0.5])), constant(random.uniform(3, 25))
+    problem = slod.ConvectionDiffusion(
+        slod.cluster_mesh(meshes.fine, 9) if random.random() < 0.2 else meshes,
+        diffusion=eps,
+        velocity=(
+            ufl.cos(angle) + eddies * ufl.sin(waves * y),
+            ufl.sin(angle) + eddies * ufl.cos(waves * x),
+        ),
+        reaction=ufl.exp(decay * x) - 1,
+        boundary=[
+            slod.Dirichlet(side(0, 0), inflow * ufl.sin(3 * y) ** 2),
+            *[slod.Dirichlet(side(1, 0), 0)] * int(random.random() < 0.7),
+        ],
+        stabilization=random.choice([None, "supg"]),
+    )
+    ranges = [(eps, (size / 2, 2 * size)), (angle, (turn - 0.2, turn + 0.2)), (decay, (0, 1.5))]
+    is_steady, tolerance = random.random() < 0.3, 10 ** random.uniform(-4, -2)
+    ranges += [] if is_steady else [(lag, (1, 3))]
+    ranges = dict(ranges[i] for i in random.permutation(len(ranges))[: random.integers(1, 3)])
+    places = random.uniform(0.1, 0.5, (3, 2))
+    inputs = [inflow, slod.PointSource(places[:1]), draw_source(random, places[1], -1.3)]
+    inputs = [inputs[i] for i in random.permutation(3)[: random.integers(1, 4)]]
+    outputs = {"points": random.uniform(0.4, 0.95, (random.integers(1, 4), 2))}
+    timing = {} if is_steady else {"dt": 10 ** random.uniform(-1.7, -1), "steps": 40}
+    space, capacity = slod.create_space(problem, 1, degree=2), 1 + lag * x
+    try:
+        model = space.reduce(
+            inputs, **outputs, parameters=ranges, capacity=capacity, **timing, tolerance=tolerance
+        )
+    except slod.ToleranceError:
+        return None
+    for each, ends in ranges.items():
+        each.value = random.uniform(*ends)
+    mu, w = [each.value for each in ranges], random.random((timing.get("steps", 1), len(inputs)))
+    fine = problem.create_stepper(timing.get("dt", 1e14), capacity=capacity)
+    read, exact = fine.prepare_outputs(**outputs), []
+    for rates in w:
+        inflow.value = sum(rate for rate, each in zip(rates, inputs, strict=True) if each is inflow)
+        fine.step(
+            [
+                (lambda x, f=f, rate=rate: rate * f(x)) if callable(f) else rate * f
+                for rate, f in zip(rates, inputs, strict=True)
+                if f is not inflow
+            ]
+        )
+        exact.append(read())
+    ours = model.solve(w[0], mu) if is_steady else model.simulate(w, mu)
+    return np.linalg.norm(ours - exact) / np.linalg.norm(exact) / tolerance, model.order

@@ -64,6 +64,15 @@ class Case:
         stepper.advance_to(0.09, 1, clock=self.t)
         return stepper
 
+    def reduce(self):
+        arguments = {
+            "parameters": {self.turn: (0.1, 0.6)},
+            "dt": 0.05,
+            "steps": 4,
+            "tolerance": 0.1,
+        }
+        return self.build().reduce([1, self.t], points=self.points, **arguments)
+
     def finish(self, stepper):
         stepper.advance_to(0.2, 1, clock=self.t)
         return stepper.prepare_outputs(points=self.points)()
@@ -107,4 +116,7 @@ if __name__ == "__main__":
         stepper = case.start(owner, **{"tolerance": 1e-6} if "learned" in name else {})
         stepper.save(DATA / f"{name}.h5")
         answers[name] = case.finish(stepper).tolist()
+    if "model_v1" not in answers:
+        (model := Case("quadrilateral").reduce()).save(DATA / "model_v1.h5")
+        answers["model_v1"] = model.simulate(np.ones((4, 2)), [0.5]).tolist()
     (DATA / "answers.json").write_text(json.dumps(answers, indent=1) + "\n")

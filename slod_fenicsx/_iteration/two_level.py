@@ -28,7 +28,7 @@ from .._responses.interiors import Interiors
 from .._sources.sources import Load
 from .._support.exceptions import SLODError
 from .._support.parallel import total
-from .._support.progress import log, logger
+from .._support.progress import log
 from .._support.rounding import ROUNDING
 from .._support.typing import Floats, Ints
 from .adjoints import Adjoints
@@ -186,28 +186,35 @@ class TwoLevel:
                 log(self._coarse.comm, "the iteration took %d steps", steps)
                 return Iterate(blocks, error / scale if error else 0.0, steps, is_final)
 
-    def solve_load(self, load: Floats, accuracy: float) -> Floats:
-        """Return the blocks for a load, with a residual below a fraction of it in L².
+    def solve_load(self, load: Floats, accuracy: float, *, transposed: bool) -> tuple[Floats, bool]:
+        """Return the blocks for a load, and whether the residual fell to a fraction of the first.
 
-        The Dirichlet values are 0. This needs no probes, and does its best if it cannot converge.
+        The Dirichlet values are 0. This needs no probes.
         """
-        coarse, width = self._coarse, self._coarse.width
-        summed, masses = coarse.add_up(load), coarse.add_up(coarse.masses)
-        summed[:, :width] *= self._is_free[..., 0]
-        weights = np.sqrt(coarse.masses) / masses
-        weights /= coarse.comm.allreduce(np.abs(weights * summed).max(initial=0), MPI.MAX) or 1
+        coarse, width, scales = self._coarse, self._coarse.width, self._scales[False]
+        # Near a steady state the cells' shares cancel, which must happen before the iteration.
+        shares = np.hstack([coarse.fractions * coarse.add_up(load[:, :width]), load[:, width:]])
+        sizes: list[float] = []
 
         def measure(residual: Floats) -> float:
-            scaled = weights[:, : residual.shape[1], None] * residual
-            return float(column_norms(coarse.comm, scaled.reshape(-1, 1))[0])
+            sizes.append(coarse.comm.allreduce(np.abs(scales * residual).max(initial=0), MPI.MAX))
+            return sizes[-1]
 
-        # Near a steady state the cells' shares cancel, which must happen before the iteration.
-        shares = np.hstack([coarse.fractions * summed[:, :width], summed[:, width:]])
-        right = self.condense(Load(np.zeros((len(load), self.interiors.count)), shares))
-        residual, goal = self._residual(right, right.values), accuracy * measure(summed[..., None])
-        change, steps = self._reduce(residual, measure, goal, MOST_DIRECTIONS)
-        logger.debug("a solve for a load took %d steps", steps)
-        return self._expand(right, change[..., 0])
+        def on_skeleton(condensed: Floats) -> Floats:
+            residual = self._is_free * coarse.add_up(condensed)
+            goal = accuracy * measure(residual)
+            with np.errstate(all="ignore"):
+                found = self._reduce(
+                    residual, measure, goal, MOST_DIRECTIONS, transposed=transposed
+                )
+            return found[0]
+
+        if transposed:
+            blocks = self.interiors.solve_transposed(shares, on_skeleton)
+        else:
+            right = self.condense(Load(np.zeros((len(load), self.interiors.count)), shares))
+            blocks = self._expand(right, on_skeleton(right.shares[..., None])[..., 0])
+        return blocks, sizes[-1] <= accuracy * sizes[0]
 
     def solve_adjoint(
         self, loads_of: Callable[[Ints], Floats], reduced: Floats, tolerance: float

@@ -191,10 +191,12 @@ class Plans:
     def __getitem__(self, row: int) -> Dissection:
         return self._plans[row if len(self._plans) > 1 else 0]
 
-    def substitute(self, inverses: Floats, rows: Ints, values: Floats) -> None:
+    def substitute(
+        self, inverses: Floats, rows: Ints, values: Floats, *, transposed: bool = False
+    ) -> None:
         """See `Dissection.substitute`."""
         for plan, table, some, part in self._split(inverses, rows, values):
-            plan.substitute(table, some, part)
+            plan.substitute(table, some, part, transposed=transposed)
 
     def expand(
         self, factors: Floats, rows: Ints, values: Floats, *, transposed: bool = False

@@ -141,6 +141,20 @@ class LearnedBasis:
         entries /= (unit := np.abs(entries).max() or 1)
         return float(unit * np.sqrt(abs(entries @ self._gram[:count, :count] @ entries)))
 
+    def row_growth(self, matrix: Sum) -> tuple[float, float]:
+        """Return the rates at which u′ = −Au may grow by A's row sums: in L², and in the long run.
+
+        For convection and diffusion the first is that of ½ div b − c, and of any open inflow. The
+        second is that of the maximum principle, or of the mass balance. In a system the other
+        components count by their magnitudes.
+        """
+        coarse, sums = self._coarse, np.sum([w * term.sums for term, w in matrix.items()], axis=0)
+        kinds = [sums.mean(axis=0), *sums]
+        rates = [np.where(coarse.ones > 0, -each, np.abs(each)).sum(axis=2) for each in kinds]
+        own = [each.max(where=self._is_free, initial=0) for each in rates]
+        in_norm, *others = np.max(self._comm.allgather(own), axis=0).tolist()
+        return in_norm, min(in_norm, *others)
+
     def reduce(self, rows: sparse.csr_array, first: int = 0) -> Floats:
         """Return this rank's share of some rows' products with the functions, from one on."""
         reduced = np.empty((rows.shape[0], self.size - first))

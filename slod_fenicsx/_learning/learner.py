@@ -69,10 +69,10 @@ class Learner:
         interiors = Interiors(operator, operator.meshes.polynomials(0))
         self._solver = key, TwoLevel(interiors, correction)
 
-    def solve(self, load: Floats, accuracy: float) -> Floats:
-        """Solve with that operator, until the residual is below a fraction of the load in L²."""
+    def solve(self, load: Floats, accuracy: float, *, transposed: bool) -> tuple[Floats, bool]:
+        """Solve with that operator; see `TwoLevel.solve_load`."""
         assert self._solver is not None
-        return self._solver[1].solve_load(load, accuracy)
+        return self._solver[1].solve_load(load, accuracy, transposed=transposed)
 
     @functools.cached_property
     def _integrals(self) -> Floats:

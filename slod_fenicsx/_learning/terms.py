@@ -1,7 +1,9 @@
 """Fine matrices that follow the Constants, as sums Σ θ_q T_q of a few that stay fixed."""
 
+import copy
+import functools
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,6 +33,7 @@ class Term:
         matrix: It takes flattened blocks to their shares of the product.
         row_norms: The sums of magnitudes in its rows, as shares too.
         densities: 1ᵀT·1 on each coarse cell, over its volume.
+        sums: T·1 and Tᵀ·1 over each node's mass, with the 1 of each component in the last axis.
         dip: The least ratio of a row's norm to its node's mass times that density, at most 1.
     """
 
@@ -39,12 +42,23 @@ class Term:
     def __init__(self, coarse: Cells, matrices: CellMatrices) -> None:
         self.number, self.matrix = next(self._numbers), matrices.joined()
         self.row_norms = matrices.row_norms()
-        sums = (self.matrix @ (1.0 * coarse.is_real.ravel())).reshape(coarse.masses.shape)
-        own = sums.sum(axis=1) / coarse.masses.sum(axis=1)
+        ones, shape = coarse.ones.reshape(-1, coarse.components), coarse.ones.shape
+        shares = [(each @ ones).reshape(shape) for each in (self.matrix, self.matrix.T)]
+        own = shares[0].sum(axis=(1, 2)) / coarse.masses.sum(axis=1)
+        self.sums = np.array([coarse.add_up(each) for each in shares])
+        self.sums *= np.abs(self.sums) > EXACT * coarse.add_up(self.row_norms)[..., None]
+        self.sums /= coarse.add_up(coarse.masses)[..., None]
         masses = coarse.add_up(np.abs(own)[:, None] * coarse.masses)
         ratios = coarse.add_up(self.row_norms) / np.where(masses > 0, masses, 1)
         self.densities = coarse.gather(own)
         self.dip = float(coarse.gather(ratios.min(axis=1, where=coarse.is_real, initial=1)).min())
+
+    @functools.cached_property
+    def transposed(self) -> "Term":
+        """Tᵀ, which shares its entries. T's rows stand for its own, as a guide to their size."""
+        other = copy.copy(self)
+        other.number, other.matrix = next(self._numbers), self.matrix.T
+        return other
 
 
 Sum = dict[Term, float]
@@ -57,6 +71,11 @@ def combine(parts: Iterable[tuple[float, Sum]]) -> Sum:
         for term, weight in each.items() if factor else ():
             whole[term] = whole.get(term, 0.0) + factor * weight
     return whole
+
+
+def key_of(matrix: Sum) -> Hashable:
+    """Return what is equal for equal sums, and keeps no matrix alive."""
+    return tuple((term.number, weight) for term, weight in matrix.items())
 
 
 def apply_sum(matrix: Sum, values: Floats) -> Floats:

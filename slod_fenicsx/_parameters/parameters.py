@@ -1,6 +1,6 @@
 """The Constants that a trained space follows, and their ranges."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -25,20 +25,23 @@ class Parameters:
         equation: The problem.
         places: Each Constant's place among those of the problem's operator.
         box: The least and the greatest μ, as rows, with an entry for each component.
+        more: Fields whose Constants count as the operator's too.
     """
 
-    def __init__(self, equation: Equation, places: Ints, box: Floats) -> None:
+    def __init__(
+        self, equation: Equation, places: Ints, box: Floats, more: Sequence[Any] = ()
+    ) -> None:
         self._comm, self.places, self.box = equation.meshes.comm, places, box
-        known = _constants_of(equation)
+        known = _constants_of(equation, more)
         self.constants = [known[place][1] for place in places]
         self._names = [known[place][0] for place in places]
-        self._is_logarithmic = (box[0] > 0) & (box[1] > LOGARITHMIC * box[0])
+        self.is_logarithmic = (box[0] > 0) & (box[1] > LOGARITHMIC * box[0])
         self._ends = self._to_scale(box)
 
     @property
     def values(self) -> Floats:
         """The present μ."""
-        return np.concatenate([np.ravel(each.value) for each in self.constants])
+        return np.concatenate([np.empty(0), *(np.ravel(each.value) for each in self.constants)])
 
     @contextmanager
     def at(self, values: Floats) -> Iterator[None]:
@@ -53,7 +56,7 @@ class Parameters:
     def from_unit(self, unit: Floats) -> Floats:
         """Return μ for unit coordinates."""
         scaled = self._ends[0] + unit * (self._ends[1] - self._ends[0])
-        return np.where(self._is_logarithmic, np.exp(scaled * self._is_logarithmic), scaled)
+        return np.where(self.is_logarithmic, np.exp(scaled * self.is_logarithmic), scaled)
 
     def to_unit(self, values: Floats) -> Floats:
         """Return the unit coordinates of μ."""
@@ -70,7 +73,7 @@ class Parameters:
         """Refuse values outside the box. Collective."""
         values, start = self.values, 0
         check_same(self._comm, **{"the values of parameters": values.tobytes()})
-        slack = NEGLIGIBLE * np.where(self._is_logarithmic, self.box, np.abs(self.box).max(axis=0))
+        slack = NEGLIGIBLE * np.where(self.is_logarithmic, self.box, np.abs(self.box).max(axis=0))
         is_inside = (self.box[0] - slack[0] <= values) & (values <= self.box[1] + slack[1])
         for name, each in zip(self._names, self.constants, strict=True):
             part, start = slice(start, start + each.value.size), start + each.value.size
@@ -82,22 +85,25 @@ class Parameters:
                 )
 
     def _assign(self, values: Floats) -> None:
-        ends = np.cumsum([each.value.size for each in self.constants])
-        for each, part in zip(self.constants, np.split(values, ends[:-1]), strict=True):
+        ends = np.cumsum([each.value.size for each in self.constants], dtype=int)
+        for each, part in zip(self.constants, np.split(values, ends)[:-1], strict=True):
             each.value = part.reshape(each.value.shape)
 
     def _to_scale(self, values: Floats) -> Floats:
         return np.where(
-            self._is_logarithmic, np.log(np.where(self._is_logarithmic, values, 1)), values
+            self.is_logarithmic, np.log(np.where(self.is_logarithmic, values, 1)), values
         )
 
 
-def read_parameters(equation: Equation, parameters: Any, earlier: Parameters | None) -> Parameters:
+def read_parameters(
+    equation: Equation, parameters: Any, earlier: Parameters | None, more: Sequence[Any] = ()
+) -> Parameters:
     """Check a user's argument ``parameters``, and add the earlier ones it lacks. Collective."""
     places, ends = [], []
-    known = [id(each) for _, each in _constants_of(equation)]
+    known = [id(each) for _, each in _constants_of(equation, more)]
     coefficients = "the diffusion, the velocity, the reaction or a Robin coefficient"
     where = "the forms a and mass" if equation.users_forms else coefficients
+    where += "".join(f", nor in {each.name}" for each in more)
     with shared_errors(equation.meshes.comm):
         check_type("parameters", parameters, Mapping, " from Constants to ranges")
         for number, (constant, given) in enumerate(parameters.items()):
@@ -128,10 +134,10 @@ def read_parameters(equation: Equation, parameters: Any, earlier: Parameters | N
         bounds = np.cumsum([each.value.size for each in earlier.constants])[:-1]
         for place, box in zip(earlier.places.tolist(), np.hsplit(earlier.box, bounds), strict=True):
             places, ends = (places, ends) if place in places else ([*places, place], [*ends, box])
-    box = np.hstack(ends)
+    box = np.hstack([np.empty((2, 0)), *ends])
     check_same(equation.meshes.comm, parameters=(places, box.tolist()))
-    checked = Parameters(equation, np.array(places), box)
-    for end in box:
+    checked = Parameters(equation, np.array(places, int), box, more)
+    for end in box if places else ():
         try:
             with checked.at(end):
                 equation.create_operator()
@@ -147,10 +153,10 @@ def count_components(equation: Equation) -> list[int]:
     return [each.value.size for _, each in _constants_of(equation)]
 
 
-def _constants_of(equation: Equation) -> list[tuple[str, fem.Constant]]:
+def _constants_of(equation: Equation, more: Sequence[Any] = ()) -> list[tuple[str, fem.Constant]]:
     """Return the operator's Constants in the order of their making, each with a field's name."""
     found: dict[int, tuple[str, fem.Constant]] = {}
-    for field in reversed(equation.operator_fields):
+    for field in reversed([*equation.operator_fields, *more]):
         found |= {
             each.count(): (field.name, each)
             for each in field.inputs

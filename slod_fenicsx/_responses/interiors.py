@@ -149,12 +149,7 @@ class Interiors:
             substitution of F, which `expand` completes.
         """
         cells = np.flatnonzero(load[:, self._skeleton :].any(axis=1))
-        rows = np.unique(self.rows[cells])
-        rows = rows[~self._is_inverted[rows]]
-        if total(self.operator.comm, len(rows)):
-            self._check_memory(len(rows) * self._plans.inverse_size)
-            with shared_errors(self.operator.comm):
-                self._eliminate(rows, for_loads=True)
+        self._invert(np.unique(self.rows[cells]))
         values = np.zeros((len(load), self._plans.num_variables))
         values[:, : self._nodes] = load
         loaded = values if len(cells) == len(load) else values[cells]
@@ -162,6 +157,17 @@ class Interiors:
         if loaded is not values:
             values[cells] = loaded
         return values[:, : self._nodes]
+
+    def solve_transposed(self, load: Floats, on_skeleton: Callable[[Floats], Floats]) -> Floats:
+        """Return the blocks of z with Aᵀz = F, given a solver for the cells' shares. Collective."""
+        self._invert(np.arange(len(self._leaders)))
+        values = np.zeros((len(load), self._plans.num_variables, 1))
+        values[:, : self._nodes, 0] = load
+        self._plans.expand(self._factors, self.rows, values, transposed=True)
+        values[:, : self._skeleton] = on_skeleton(values[:, : self._skeleton])
+        values[:, self._nodes :] = 0
+        self._plans.substitute(self._inverses, self.rows, values, transposed=True)
+        return values[:, : self._nodes, 0]
 
     def expand(
         self, traces: Floats, cells: Ints | slice = slice(None), substituted: Floats | None = None
@@ -310,6 +316,13 @@ class Interiors:
     def load_of(self, moments: Floats) -> Floats:
         """Return the blocks of a polynomial source's load."""
         return multiply_each(self.loads, self.rows, moments)
+
+    def _invert(self, rows: Ints) -> None:
+        """Make the factors for `substitute` that some rows lack. Collective."""
+        if total(self.operator.comm, len(rows := rows[~self._is_inverted[rows]])):
+            self._check_memory(len(rows) * self._plans.inverse_size)
+            with shared_errors(self.operator.comm):
+                self._eliminate(rows, for_loads=True)
 
     def _factored(self, cells: Ints | slice) -> Ints:
         """Return the rows of some own cells, after eliminating those that are new."""

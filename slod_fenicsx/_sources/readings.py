@@ -50,9 +50,14 @@ class Readings:
         self, version: Hashable, reduce: Callable[[sparse.csr_array], T], *, glance: bool = True
     ) -> T:
         """Return ``reduce(rows)``, which is called again if a form or the version has changed."""
+        rows = self.present(glance=glance)
+        return self._reduced.get(version, lambda: reduce(rows))
+
+    def present(self, *, glance: bool = True) -> sparse.csr_array:
+        """Return the rows, assembled anew if a form has changed."""
         if self._forms and self._watch.changed(self._meshes.comm, glance=glance):
             self._assemble()
-        return self._reduced.get(version, lambda: reduce(self.rows))
+        return self.rows
 
     def _assemble(self) -> None:
         rows = [

@@ -24,6 +24,13 @@ def check_type(name: str, value: object, expected: type, source: str = "") -> No
         raise TypeError(f"{name} must be a {expected.__name__}{source}, got {describe(value)}")
 
 
+def check_sources(name: str, value: Any) -> None:
+    """Refuse anything but a list that is not empty."""
+    if not isinstance(value, list | tuple) or not value:
+        kind = ValueError if isinstance(value, list | tuple) else TypeError
+        raise kind(f"{name} must be a list of one source or more, got {describe(value)}")
+
+
 def check_integer(name: str, value: Any, least: int = 1) -> None:
     """Refuse anything but an integer of at least ``least``."""
     message = f"{name} must be an integer of at least {least}, got {describe(value)}"

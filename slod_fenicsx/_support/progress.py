@@ -6,7 +6,7 @@ import logging
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -35,34 +35,24 @@ def _create_bar(comm: MPI.Comm, title: str, unit: str, **more: Any) -> Any:
     options: dict[str, Any] = {"disable": None if comm.rank == 0 else True}
     if comm.rank == 0 and comm.size > 1 and not sys.stderr.isatty():
         options = {"delay": BAR_DELAY, "mininterval": BAR_DELAY}
-    return tqdm(desc=title, unit=unit, leave=False, **options, **more)
+    return tqdm(desc=title, unit=unit, leave=False, **options | more)
 
 
 class Effort:
-    """A bar for work of unknown length that comes in bursts. It shows once they have taken long.
-
-    Each burst is a ``with`` block, which gives a function that counts one item.
-    """
+    """Counts its ``with`` blocks. A bar shows during each, once all have taken long."""
 
     def __init__(self, comm: MPI.Comm, title: str, unit: str) -> None:
         self._arguments, self._count, self._seconds = (comm, title, unit), 0, 0.0
 
-    def __enter__(self) -> Callable[[], None]:
-        self._start = time.perf_counter()
-        self._bar: Any = None
-        return self._count_one
+    def __enter__(self) -> None:
+        is_long, self._start = self._seconds > BAR_DELAY, time.perf_counter()
+        self._bar = _create_bar(*self._arguments, initial=self._count, delay=0) if is_long else None
 
     def __exit__(self, *_: object) -> None:
+        self._count += 1
+        self._seconds += time.perf_counter() - self._start
         if self._bar is not None:
             self._bar.close()
-
-    def _count_one(self) -> None:
-        self._seconds -= self._start - (now := time.perf_counter())
-        self._start, self._count = now, self._count + 1
-        if self._bar is not None:
-            self._bar.update()
-        elif self._seconds > BAR_DELAY:
-            self._bar = _create_bar(*self._arguments, initial=self._count)
 
 
 def log(comm: MPI.Comm, message: str, *arguments: object) -> None:

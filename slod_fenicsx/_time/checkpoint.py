@@ -38,6 +38,7 @@ from .engines import Engines
 from .estimate import RunErrors
 from .fine_engine import FineEngine
 from .groundwork import Groundwork
+from .growth import Grown
 from .learned_engine import Budget, LearnedEngine
 from .schemes import History, pad
 from .spans import Direction
@@ -88,6 +89,7 @@ def write_checkpoint(path: Any, engine: Engine, dt: float, scheme: str, moment: 
         _describe_enrichment(engine, moment.errors, header, common, own, tables)
     elif isinstance(engine, LearnedEngine):
         header |= moment.errors._asdict() | {"tolerance": engine.tolerance}
+        common["grown"] = np.array(header.pop("grown"), float)
         functions = engine.basis.functions
         common |= {"vectors": vectors, "kinds": engine.basis.is_given.astype(np.int8)}
         own["functions"] = functions.reshape(-1, *operator.cells.masses.shape).swapaxes(0, 1)
@@ -185,7 +187,8 @@ def _restore_learned(
     if "functions" in own:
         for blocks, is_given in zip(own["functions"].swapaxes(0, 1), common["kinds"], strict=True):
             basis.append(blocks, is_given=bool(is_given))
-        errors = Budget(*(header[name] for name in Budget._fields))
+        errors = Budget(*(header[name] for name in Budget._fields[:-1]))
+        errors = errors._replace(grown=Grown(*common["grown"]))
     else:
         engine.add_constants()
         states = [engine.express(each) for each in own["vectors"].swapaxes(0, 1)]

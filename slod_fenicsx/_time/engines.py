@@ -54,9 +54,8 @@ class Engines:
         self, coefficients: tuple[Coefficient, Coefficient], tolerance: float
     ) -> LearnedEngine:
         """Return one that learns."""
-        return LearnedEngine(*self._learning, coefficients, tolerance)
+        return LearnedEngine(self._data, coefficients, tolerance)
 
     @functools.cached_property
-    def _learning(self) -> tuple[Learner, Data]:
-        learner = Learner(self.model)
-        return learner, Data(learner)
+    def _data(self) -> Data:
+        return Data(Learner(self.model))

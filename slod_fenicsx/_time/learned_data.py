@@ -1,5 +1,6 @@
 """A step's source and boundary values, tested with a learned basis once for each profile."""
 
+import functools
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -10,12 +11,12 @@ from scipy import sparse
 from .._equation.parts import Part
 from .._learning.basis import LearnedBasis
 from .._learning.learner import Learner
-from .._learning.terms import Sum
+from .._learning.terms import Sum, key_of
 from .._sources.sources import Source
 from .._support.parallel import total
 from .._support.typing import Floats
 from .cache import ProfileCache
-from .profiles import Split, evaluate_profile, split_field
+from .profiles import Profile, Split, evaluate_profile, split_field
 from .schemes import pad
 
 
@@ -50,6 +51,11 @@ class Datum:
         """Free a load that takes much memory, until it is needed again."""
         self._row = None if self._is_dense else self._row
 
+    def weigh(self, row_norms: Floats) -> float:
+        """Return this rank's share of ‖F‖₁, plus that of the load from its values, by A's rows."""
+        values = np.zeros(row_norms[:, :0].shape) if self._values is None else self._values
+        return np.abs(self.row.data).sum() + np.abs(values * row_norms[:, : values.shape[1]]).sum()
+
     def given(self, basis: LearnedBasis, mass: Sum) -> Floats:
         """Return the state of its Dirichlet values, which join the basis if they are new."""
         if basis not in self._known:
@@ -67,6 +73,9 @@ class Datum:
         return known[1]
 
 
+Terms = list[tuple[float, Datum]]
+
+
 class LearnedForcing(NamedTuple):
     """A step's data.
 
@@ -75,7 +84,7 @@ class LearnedForcing(NamedTuple):
         source: A state whose function is a further source.
     """
 
-    terms: list[tuple[float, Datum]]
+    terms: Terms
     source: Floats
 
     def given(self, basis: LearnedBasis, mass: Sum) -> Floats:
@@ -88,42 +97,45 @@ class Data:
     """The profiles that a space's learning runs have seen. All calls are collective."""
 
     def __init__(self, learner: Learner) -> None:
-        self._learner, self._in_use = learner, list[Datum]()
+        self.learner, self._in_use = learner, list[Datum]()
         self._profiles = ProfileCache[Datum](learner.model.operator.comm)
 
-    def admit(self, source: Split) -> list[tuple[float, Datum]]:
-        """Return the terms of a split source, and of the present boundary values."""
-        model, terms = self._learner.model, list[tuple[float, Datum]]()
-        # Loads are tested with the same functions as M, which under SUPG follow the coefficients.
-        mass = self._learner.matrices.present()[1] if model.equation.may_weigh_loads else {}
-        tests = tuple((term.number, weight) for term, weight in mass.items())
-
-        def add(split: Split, label: Hashable, read: Callable[..., Any], *arguments: Any) -> None:
-            for factor, profile in split:
-                if factor:
-                    labelled = profile._replace(key=profile.key and (label, profile.key))
-                    datum = self._profiles.get(
-                        labelled,
-                        lambda value: Datum(self._learner, lambda: read(*arguments, value)),
-                    )
-                    terms.append((factor, datum))
-
-        add(source, tests, self._read_source)
+    def admit(self, source: Split) -> Terms:
+        """Return the terms of a step's split source, and of the present boundary values."""
+        model, terms = self.learner.model, self.of_source(source)
         for part in model.equation.boundary.parts:
-            add(split_field(part.data, model.operator.meshes), part, self._read_part, part)
+            split = split_field(part.data, model.operator.meshes)
+            terms += self._look_up(split, part, functools.partial(self._read_part, part))
         self._profiles.forget_idle()
         earlier, self._in_use = self._in_use, [each for _, each in terms]
         for each in set(earlier).difference(self._in_use):
             each.rest()
         return terms
 
-    def _read_source(self, f: Any) -> tuple[Floats, None]:
-        equation, operator = self._learner.model.equation, self._learner.model.operator
+    def of_source(self, source: Split, name: str = "f") -> Terms:
+        """Return those of a source alone."""
+        # Loads are tested with the same functions as M, which under SUPG follow the coefficients.
+        learner = self.learner
+        mass = learner.matrices.present()[1] if learner.model.equation.may_weigh_loads else {}
+        return self._look_up(source, key_of(mass), functools.partial(self._read_source, name))
+
+    def _look_up(self, split: Split, label: Hashable, read: Callable[[Any], Any]) -> Terms:
+        def make(value: Any) -> Datum:
+            return Datum(self.learner, functools.partial(read, value))
+
+        return [
+            (factor, self._profiles.get(Profile(key and (label, key), value), make))
+            for factor, (key, value) in split
+            if factor
+        ]
+
+    def _read_source(self, name: str, f: Any) -> tuple[Floats, None]:
+        equation, operator = self.learner.model.equation, self.learner.model.operator
         operator = equation.current_operator() if equation.may_weigh_loads else operator
-        return Source("f", f, operator.meshes).assemble(operator), None
+        return Source(name, f, operator.meshes).assemble(operator), None
 
     def _read_part(self, part: Part, value: Any) -> tuple[Floats, Floats]:
-        model = self._learner.model
+        model = self.learner.model
         data = evaluate_profile(model.equation.boundary, part, value, model.operator.meshes)
         values = model.operator.own_dirichlet * data.values
         return as_blocks(data.loads, model.operator.cells.num_nodes), values

@@ -3,11 +3,13 @@
 While a step's residual r is too large, (A + sM)⁻¹r joins the basis. For data of fixed shape that
 gives a rational Krylov space. If the operator is dissipative, the L² error is at most Σ Δt ‖r‖ over
 the least capacity, and each step may spend a share of what the tolerance has left of that sum.
+Another operator may amplify errors. The tolerance is then tightened by as much as that can do, up
+to a limit; and a warning comes if a growing mode can have passed the limit.
 """
 
-import functools
 import itertools
 import math
+import weakref
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -15,38 +17,30 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._equation.coefficient import Coefficient, freeze
+from .._accuracy.verdict import judge
+from .._equation.coefficient import Coefficient
 from .._learning.basis import FEWEST_FUNCTIONS
-from .._learning.learner import Learner
-from .._learning.terms import Followed, Sum, apply_sum, combine
-from .._support.exceptions import ToleranceError
-from .._support.progress import Effort, log, logger
-from .._support.recent import Recent
+from .._support.exceptions import AccuracyWarning, ToleranceError
+from .._support.progress import log, logger
 from .._support.typing import Floats, Value
-from .._support.watch import Watch
-from .engine import Engine, Moment, check_unchanged, split_states
+from .engine import Engine, Moment, split_states
+from .growth import Grown, Growth
 from .learned_data import Data, LearnedForcing
-from .learned_step import Matrices, StepModel, Trial
+from .learned_run import LearningRun
+from .schemes import pad
 
 # Step n may spend SHARE / (n + HEAD_START) of what is left, so some is left however long the run.
 SHARE, HEAD_START = 0.5, 20
 
-# The shift is the geometric mean of the scheme's weight and this many crossings of the domain.
-CROSSINGS = 15
-
-# A solver is kept while its shift is within this factor of the wanted one.
-SHIFT_SLACK = 3
-
-# After this many solves, a step solves with its own matrix. A few of those must then be enough.
-PATIENCE, EXACT_SOLVES = 20, 4
+# After this many solves, a step solves with its own matrix, and refines that a few times at most.
+PATIENCE, REFINEMENTS = 20, 4
 
 # So does every step, once the run has made this many solves more than that way would have taken.
 # Factoring the cells for a new matrix counts as the second number of solves.
 CREDIT, FACTORING = 80, 4
 
-# A solve's relative residual. Even a far smaller one than the tolerance acts as one more load, and
-# can double the functions that a run needs.
-ACCURACY = 1e-12
+# What varies counts as at least this share of the solution, when its rounding is judged.
+LEAST_VARIATION = 1e-4
 
 # Below this tolerance, the fine stepper's own rounding would decide.
 LEAST_TOLERANCE = 1e-10
@@ -60,120 +54,104 @@ class Budget(NamedTuple):
         peak: The largest norm so far of what varies.
         debt: The solves beyond those of a run that solves each step with its own matrix.
         is_hasty: Whether the steps are solved so, until half the debt is paid back.
+        grown: See `Grown`.
     """
 
-    relative: float
-    peak: float
+    relative: float = 0
+    peak: float = 0
     debt: float = 0
     is_hasty: bool = False
+    grown: Grown = Grown()
 
 
-class LearnedEngine:
-    """An `Engine` whose states are those of a `LearnedBasis`, whole on every rank.
-
-    Attributes:
-        basis: The present one, which other runs may share.
-        solves: How many this run has made.
-    """
+class LearnedEngine(LearningRun):
+    """An `Engine` whose states are those of a `LearnedBasis`, whole on every rank."""
 
     def __init__(
         self,
-        learner: Learner,
         data: Data,
         coefficients: tuple[Coefficient, Coefficient],
         tolerance: float,
+        *,
+        transposed: bool = False,
     ) -> None:
-        self.learner, self.data, self.model = learner, data, learner.model
-        self.equation, self.operator = self.model.equation, self.model.operator
-        self.coefficients, self.tolerance, self.basis = coefficients, tolerance, learner.basis
-        self.background, self.solves = 0.0, 0
-        self._comm, self._effort = (
-            self.operator.comm,
-            Effort(self.operator.comm, "Learning", "solve"),
-        )
-        own, fields = (
-            [each.field for each in coefficients if each.field],
-            self.equation.operator_fields,
-        )
-        self._watches = Watch(own, constants=False), Watch([*fields, *own], calls_numpy=True)
-        self._weighted = [self._follow(each) for each in coefficients]
-        self._models, self._horizons = Recent[StepModel](), Recent[float]()
-        self._dropped, self._churn, self._has_told = learner.stiffnesses.dropped, 0, False
+        super().__init__(data.learner, coefficients, transposed=transposed)
+        self.tolerance, self.background, self.growth = tolerance, 0.0, Growth(weakref.proxy(self))
+        self._data, self._comm = data, self.operator.comm
+        self._dropped, self._churn = self.learner.stiffnesses.dropped, 0
+        self._has_told = self._has_warned = False
         self._last_matrix: Hashable = None
-        self._refresh(glance=False)
-
-    @property
-    def size(self) -> int:
-        """See `Engine.size`."""
-        return self.basis.size
-
-    @property
-    def version(self) -> Hashable:
-        """See `Engine.version`."""
-        return self.basis, self.size
 
     def start(self, initial: Floats) -> tuple[Floats, Budget]:
         """See `Engine.start`. The basis holds the initial value exactly."""
         self.add_constants()
         state = self.express(initial)
-        return state, Budget(0.0, self.norm(state, self.background))
-
-    def express(self, blocks: Floats) -> Floats:
-        """Return the state of a function, which joins the basis."""
-        return self.basis.express(blocks, self._matrices.mass)
-
-    def add_constants(self) -> None:
-        """Take in 1 on each part with no Dirichlet node, so that mass balances."""
-        for blocks in self.operator.floating_constants():
-            self.express(blocks)
+        return state, Budget(peak=self.norm(state, self.background))
 
     @contextmanager
     def prepare(self, f: Value, *, glance: bool) -> Iterator[LearnedForcing]:
         """See `Engine.prepare`. Functions that have joined stay, as they change no state."""
-        self._refresh(glance=glance)
+        self.refresh(glance=glance)
         states, terms = split_states(self, f, self._shares_basis)
         source = sum((a * each.present() for a, each in states), np.zeros(self.size))
-        yield LearnedForcing(self.data.admit(terms), source)
+        yield LearnedForcing(self._data.admit(terms), source)
 
     def advance(
         self, forcing: LearnedForcing, moment: Moment, weight: float, rest: Floats, dt: float
     ) -> tuple[Floats, Budget]:
         """See `Engine.advance`. It learns until the step is within its share of the tolerance."""
-        given, (spent, peak, debt, is_hasty) = (
-            forcing.given(self.basis, self._matrices.mass),
-            moment.errors,
-        )
-        patience = 0 if is_hasty or self._churn > 1 else PATIENCE
-        with self._effort as count_one:
-            for solves in itertools.count():
-                trial = self._model().solve(forcing, given, moment.state, weight, rest)
-                size = max(peak, self.norm(trial.states[1], self.background))
-                memory = self._memory(dt * (moment.steps + 1)) / dt
-                kept = spent / (1 + 1 / memory)
-                cost = dt / (1 + 1 / memory) * trial.residual / self._model().least_capacity
-                share = SHARE / (min(moment.steps, memory) + HEAD_START)
-                if cost <= share * (self.tolerance - kept) * size < math.inf:
-                    break
-                if solves == patience + EXACT_SOLVES:
-                    raise self._failure(kept + cost / (size or 1), moment.time + dt)
-                self._learn(forcing, trial, weight, is_exact=solves >= patience)
-                count_one()
-        earlier, self._last_matrix = self._last_matrix, (self._key, weight)
-        debt = max(
-            0, debt + solves - 1 - FACTORING * (earlier != self._last_matrix and not is_hasty)
-        )
-        is_hasty = debt > (CREDIT / 2 if is_hasty else CREDIT)
-        if solves:
-            log(
-                self._comm,
-                "the stepper has made %d solves, and has %d functions",
-                self.solves,
-                self.size,
+        given, last = forcing.given(self.basis, self.matrices.mass), moment.errors
+        patience, before = 0 if last.is_hasty or self._churn > 1 else PATIENCE, self.solves
+        for solves in itertools.count():
+            model, growth = self.step_model(), self.growth.transient()
+            trial = model.solve(forcing, given, moment.state, weight, rest)
+            change, size = trial.change, self._peak(moment, trial.change)
+            memory = self.memory(dt * (moment.steps + 1)) / dt
+            age, fading = min(moment.steps, memory), 1 / (1 + 1 / memory)
+            gain, kept = fading * dt / model.least_capacity, fading * last.relative
+            error, allowed = (
+                gain * trial.residual,
+                SHARE / (age + HEAD_START) * (self.tolerance - kept),
             )
-        return trial.change, Budget(kept + cost / (size or 1), size, debt, is_hasty)
+            # With a penalty or a very high contrast, rounding can hide a residual that matters.
+            seen = max(size, LEAST_VARIATION * self.norm(trial.states[1]))
+            is_blind = gain * (age + 1) * trial.noise > self.tolerance * seen > 0
+            if growth * error <= allowed * size < math.inf and not is_blind:
+                break
+            if is_blind or solves == patience:
+                change = self._solve_exactly(forcing, given, moment, weight, rest, is_blind)
+                error, size = 0, self._peak(moment, change)
+                break
+            self.prepare_solver(self.best_shift(weight), is_exact=False)
+            self.add_response(forcing, trial.states)
+        debt = self._count_debt(last, self.solves - before, weight)
+        grown = self.growth.advance(last.grown, error, size, dt, self.tolerance * size)
+        is_hasty = debt > (CREDIT / 2 if last.is_hasty else CREDIT)
+        budget = Budget(kept + growth * error / (size or 1), size, debt, is_hasty, grown)
+        return pad(change, self.size), budget
 
     def accept(self, errors: Budget) -> None:
-        """Do nothing, as a step that would miss the tolerance raises."""
+        """Warn, once, if a growing mode may have carried the error beyond the tolerance."""
+        if self._has_warned or errors.grown.bound <= self.tolerance * errors.peak:
+            return
+        message = (
+            f"the stepper may miss tolerance={self.tolerance:g} from here on. The operator is not "
+            f"dissipative, and may amplify errors at a rate of {self.growth.lasting_rate():.1e}. "
+            "Ask for a smaller tolerance, or check with problem.create_stepper"
+        )
+        self._has_warned = judge(self._comm, math.inf, lambda *_: AccuracyWarning(message))
+
+    def settle(self, forcing: LearnedForcing, most: int) -> bool:
+        """Learn a steady state by at most so many solves with the last shift; tell if that did."""
+        given, nothing = forcing.given(self.basis, self.matrices.mass), np.empty(0)
+        for solves in range(most + 1):
+            trial = self.step_model().solve(forcing, given, nothing, 0, nothing)
+            error = self.memory(math.inf) * trial.residual / self.step_model().least_capacity
+            if error <= self.tolerance * self.norm(trial.states[1]):
+                return True
+            if solves < most and not math.isnan(self.learner.shift):
+                self.add_response(forcing, trial.states)
+        return False
 
     def make_room(self, moment: Moment, *states: Floats) -> tuple[Any, ...]:
         """See `Engine.make_room`. The new basis spans just these states and the scheme's past."""
@@ -201,7 +179,7 @@ class LearnedEngine:
 
     def relax(self, state: Floats, weight: float) -> Floats:
         """See `Engine.relax`."""
-        model = self._model()
+        model = self.step_model()
         return model.invert(weight, model.stiffness.galerkin @ state)
 
     def norm(self, state: Floats, level: float = 0.0) -> float:
@@ -223,80 +201,47 @@ class LearnedEngine:
     def _shares_basis(self, other: Engine) -> bool:
         return isinstance(other, LearnedEngine) and other.basis is self.basis
 
-    def _follow(self, coefficient: Coefficient) -> Followed | None:
-        """Return M with a weight that varies in space, or None for a uniform one."""
-        equation, learner, field = self.equation, self.learner, coefficient.field
-        if coefficient.is_uniform:
-            return None
+    def _peak(self, moment: Moment, change: Floats) -> float:
+        state = pad(moment.state, len(change)) + change
+        return max(moment.errors.peak, self.norm(state, self.background))
 
-        def assemble() -> list[Sum]:
-            operator = equation.current_operator()
-            values = (freeze(operator, field) if field else coefficient).values
-            return [learner.masses.express(operator.mass(np.asarray(values)))]
+    def _count_debt(self, last: Budget, solves: int, weight: float) -> float:
+        if solves:
+            log(self._comm, "the stepper has %d functions, from %d solves", self.size, self.solves)
+        earlier, self._last_matrix = self._last_matrix, (self.key, weight)
+        spared = 1 + FACTORING * (earlier != self._last_matrix and not last.is_hasty)
+        return max(0, last.debt + solves - spared)
 
-        # M follows the operator's Constants only by way of SUPG, or of a user's form.
-        holders = equation.operator_fields if equation.may_weigh_loads else []
-        holders = equation.operator_fields[1:] if equation.has_own_mass else holders
-        parts = [(each, [None]) for each in holders]
-        own = [(field, [field.symbolic])] if field else []
-        return Followed(self.operator.cells, [*parts, *own], assemble)
-
-    def _refresh(self, *, glance: bool) -> None:
-        self.model.expansion.check_all_but(self.learner.matrices.constants, glance=glance)
-        check_unchanged(self._watches, self._comm, glance=glance)
-        stiffness, unit = self.learner.matrices.present()
-        weighted = [
-            followed.present()[0] if followed else combine([(float(self._sample(each)), unit)])
-            for each, followed in zip(self.coefficients, self._weighted, strict=True)
-        ]
-        self._matrices = Matrices(weighted[0], combine([(1, stiffness), (1, weighted[1])]), unit)
-        self._key = tuple(tuple((t.number, w) for t, w in each.items()) for each in self._matrices)
-
-    def _sample(self, coefficient: Coefficient) -> Floats | float:
-        field = coefficient.field
-        return (freeze(self.operator, field) if field and field.inputs else coefficient).values
-
-    def _model(self) -> "StepModel":
-        make = functools.partial(StepModel, self.basis, self._matrices)
-        return self._models.get((self.version, self._key), make)
-
-    def _memory(self, elapsed: float) -> float:
-        """Return how long an error may last: a crossing of the domain, or the slowest mode."""
-        model = self._model()
-        crossing = (model.capacities / model.densities / self.learner.domain_rates).max()
-        if elapsed < crossing:
-            return math.inf
-        return max(crossing, self._horizons.get(self.version, model.slowest_time))
-
-    def _learn(
-        self, forcing: LearnedForcing, trial: Trial, weight: float, *, is_exact: bool
-    ) -> None:
-        learner, basis, model = self.learner, self.basis, self._model()
-        crossing_rate = np.median(learner.domain_rates * model.densities / model.capacities)
-        shift = weight if is_exact else min(weight, math.sqrt(CROSSINGS * crossing_rate * weight))
-        capacity, reaction = self.coefficients
-        rates = shift * model.capacities
-        if is_exact or not 1 / SHIFT_SLACK < learner.shift / rates.mean() < SHIFT_SLACK:
-            added = self._sample(reaction) + shift * self._sample(capacity)
-            decay = np.maximum(reaction.cell_means(self.operator), 0) * model.densities
-            learner.prepare((self._key, shift), added, rates + decay)
-            learner.shift = rates.mean()
-        load = np.zeros(self.operator.cells.masses.size)
-        for factor, each in forcing.terms:
-            load[each.row.indices] += factor * each.row.data
-        for matrix, state in zip(self._matrices, trial.states, strict=True):
-            load -= apply_sum(matrix, basis.blocks(state).ravel()) if state.any() else 0
-        self.express(learner.solve(load.reshape(self.operator.cells.masses.shape), ACCURACY))
-        self.solves += 1
-
-    def _failure(self, reached: float, time: float) -> ToleranceError:
-        failure = ToleranceError(
-            f"tolerance={self.tolerance:g} was not met in the step to time {time:g}, whose "
-            "matrix is too nearly singular for the iteration. Check a negative reaction against "
-            "dt, take a shorter step or a larger tolerance, or build a space of higher degree"
-        )
-        failure.reached = reached
-        return failure
+    def _solve_exactly(
+        self,
+        forcing: LearnedForcing,
+        given: Floats,
+        moment: Moment,
+        weight: float,
+        rest: Floats,
+        is_blind: bool,
+    ) -> Floats:
+        """Return a step's change from solves with its own matrix, and not by Galerkin's method."""
+        self.prepare_solver(weight, is_exact=True)
+        change = self.basis.is_given * (pad(given, self.size) - pad(moment.state, self.size))
+        for _ in range(REFINEMENTS):
+            state, lag = pad(moment.state, self.size), pad(rest, self.size)
+            states = weight * change + lag, state + change, -forcing.source
+            correction, has_converged = self.add_response(forcing, states)
+            change = pad(change, self.size) + correction
+            size = max(self._peak(moment, change), LEAST_VARIATION * self.norm(state))
+            error = self.norm(correction) / (size or 1)
+            if (has_converged and not is_blind) or error <= self.tolerance / HEAD_START:
+                return change
+        if not error <= self.tolerance:
+            failure = ToleranceError(
+                f"tolerance={self.tolerance:g} was not met in the step from time {moment.time:g}, "
+                f"whose matrix is so nearly singular that its solution is unsure by {error:.0e}. "
+                "Ask for a larger tolerance; check the contrast, and a negative reaction against dt"
+            )
+            failure.reached = error
+            raise failure
+        return change
 
     def _tell_of_little_gain(self, is_churning: bool) -> None:
         self._has_told = True

@@ -34,11 +34,13 @@ class Trial(NamedTuple):
     Attributes:
         change: What it adds to the state.
         residual: The L² norm of its residual, beyond what rounding explains.
+        noise: What rounding explains.
         states: What each of the `Matrices` takes, to give that residual with the loads.
     """
 
     change: Floats
     residual: float
+    noise: float
     states: tuple[Floats, Floats, Floats]
 
 
@@ -86,7 +88,7 @@ class StepModel:
         sizes += lengths(stiffness.magnitudes * state)
         sizes += lengths(mass.magnitudes * (np.abs(rest) + weight * np.abs(change)))
         residual = max(0.0, float(lengths(sketch) - NOISE * sizes))
-        return Trial(change, residual, (rate, state, -source))
+        return Trial(change, residual, float(NOISE * sizes), (rate, state, -source))
 
     def invert(self, weight: float, load: Floats) -> Floats:
         """Solve with weight · M + A for the entries that are not given; 0 if that is singular."""
@@ -99,6 +101,12 @@ class StepModel:
         if len(free):
             solution[free] = lapack.dgetrs(*self._factors.get(weight, factor), load[free])[0]
         return solution if np.isfinite(solution).all() else np.zeros(len(load))
+
+    def fastest_growth(self) -> float:
+        """Return the most that −uᵀAu is for a free state of the norm 1, beyond rounding."""
+        block = self.stiffness.galerkin[np.ix_(self._free, self._free)]
+        least = np.linalg.eigvalsh(block + block.T).min(initial=0) / 2
+        return max(0.0, float(-least - NOISE * self.stiffness.magnitudes.sum()))
 
     def slowest_time(self) -> float:
         """Return ‖A⁻¹M‖, which is about the longest that any state lasts."""

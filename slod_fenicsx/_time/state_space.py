@@ -11,7 +11,7 @@ from scipy import sparse
 from .._accuracy.verdict import judge
 from .._equation.coefficient import freeze_both
 from .._sources.readings import Readings
-from .._support.checks import describe
+from .._support.checks import check_sources
 from .._support.exceptions import AccuracyWarning
 from .._support.parallel import check_same, shared_errors, total, total_matrix
 from .._support.typing import Value
@@ -36,9 +36,7 @@ def create_state_space(
     model = engines.model
     meshes, comm = model.operator.meshes, model.operator.comm
     with shared_errors(comm):
-        if not isinstance(inputs, list | tuple) or not inputs:
-            kind = ValueError if isinstance(inputs, list | tuple) else TypeError
-            raise kind(f"inputs must be a list of one source or more, got {describe(inputs)}")
+        check_sources("inputs", inputs)
     check_same(comm, **{"the number of inputs": len(inputs)})
     readings = Readings(meshes, points, functionals)
     coefficients = freeze_both(model.operator, capacity, 0)

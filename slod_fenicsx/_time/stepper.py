@@ -160,9 +160,10 @@ class Stepper:
         """Return the estimated L² error against the fine stepper, relative to what varies.
 
         That is the solution less the median of its initial value. A solution that has faded below
-        a tenth of its largest norm counts as that large.
+        a tenth of its largest norm counts as that large. With a tolerance, this is a bound over
+        the largest norm so far.
         """
-        return self._moment.errors.relative if self._moment.errors else 0.0
+        return float(self._moment.errors.relative) if self._moment.errors else 0.0
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint for ``load_stepper``; a failure leaves an old file whole."""

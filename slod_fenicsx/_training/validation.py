@@ -69,6 +69,6 @@ def check_in_time(model: Model, coefficients: tuple[Coefficient, Coefficient], d
     factors, datum = pulse(count, 1.5), Datum(learned.learner, lambda: (load, None))
     loads = (LearnedForcing([(each, datum)], np.empty(0)) for each in factors)
     *_, ours = run_from_rest(coarse, "bdf2", map(forcing.times, factors), step)
-    *_, best = run_from_rest(learned, "bdf2", loads, step, Budget(0.0, 0.0))
+    *_, best = run_from_rest(learned, "bdf2", loads, step, Budget())
     gap = learned.basis.length((learned.blocks(best.state) - coarse.blocks(ours.state)).ravel())
     return gap / (learned.norm(best.state) or 1)

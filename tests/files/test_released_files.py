@@ -64,3 +64,8 @@ def test_a_run_ends_as_it_did(name):
     stepper = owner.load_stepper(DATA / f"{name}.h5")
     assert stepper.time == pytest.approx(0.09)
     assert case.finish(stepper) == pytest.approx(np.array(ANSWERS[name]), rel=precision(name))
+
+
+def test_a_reduced_model_answers_as_it_did():
+    outputs = slod.load_model(DATA / "model_v1.h5").simulate(np.ones((4, 2)), [0.5])
+    assert outputs == pytest.approx(np.array(ANSWERS["model_v1"]), rel=1e-10)

@@ -33,6 +33,12 @@ def test_an_answer_is_right_or_the_user_is_told(seeds):
     assert sum(not each.has_warned for each in posed) >= 0.7 * len(posed)
 
 
+def test_a_thin_domain_hides_no_slow_mode():
+    assert answer(300_093).share < 1
+    by_rounding = answer(300_128)
+    assert 0.5 < by_rounding.estimate / by_rounding.error < 2
+
+
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.sweep(1)
 def test_a_trained_spaces_answer_is_right_or_the_user_is_told(seed):

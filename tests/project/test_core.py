@@ -8,7 +8,7 @@ from helpers import ROOT
 
 PACKAGE = ROOT / "slod_fenicsx"
 LAYERS = ["accuracy", "basis", "coarse", "iteration", "online", "responses", "selection"]
-LAYERS += ["time", "training"]
+LAYERS += ["learning", "reduced", "time", "training"]
 HIDDEN = {"template", "topology", "children", "sampled", "stabilized", "mean_velocity", "scheme"}
 
 # The paper's rule asks for the velocity, and the submesh backend assembles the forms itself.

@@ -270,3 +270,27 @@ def test_immobile_water(run, gmsh):
 @pytest.mark.slow
 def test_scattering(run, gmsh):
     assert (column(run("scattering"), "h1_error_to_fine") < 5e-2).all()
+
+
+@pytest.mark.parallel
+@pytest.mark.slow
+def test_breakthrough(run):
+    rows = run("breakthrough")
+    truth, margins = column(rows, "truth"), column(rows, "margin")
+    assert (np.abs(column(rows, "found") - truth) < 1.5 * margins).all()
+    assert (margins < 0.2 * truth).all()
+
+
+@pytest.mark.parallel
+@pytest.mark.slow
+def test_leak(run):
+    (row,) = run("leak")
+    assert row["distance_from_truth"] == 0
+    assert row["error_of_history"] < 0.15
+
+
+@pytest.mark.parallel
+def test_steering(run):
+    (row,) = run("steering")
+    assert row["model_to_fine"] < 1e-3
+    assert row["fine_to_target"] < 0.05

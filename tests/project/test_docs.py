@@ -45,8 +45,8 @@ def test_the_api_page_names_all_that_is_public():
     words = set(re.findall(r"\w+", PAGES["api.md"].read_text()))
     members = {name for name in dir(slod.Space) if not name.startswith("_")}
     assert {*slod.__all__, *slod.plot.__all__, *members} <= words
-    stepper = {name for name in dir(slod.Stepper) if not name.startswith("_")}
-    assert stepper <= words
+    for kind in slod.Stepper, slod.ReducedModel:
+        assert {name for name in dir(kind) if not name.startswith("_")} <= words
 
 
 def docstrings():

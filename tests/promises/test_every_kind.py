@@ -192,6 +192,7 @@ def other_calls(case, model, folder):
             lambda: model.save(folder / "other.h5"),
             lambda: step_another(model),
             lambda: model.create_stepper(DT, narrow, tolerance=1e-2).step(1),
+            lambda: model.reduce([1], points=[place], dt=DT, steps=3, tolerance=0.1),
             lambda: model.state_space([1, narrow], points=[place]),
             lambda: model.prepare_outputs(points=[place])(-halves(model)),
             lambda: [model.basis_function(place), model.basis_source(0), model.basis_patch(0)],

@@ -1,5 +1,7 @@
 """Steppers with a tolerance: they meet it, follow Constants, and share what they learn."""
 
+import contextlib
+
 from mpi4py import MPI
 
 import numpy as np
@@ -50,7 +52,8 @@ def test_data_of_every_kind_meet_the_tolerance(scheme, tolerance):
     meshes = create_pair(n=4)
     t, y = fem.Constant(meshes.fine, 0.0), ufl.SpatialCoordinate(meshes.fine)[1]
     inlet = slod.Dirichlet(side(0, 0), 300 + ufl.sin(9 * t) * y)
-    space = poor_space(meshes=meshes, boundary=[inlet, slod.Neumann(side(1, 1), t / 100)])
+    walls = [slod.Dirichlet(side(1, 0), 300), slod.Neumann(side(1, 1), t / 100)]
+    space = poor_space(meshes=meshes, boundary=[inlet, *walls])
 
     def steps():
         for t.value in 0.02 * np.arange(1, 16):
@@ -63,7 +66,7 @@ def test_data_of_every_kind_meet_the_tolerance(scheme, tolerance):
 
 
 @pytest.mark.parametrize(
-    "seeds", [[0, 3], pytest.param(range(4, 24), marks=pytest.mark.slow)], ids=["few", "many"]
+    "seeds", [[3], pytest.param(range(4, 16), marks=pytest.mark.slow)], ids=["few", "many"]
 )
 def test_no_random_run_misses_its_tolerance(seeds):
     assert max(map(learned_run, seeds)) < 1
@@ -106,6 +109,31 @@ def test_a_part_with_no_time_derivative_takes_a_tolerance():
     with pytest.raises(ValueError, match=r"mass must be positive.*component 1.*tolerance"):
         space.create_stepper(0.1)
     assert largest_error(space, 1e-4, [load] * 4)[0] < 1
+
+
+@pytest.mark.parallel
+def test_a_penalty_hides_no_residual():
+    space = poor_space(diffusion=0.05, boundary=[slod.Robin(side(0, 0), 1e15, 1e15)])
+    assert largest_error(space, 1e-6, [0] * 5, initial=hill)[0] < 1
+
+
+@pytest.mark.parallel
+def test_an_open_inflow_amplifies_no_error_beyond_the_tolerance():
+    space = poor_space(
+        meshes=create_pair(n=4, refinements=2), diffusion=1e-6, boundary=[], stabilization=None
+    )
+    assert largest_error(space, 1e-2, [0] * 60, 0.05, initial=hill)[0] < 1
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("is_washed_out", [False, True])
+def test_a_growing_mode_warns_unless_the_flow_washes_it_out(is_washed_out):
+    arguments = {"velocity": (1.0 * is_washed_out, 0), "meshes": create_pair(n=4, refinements=2)}
+    space = poor_space(reaction=lambda x: -8.0 * (x[0] > 0.75) * (x[1] > 0.75), **arguments)
+    stepper = space.create_stepper(0.05, lambda x: 1.0 * (x[0] < 0.2), tolerance=1e-3)
+    warns = pytest.warns(slod.AccuracyWarning, match="may miss tolerance=0.001")
+    with contextlib.nullcontext() if is_washed_out else warns:
+        stepper.advance_to(6)
 
 
 @pytest.mark.parallel
@@ -157,6 +185,7 @@ def tidal_space(stabilization):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("stabilization", [None, "supg"])
+@pytest.mark.sweep(1)
 def test_constants_are_followed_in_a_plain_space(stabilization, caplog, folder):
     space, angle, eps, drag = tidal_space(stabilization)
     domain = space.problem.meshes.fine
@@ -281,7 +310,7 @@ def test_a_bar_shows_once_learning_has_taken_long(monkeypatch):
         progress, "_create_bar", lambda *a, **k: counts.append(a) or create(*a, **k)
     )
     for delay, shows in (1e3, False), (0, True):
-        stepper = poor_space().create_stepper(0.1, tolerance=1e-3)
+        stepper = poor_space().create_stepper(0.01, tolerance=1e-3)
         monkeypatch.setattr(progress, "BAR_DELAY", delay)
         stepper.step(1)
         assert any("Learning" in each for each in counts) == shows

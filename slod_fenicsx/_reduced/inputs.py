@@ -1,0 +1,109 @@
+"""A reduced model's inputs: sources, and Constants in which the boundary data are linear."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from .._learning.learner import Learner
+from .._support.checks import describe
+from .._support.parallel import check_same, total
+from .._support.recent import Recent
+from .._support.rounding import NEGLIGIBLE
+from .._support.typing import Floats
+from .._time.learned_data import Data, Datum, Terms, as_blocks
+from .._time.profiles import split_source
+
+
+class Inputs:
+    """Their loads and Dirichlet values, for the present parameters. All calls are collective.
+
+    Args:
+        learner: Tests the loads.
+        inputs: The user's list.
+        in_operator: The Constants of the coefficients, which no input may be.
+    """
+
+    def __init__(
+        self, learner: Learner, inputs: Sequence[Any], in_operator: Sequence[fem.Constant]
+    ) -> None:
+        self._learner, self._inputs, self._data = learner, inputs, Data(learner)
+        self._comm, self._boundary = learner.model.operator.comm, learner.model.equation.boundary
+        are_scalars = [isinstance(each, fem.Constant) and not each.ufl_shape for each in inputs]
+        check_same(self._comm, **{"the Constants among inputs": are_scalars})
+        self._scalars = {i: inputs[i] for i in np.flatnonzero(are_scalars).tolist()}
+        for number, each in self._scalars.items():
+            others = [*in_operator, *(other for i, other in self._scalars.items() if i < number)]
+            if any(each is other for other in others):
+                raise ValueError(
+                    f"inputs[{number}] must be no Constant of the coefficients and no earlier "
+                    f"input, got one with the value {each.value}; the former are parameters"
+                )
+        self._in_operator, self._of_boundary = in_operator, Recent[dict[int, Datum]]()
+
+    def terms(self) -> list[Terms]:
+        """Return those of each input at the value 1."""
+        key = tuple(each.value.tobytes() for each in self._in_operator)
+        data, meshes = (
+            self._of_boundary.get(key, self._read_boundary),
+            self._learner.model.operator.meshes,
+        )
+        return [
+            [(1.0, data[number])]
+            if number in data
+            else self._data.of_source(split_source(name := f"inputs[{number}]", f, meshes), name)
+            for number, f in enumerate(self._inputs)
+        ]
+
+    def sizes(self) -> Floats:
+        """Return about the rate at which each brings u in, and refuse one that does nothing."""
+        stiffness = self._learner.matrices.present()[0]
+        row_norms = np.sum([abs(weight) * term.row_norms for term, weight in stiffness.items()], 0)
+        shares = [
+            sum(abs(a) * each.weigh(row_norms) for a, each in terms) for terms in self.terms()
+        ]
+        sizes = total(self._comm, shares)
+        for number in np.flatnonzero(sizes == 0).tolist():
+            raise ValueError(
+                f"inputs[{number}] must be a source that is not zero, or a Constant in the "
+                f"boundary data, got {describe(self._inputs[number])}"
+            )
+        return sizes
+
+    def _read_boundary(self) -> dict[int, Datum]:
+        """Return what each Constant adds to the boundary data, if it is in them at all."""
+        if not (count := len(self._scalars)):
+            return {}
+        zero, nodes = self._evaluate(np.zeros(count)), self._learner.model.operator.cells.num_nodes
+        units = [self._evaluate(each) - zero for each in np.eye(count)]
+        for sign in 1, -1:
+            trial = sign * np.random.default_rng(0).uniform(1.5, 3, count)
+            exact = self._evaluate(trial)
+            gap = exact - zero - np.tensordot(trial, units, 1)
+            gap_size, size = total(self._comm, [np.abs(gap).sum(), np.abs(exact).sum()])
+            if not gap_size <= NEGLIGIBLE * size:
+                names = ", ".join(f"inputs[{number}]" for number in self._scalars)
+                raise ValueError(
+                    f"the boundary data must be linear in the Constants {names}, but at the values "
+                    f"{trial.round(2).tolist()} they are {gap_size / size:.0e} off that"
+                )
+
+        def read(values: Floats, loads: Floats) -> Datum:
+            fixed = self._learner.model.operator.own_dirichlet
+            return Datum(self._learner, lambda: (as_blocks(loads, nodes), fixed * values))
+
+        pairs = zip(self._scalars, units, strict=True)
+        return {number: read(*each) for number, each in pairs if total(self._comm, each.any())}
+
+    def _evaluate(self, values: Floats) -> Floats:
+        """Return the Dirichlet values and the loads on facets, for some values of the Constants."""
+        constants = list(self._scalars.values())
+        present = [each.value.copy() for each in constants]
+        try:
+            for each, value in zip(constants, values, strict=True):
+                each.value = value
+            return np.array(self._boundary.evaluate())
+        finally:
+            for each, value in zip(constants, present, strict=True):
+                each.value = value
