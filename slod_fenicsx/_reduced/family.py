@@ -72,7 +72,9 @@ class Family(NamedTuple):
         """Return the same family, with no tables that depend on others."""
         mixtures, tables = [], []
         for mixture, table in zip(self.mixtures, self.tables, strict=True):
-            left, sizes, right = np.linalg.svd(table.reshape(len(table), -1), full_matrices=False)
+            left, sizes, right = np.linalg.svd(
+                table.reshape(len(table), table[0].size), full_matrices=False
+            )
             rank = np.count_nonzero(sizes > ROUNDING * sizes.max(initial=0))
             mixtures.append(mixture @ left[:, :rank] * sizes[:rank])
             tables.append(right[:rank].reshape(rank, *table.shape[1:]))

@@ -39,6 +39,9 @@ FAINT = 0.2
 # Compression and interpolation may each take this share of the tolerance; the latter, these nodes.
 SPARE_SHARE, MOST_NODES = 0.05, 200
 
+# The runs cover all corners in this many parameters, and random ones in any others.
+MOST_VARIED = 3
+
 # The most steps of a run.
 MOST_STEPS = 10**5
 
@@ -90,12 +93,9 @@ class _Reducer:
         self._dt, self._steps, self._tolerance = dt, steps, tolerance
         self._comm, self._random = sampler.engine.operator.comm, np.random.default_rng(0)
         self._count = count = parameters.box.shape[1]
-        corners = np.array(
-            [*itertools.product((0.0, 1.0), repeat=count)]
-            if count < 4
-            else self._random.integers(2, size=(8, count))
-        )
-        units = np.vstack([np.full(count, 0.5), corners[: 8 * count]])
+        corners = np.array([*itertools.product((0.0, 1.0), repeat=min(count, MOST_VARIED))])
+        others = self._random.integers(2, size=(len(corners), max(0, count - MOST_VARIED)))
+        units = np.vstack([np.full(count, 0.5), np.hstack([corners, others])])[: 1 + 8 * count]
         self._trained = list(parameters.from_unit(units))
         # Whether the steady state is learned too, so that runs of any length are served.
         self._has_steady = all(map(sampler.has_steady_state, self._trained))
@@ -220,7 +220,7 @@ class _Reducer:
                     self._gap(family.at(mu), each)
                     for mu, each in zip(held_back, exact, strict=True)
                 )
-                if is_final or error <= 0.7 * self._tolerance:
+                if is_final or error <= (1 / DOUBT + 4 * SPARE_SHARE) * self._tolerance:
                     return family.compressed(), error
             passed.add(worst := max(edge, key=edge.__getitem__))
             for step in steps:

@@ -92,7 +92,9 @@ def write_checkpoint(path: Any, engine: Engine, dt: float, scheme: str, moment: 
         common["grown"] = np.array(header.pop("grown"), float)
         functions = engine.basis.functions
         common |= {"vectors": vectors, "kinds": engine.basis.is_given.astype(np.int8)}
-        own["functions"] = functions.reshape(-1, *operator.cells.masses.shape).swapaxes(0, 1)
+        own["functions"] = functions.reshape(engine.size, *operator.cells.masses.shape).swapaxes(
+            0, 1
+        )
     else:
         own["vectors"] = np.stack([engine.blocks(each) for each in vectors], axis=1)
     write_tables(

@@ -147,6 +147,12 @@ def test_many_wells_cost_what_the_sensors_do():
     assert gap(many.simulate(alone), few.simulate(W[:, :2])) < 2 * TOLERANCE
 
 
+def test_a_sensor_on_a_dirichlet_wall_needs_no_state():
+    space = slod.create_space(slod.create_example("constant_2d", 4, 16)[0], 1)
+    model = space.reduce([1, lambda x: x[0]], points=[(0, 0.5)], dt=DT, steps=3)
+    assert model.simulate(np.ones((3, 2))) == pytest.approx(np.zeros((3, 1)), abs=1e-12)
+
+
 def test_a_longer_run_is_right_or_warns():
     problem, f = slod.create_example("constant_2d", 4, 32)
     space, arguments = slod.create_space(problem, 1), {"points": [(0.3, 0.3)], "dt": 0.1}
