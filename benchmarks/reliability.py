@@ -104,12 +104,26 @@ def trained(seeds: range) -> None:
     print_table(f"Answers of {len(seeds)} trained spaces, of which {refused} were refused", rows)
 
 
+def reduced(seeds: range) -> None:
+    """Try reduced models at parameters and rates that they have not seen."""
+    shares = {seed: each[0] for seed in seeds if (each := random_problems.reduced(seed))}
+    rows = [
+        row(label, [seed for seed, each in shares.items() if not each <= bound], len(shares))
+        for label, bound in (("tolerance missed", 1), ("missed 3 times over", 3))
+    ]
+    rows.append(row("refused", [seed for seed in seeds if seed not in shares], len(seeds)))
+    print_table("Reduced models", rows)
+    ratios = np.percentile(list(shares.values()), [50, 95, 100])
+    print("\nError / tolerance, at 50%, 95% and its largest:", ratios.round(4))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steady", type=int, default=1000, help="the number of steady problems")
     parser.add_argument("--runs", type=int, default=300, help="the number of runs in time")
     parser.add_argument("--learned", type=int, default=300, help="that of runs to a tolerance")
     parser.add_argument("--trained", type=int, default=300, help="the number of trained spaces")
+    parser.add_argument("--reduced", type=int, default=60, help="the number of reduced models")
     parser.add_argument("--first-seed", type=int, default=400_000)
     options = parser.parse_args()
     logging.getLogger("slod_fenicsx").setLevel(logging.ERROR)
@@ -118,6 +132,7 @@ if __name__ == "__main__":
         (in_time, options.runs),
         (learned, options.learned),
         (trained, options.trained),
+        (reduced, options.reduced),
     ):
         if count:
             part(range(options.first_seed, options.first_seed + count))

@@ -88,6 +88,11 @@ def basis_function(space: Space, cell: Where, path: _Path = None) -> "Figure | N
         path: Where to save the picture, if anywhere.
     """
     check_type("space", space, Space)
+    if shape := space.problem.function_space.value_shape:
+        raise ValueError(
+            f"space must be scalar, got the shape {shape}; draw one component by "
+            "plot.field(space.basis_function(cell).sub(i).collapse())"
+        )
     source, comm = space.basis_source(cell), space.problem.meshes.fine.comm
     patch = space.basis_patch(cell)
     spaces = patch.function_space

@@ -115,6 +115,23 @@ class ClusterCells(Cells):
             )
         return Plans(plans, self.num_nodes + loads)
 
+    @functools.cached_property
+    def node_parts(self) -> tuple[int, Ints]:
+        """The number of connected sets of nodes, and the blocks of each node's set. Collective.
+
+        Unlike ``parts``, these tell apart two pieces of the domain that lie in one cluster.
+        """
+        counts, local = np.zeros(len(self.own), np.int64), np.empty(self.masses.shape, np.int64)
+        for cell in range(len(self.own)):
+            nodes = self.fine_cells(cell)
+            edges = nodes[:, 0].repeat(nodes.shape[1] - 1), nodes[:, 1:].ravel()
+            counts[cell], local[cell] = _connect(edges, self.num_nodes)
+        counts = self.gather(counts)
+        local += (np.cumsum(counts) - counts)[self.own, None]
+        shared = self.gather(local[:, : self.width]).ravel()
+        count, joined = _connect((shared, shared[self._labels.ravel()]), int(counts.sum()))
+        return count, joined[local]
+
     def rim_masses(self, cells: Ints) -> Floats:
         """See `Cells.rim_masses`. A rim is jagged, so each of its nodes gets an equal share."""
         return (self.sides[cells, None] / self.resolution) ** (self.dim - 1) / self.valences(cells)
@@ -240,6 +257,11 @@ class _Noise(WhiteNoise):
             slopes = self._cells.gradient(cell) @ values
             each[:] = slopes @ self._signs[: len(slopes)]
         return products
+
+
+def _connect(edges: tuple[Ints, Ints], size: int) -> tuple[int, Ints]:
+    graph = sparse.coo_array((np.ones(len(edges[0])), edges), (size, size))
+    return csgraph.connected_components(graph, directed=False)
 
 
 def _shared_vertices(

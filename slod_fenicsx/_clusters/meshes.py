@@ -95,7 +95,8 @@ class ClusterMeshes(Meshes):
                 f"{self.cells.summary} is more clusters than the nodes allow for degree={degree}: "
                 f"one has {self.cells.fewest_inside} nodes inside, which carry "
                 + (f"up to degree={highest}" if highest >= 0 else "no source")
-                + ". Give the problem a cluster_mesh with a smaller count"
+                + ". Give the problem a cluster_mesh with a smaller count. Dirichlet dofs are not "
+                "inside; a VariationalProblem with no meshes allows for regions of them"
             )
 
     def coordinates(self, cells: Ints, points: Floats) -> Floats:

@@ -15,6 +15,7 @@ from .._meshes.template import Template
 from .._support.checks import check_integer
 from .._support.parallel import check_same, shared_errors
 from .._support.typing import Bools, Ints
+from .dofs import Dofs
 from .geometry import Geometry
 from .meshes import ClusterMeshes
 from .numbering import unroll
@@ -78,10 +79,14 @@ def cluster_mesh(
 
 
 def cluster_space(space: fem.FunctionSpace, is_fixed: Bools) -> MeshPair:
-    """Return the default clusters, in which cells with none but fixed dofs do not count."""
+    """Return the default clusters. A cell does not count if it has a component with no free dof."""
     check_mesh("mesh", domain := space.mesh, None, None)
     own = domain.topology.index_map(domain.topology.dim).size_local
-    is_counted = ~is_fixed[unroll(space.dofmap)[:own]].all(axis=1)
+    is_free, components = (
+        ~is_fixed[unroll(space.dofmap)[:own]],
+        Dofs(space.ufl_element()).components,
+    )
+    is_counted = (is_free @ (components[:, None] == np.unique(components))).all(axis=1)
     has_any = domain.comm.allreduce(is_counted.any(), MPI.LOR)
     return _ClusterPair(domain, _divide(domain, None, is_counted | (not has_any)), None, None)
 

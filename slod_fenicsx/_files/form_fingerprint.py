@@ -77,7 +77,8 @@ def find_difference(
         )
         if (cells := ~(changes.max(axis=1) <= unit * (NEGLIGIBLE / 10 + 10 * blur))).any():
             if name == "nodes" and not np.allclose(saved["dirichlet"], present["dirichlet"]):
-                meaning = MEANINGS["dirichlet"]  # These dofs take other places in a cluster.
+                # These dofs take other places in a cluster, so the two cannot be told apart.
+                meaning = f"another mesh, or {MEANINGS['dirichlet']}"
             x = coarse.midpoints[cells][0].round(6).tolist()
             return meaning + ("" if cells.all() else f", first near x = {x}")
     return ""

@@ -17,6 +17,8 @@ INTEGRAL_TYPES = ("cell", "exterior_facet", "interior_facet")
 
 def check_bilinear(name: str, form: Any) -> fem.FunctionSpace:
     """Refuse all but a real bilinear form on one Lagrange space, and return that space."""
+    if isinstance(form, ufl.Form) and any(each.part() is not None for each in form.arguments()):
+        raise ValueError(f"{name} must be on one function space; join its parts by mixed_element")
     if not isinstance(form, ufl.Form) or len(form.arguments()) != 2:
         kinds = {0: "a functional", 1: "a linear form"}
         got = kinds.get(len(form.arguments()), "") if isinstance(form, ufl.Form) else ""
@@ -25,8 +27,6 @@ def check_bilinear(name: str, form: Any) -> fem.FunctionSpace:
             f"{name} must be a bilinear UFL form, got {got or type(form).__name__}: "
             f"{describe(str(form))}{advice}"
         )
-    if any(each.part() is not None for each in form.arguments()):
-        raise ValueError(f"{name} must be on one function space; join its parts by mixed_element")
     test, trial = (each.ufl_function_space() for each in form.arguments())
     if not isinstance(trial, fem.FunctionSpace):
         raise TypeError(f"{name} must be on a function space of DOLFINx, got {describe(trial)}")

@@ -1,6 +1,7 @@
 """The operator on clusters, from its assembled matrix."""
 
 import functools
+import itertools
 import weakref
 from typing import NamedTuple
 
@@ -135,15 +136,26 @@ class FormOperator(Operator):
     @functools.cached_property
     def singularity(self) -> str:
         """See `Operator.singularity`. It looks for constants, in all components and in each."""
-        coarse = self.cells
-        constants = [coarse.is_real.astype(float), *np.moveaxis(coarse.ones, 2, 0)]
-        causes = {False: "any constant can be added to u", True: "nothing leaves or decays"}
-        for transposed, cause in causes.items() if len(self.floating_parts) else ():
-            for constant in constants[: 1 if coarse.components == 1 else None]:
-                counts = self._by_part(1.0 * (self._beyond_rounding(constant, transposed) != 0))
-                if len(singular := self.floating_parts[counts[self.floating_parts] == 0]):
-                    x = coarse.midpoints[np.isin(coarse.parts, singular)][0].tolist()
-                    return cause + f" on the part of the domain around x = {x}" * (len(counts) > 1)
+        coarse = self.forms.meshes.cells
+        (count, parts), is_fixed = coarse.node_parts, np.zeros(coarse.masses.shape, bool)
+        is_fixed[:, : coarse.width] = self.own_dirichlet
+
+        def parts_with(nodes: Bools) -> Bools:
+            return total(self.comm, np.bincount(parts[nodes], minlength=count)) > 0
+
+        constants = {"u": coarse.is_real}
+        for number in range(coarse.components if coarse.components > 1 else 0):
+            constants[f"component {number} of u"] = coarse.ones[..., number] > 0
+        for transposed, (name, nodes) in itertools.product((False, True), constants.items()):
+            if (singular := parts_with(nodes) & ~parts_with(nodes & is_fixed)).any():
+                products = self._beyond_rounding(nodes.astype(float), transposed)
+                singular &= ~parts_with((products != 0) & ~is_fixed)
+            if singular.any():
+                x = coarse.coordinates(coarse.own)[parts == singular.argmax()]
+                x = total(self.comm, x.sum(axis=0)) / total(self.comm, len(x))
+                where = f" on the part of the domain around x = {x.round(6).tolist()}"
+                causes = f"any constant can be added to {name}", "nothing leaves or decays"
+                return causes[transposed] + where * int(parts_with(coarse.is_real).sum() > 1)
         return ""
 
     @functools.cached_property

@@ -28,6 +28,11 @@ SOLVED_SHARE, FEWEST_VERTICES = 1 / 16, 8
 def estimate_fine_error(model: Model, f: Value) -> float:
     """Return the estimated relative H¹ error of the fine solution against the PDE's. Collective."""
     load = model.read(source := Source("f", f, model.operator.meshes))
+    if model.operator.meshes.element.embedded_superdegree == 0:
+        raise ValueError(
+            "estimate_fine_error needs elements of degree 1 or more, got degree 0: such a form "
+            "says nothing of a gradient. Compare the solutions on two meshes"
+        )
     if model.operator.cells.dim > 1 and source.has_points:
         return math.inf  # The PDE's solution is not in H¹.
     richer, solution = _Richer(model, f), Solution(model, load)

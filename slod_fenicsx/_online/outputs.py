@@ -55,7 +55,9 @@ class Outputs:
         Returns:
             An array of shape (outputs,) or (outputs, k).
         """
-        model, is_array = self._model, _is_array(values)
+        model, shape = self._model, self._model.operator.meshes.shape
+        is_vector = isinstance(values, tuple) and shape[:1] == (len(values),)
+        is_array = _is_array(values) and not is_vector
         check_same(model.operator.comm, **{"whether values is an array": is_array})
         if not is_array:
             model.refresh()

@@ -70,6 +70,7 @@ class ParametricModel(Model):
         self.iterations = Recent[TwoLevel]()
         self._corrections = Recent[Correction]()
         self._of_data = Recent[Any]()
+        self._data_terms()  # So that the first answer does no work on the fine mesh either.
 
     @property
     def iteration(self) -> TwoLevel:
@@ -188,27 +189,24 @@ class ParametricModel(Model):
 
     def _test_lift(self, lifted: Lifted | None, data: BoundaryData | None) -> Tested:
         """Return the products with F − A(μ)ψ, for the Neumann and Robin load F and a lift ψ."""
-        projection = self._projection
         if lifted is None:
-            return Tested(
-                *map(np.zeros, (self.basis.size, projection.probes.count, self.basis.size))
-            )
-
-        def test_terms() -> list[Floats]:
-            load = np.zeros_like(lifted.lift.values)
-            load[:, : self.operator.cells.width] = data.loads if data else 0
-            terms = (
-                projection.test_all(load - each.apply(lifted.lift.values))
-                for each in projection.terms
-            )
-            return [np.array(each) for each in zip(*terms, strict=True)]
-
-        terms = (
-            self._of_data.get(self.lifts_made, test_terms)
-            if lifted is self.lifted
-            else test_terms()
-        )
+            size = self.basis.size
+            return Tested(np.zeros(size), np.zeros(self._projection.probes.count), np.zeros(size))
+        terms = self._data_terms() if lifted is self.lifted else self._test_terms(lifted, data)
         return Tested(*(self.expansion.weights() @ each for each in terms))
+
+    def _data_terms(self) -> list[Floats]:
+        return self._of_data.get(self.lifts_made, lambda: self._test_terms(self.lifted, self.data))
+
+    def _test_terms(self, lifted: Lifted | None, data: BoundaryData | None) -> list[Floats]:
+        """Return those products with a row for each term of A(μ)."""
+        if lifted is None:
+            return []
+        projection, values = self._projection, lifted.lift.values
+        load = np.zeros_like(values)
+        load[:, : self.operator.cells.width] = data.loads if data else 0
+        terms = (projection.test_all(load - each.apply(values)) for each in projection.terms)
+        return [np.array(each) for each in zip(*terms, strict=True)]
 
     def _test_polynomials(self, number: int) -> tuple[Floats, Floats, sparse.csr_array]:
         """Return BᵀΦ by the basis' entries, WᵀB and ΠB, for the polynomials' loads of one term."""

@@ -152,15 +152,19 @@ class Interpolation(Expansion):
 
     def check_steady(self) -> None:
         """See `Expansion.check_steady`. That takes fine work only if 1ᵀA·1 nearly vanishes."""
-        key = self.version
-        if key == self._posed or not len(self.reference.floating_parts):
-            return
+        if (key := self.version) != self._posed and (self.reference.singularity or self._is_closed):
+            self._equation.current_operator().check_steady()
+        self._posed = key
+
+    @property
+    def _is_closed(self) -> bool:
+        """Whether 1ᵀA·1 nearly vanishes on a part with no Dirichlet node."""
+        if not len(self.reference.floating_parts):
+            return False
         weights = self.weights()
         unexplained = max(HALF_PRECISION, TOLERANCE * (self.misfit > NEGLIGIBLE), self.misfit)
         net, gross = weights @ self._outflows[0], np.abs(weights) @ self._outflows[1]
-        if (np.abs(net) <= unexplained * gross).any():
-            self._equation.current_operator().check_steady()
-        self._posed = key
+        return bool((np.abs(net) <= unexplained * gross).any())
 
     @functools.cached_property
     def _outflows(self) -> Floats:

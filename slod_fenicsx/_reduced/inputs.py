@@ -40,6 +40,15 @@ class Inputs:
                     f"inputs[{number}] must be no Constant of the coefficients and no earlier "
                     f"input, got one with the value {each.value}; the former are parameters"
                 )
+        for number, each in enumerate(inputs):
+            if isinstance(each, fem.Constant) and each.ufl_shape:
+                now, moved = (self._evaluate([each.value + i], [each]) for i in range(2))
+                if total(self._comm, (now != moved).any()):
+                    raise ValueError(
+                        f"inputs[{number}] must be a source or a scalar Constant, got a Constant "
+                        f"of the shape {each.ufl_shape} in the boundary data. Give each component "
+                        "a condition and a Constant of its own"
+                    )
         self._in_operator, self._of_boundary = in_operator, Recent[dict[int, Datum]]()
 
     def terms(self) -> list[Terms]:
@@ -66,8 +75,9 @@ class Inputs:
         sizes = total(self._comm, shares)
         for number in np.flatnonzero(sizes == 0).tolist():
             raise ValueError(
-                f"inputs[{number}] must be a source that is not zero, or a Constant in the "
-                f"boundary data, got {describe(self._inputs[number])}"
+                f"inputs[{number}] must be a source that is not zero at the present values of its "
+                f"Constants, or a Constant in the boundary data, got "
+                f"{describe(self._inputs[number])}"
             )
         return sizes
 
@@ -77,16 +87,17 @@ class Inputs:
             return {}
         zero, nodes = self._evaluate(np.zeros(count)), self._learner.model.operator.cells.num_nodes
         units = [self._evaluate(each) - zero for each in np.eye(count)]
-        for sign in 1, -1:
-            trial = sign * np.random.default_rng(0).uniform(1.5, 3, count)
+        fixed_size = total(self._comm, np.abs(zero).sum())
+        for scale in 1, -1, 1e6, -1e6:
+            trial = scale * np.random.default_rng(0).uniform(1.5, 3, count)
             exact = self._evaluate(trial)
             gap = exact - zero - np.tensordot(trial, units, 1)
             gap_size, size = total(self._comm, [np.abs(gap).sum(), np.abs(exact).sum()])
-            if not gap_size <= NEGLIGIBLE * size:
+            if not gap_size <= NEGLIGIBLE * (size + abs(scale) * fixed_size):
                 names = ", ".join(f"inputs[{number}]" for number in self._scalars)
                 raise ValueError(
                     f"the boundary data must be linear in the Constants {names}, but at the values "
-                    f"{trial.round(2).tolist()} they are {gap_size / size:.0e} off that"
+                    f"{trial.round(2).tolist()} they are {gap_size / max(size, gap_size):.0e} off"
                 )
 
         def read(values: Floats, loads: Floats) -> Datum:
@@ -96,9 +107,9 @@ class Inputs:
         pairs = zip(self._scalars, units, strict=True)
         return {number: read(*each) for number, each in pairs if total(self._comm, each.any())}
 
-    def _evaluate(self, values: Floats) -> Floats:
-        """Return the Dirichlet values and the loads on facets, for some values of the Constants."""
-        constants = list(self._scalars.values())
+    def _evaluate(self, values: Any, constants: Sequence[fem.Constant] = ()) -> Floats:
+        """Return the Dirichlet values and the loads on facets, for values of the scalar inputs."""
+        constants = constants or list(self._scalars.values())
         present = [each.value.copy() for each in constants]
         try:
             for each, value in zip(constants, values, strict=True):

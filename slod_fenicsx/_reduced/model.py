@@ -38,7 +38,7 @@ class ReducedModel:
     """
 
     def __init__(
-        self, family: Family, error: float, dt: float | None, steps: int, *, is_settled: bool
+        self, family: Family, error: float, dt: float | None, steps: float, *, is_settled: bool
     ) -> None:
         self._family, self._dt, self._steps, self._is_settled = family, dt, steps, is_settled
         self.order, self.error = family.tables[0].shape[1], float(error)
@@ -47,7 +47,8 @@ class ReducedModel:
     def __repr__(self) -> str:
         return (
             f"<reduced model of order {self.order}, with {self._inputs} inputs and "
-            f"{self._outputs} outputs, error={self.error:.1e}>"
+            f"{self._outputs} outputs, dt={self._dt}, ranges={self._family.box.T.tolist()}, "
+            f"error={self.error:.1e}>"
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -123,24 +124,27 @@ class ReducedModel:
         for place in np.flatnonzero((values < box[0] - slack[0]) | (values > box[1] + slack[1])):
             raise ValueError(
                 f"mu[{place}] must be in its range from {box[0, place]:g} to {box[1, place]:g}, "
-                f"got {values[place]:g}. Reduce the space for a wider range"
+                f"got {values[place]:.10g}. Reduce the space for a wider range"
             )
         return values
 
     def _read_inputs(self, w: Any, axes: int) -> tuple[Floats, float | None]:
         """Return w as a signal, and the step; and warn of a use that was not measured."""
         given = as_real_array("w", w)
-        steps = max(1, len(given)) if axes == given.ndim == 2 else self._steps
-        signal = _read("w", given, (steps, self._inputs)[-axes:]).reshape(-1, self._inputs, 1)
+        if given.ndim != axes or given.shape[-1] != self._inputs or not given.size:
+            shape = f"(steps, {self._inputs})" if axes == 2 else f"({self._inputs},)"
+            raise ValueError(f"w must have the shape {shape}, got {given.shape}: {describe(w)}")
+        check_finite("w", given)
+        steps = len(signal := given.reshape(-1, self._inputs, 1))
         if axes == 2 and self._dt is None:
             raise ValueError(
                 f"w must have one axis, as the model is steady, got the shape {given.shape}. For "
                 "runs, give reduce dt and steps"
             )
-        if not self._is_settled and (axes == 1 or steps > self._steps):
+        if steps > self._steps or (axes == 1 and not self._is_settled):
             use = "a steady state" if axes == 1 else f"the {steps} steps of w"
             message = (
-                f"the model was made for {self._steps} steps, and its error for {use} is not "
+                f"the model was made for {self._steps:.0f} steps, and its error for {use} is not "
                 f"known. Reduce the space with {'no dt' if axes == 1 else 'more steps'}"
             )
             judge(MPI.COMM_SELF, np.inf, lambda *_: AccuracyWarning(message))

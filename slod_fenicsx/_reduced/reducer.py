@@ -25,7 +25,7 @@ from .._time.learned_engine import LEAST_TOLERANCE
 from .family import HIGHEST_DEGREE, Family, create_family
 from .model import ReducedModel
 from .sampler import Sampler
-from .system import System, balanced_modes
+from .system import COMBINATIONS, System, balanced_modes
 
 # The runs' first tolerance is this multiple of the outputs', as it bounds their errors loosely.
 SLACK = 100
@@ -97,7 +97,7 @@ class _Reducer:
         others = self._random.integers(2, size=(len(corners), max(0, count - MOST_VARIED)))
         units = np.vstack([np.full(count, 0.5), np.hstack([corners, others])])[: 1 + 8 * count]
         self._trained = list(parameters.from_unit(units))
-        # Whether the steady state is learned too, so that runs of any length are served.
+        # Whether the steady state is learned too, so that `solve` is served.
         self._has_steady = all(map(sampler.has_steady_state, self._trained))
         for mu in self._trained if dt is None and not self._has_steady else ():
             with parameters.at(mu):
@@ -105,27 +105,29 @@ class _Reducer:
 
     def finish(self) -> ReducedModel:
         """Return the model, or raise a `ToleranceError`."""
-        count, held_back = self._find_basis()
-        exact = [self._sampler.project(mu) for mu in held_back]
-        modes = self._compress(count)
-        family, error = self._interpolate(
-            lambda mu: self._sampler.project(mu, count).restricted(modes), held_back, exact
-        )
-        if not error <= self._tolerance:
-            raise self._failure(
-                error,
-                f"{len(family.degrees)} samples do not interpolate the problem in its parameters. "
-                "Take narrower ranges; SUPG's parameter has a kink, which a finer mesh avoids",
-            )
-        models = [family.at(mu) for mu in held_back]
-        is_settled = self._dt is None or (
-            self._has_steady and all(map(self._settles, models, exact))
-        )
-        reduced = ReducedModel(family, error, self._dt, self._steps, is_settled=is_settled)
+        samples, wanted = 0, 3 + 2 * self._count
+        # Matrices that take many nodes to interpolate can hide an event between a few samples.
+        while wanted > 2 * samples:
+            count, held_back = self._find_basis(samples := wanted)
+            exact = [self._sampler.project(mu) for mu in held_back]
+            family, error = self._interpolate(self._compress(count), held_back, exact)
+            if not error <= self._tolerance:
+                raise self._failure(
+                    error,
+                    f"{len(family.degrees)} samples do not interpolate the problem in its "
+                    "parameters. Take narrower ranges; SUPG's parameter has a kink, which a finer "
+                    "mesh avoids",
+                )
+            wanted = min(len(family.degrees), HIGHEST_DEGREE)
+        models, is_steady = [family.at(mu) for mu in held_back], self._dt is None
+        is_settled = is_steady or (self._has_steady and all(map(self._settles, models, exact)))
+        is_over = is_settled and not is_steady and all(map(self._comes_to_rest, exact))
+        steps = math.inf if is_over else self._steps
+        reduced = ReducedModel(family, error, self._dt, steps, is_settled=is_settled)
         log(self._comm, "%r took %d solves", reduced, self._sampler.engine.solves)
         return reduced
 
-    def _find_basis(self) -> tuple[int, list[Floats]]:
+    def _find_basis(self, samples: int) -> tuple[int, list[Floats]]:
         """Return how many functions are enough, and the new parameters at which that was seen.
 
         There the runs go on learning, and their larger basis stands for the fine model.
@@ -133,10 +135,8 @@ class _Reducer:
         sampler, level = self._sampler, min(1, SLACK * self._tolerance)
         while True:
             self._learn(self._trained, level)
-            count, held_back, checked = sampler.engine.size, self._draw(), level
-            # A basis that has hardly grown would agree with itself.
-            while sampler.engine.size < 1.25 * count + 2 and checked > LEAST_TOLERANCE:
-                self._learn(held_back, checked := checked / TIGHTER)
+            count, held_back = sampler.engine.size, self._draw(samples)
+            checked = self._outgrow(held_back, level)
             error = max(
                 self._gap(sampler.project(mu, count), sampler.project(mu)) for mu in held_back
             )
@@ -150,15 +150,26 @@ class _Reducer:
                     "the inputs reach the outputs, within the steps of a run",
                 )
             self._trained += held_back
-            level = max(
-                checked * min(1, TIGHTER * self._tolerance / DOUBT / error) ** 0.5, LEAST_TOLERANCE
-            )
+            gain = min(1, TIGHTER * self._tolerance / DOUBT / error) ** 0.5 if self._dt else 1
+            level = max(checked * gain, LEAST_TOLERANCE)
 
-    def _compress(self, count: int) -> Floats:
-        """Return the fewest combinations of the first functions that do as well as these."""
+    def _outgrow(self, points: list[Floats], level: float) -> float:
+        """Learn at new parameters until the basis is far better. Return a tolerance that gains.
+
+        A basis that has hardly grown would agree with itself. Steady solutions join it exactly.
+        """
+        engine, level = self._sampler.engine, level / TIGHTER
+        enough = 1.25 * engine.size + 2
+        self._learn(points, max(LEAST_TOLERANCE, level * bool(self._dt)))
+        while self._dt and engine.size < enough and level > LEAST_TOLERANCE:
+            self._learn(points, level := level / TIGHTER)
+        return level
+
+    def _compress(self, count: int) -> Callable[[Floats], System]:
+        """Return the systems in the fewest combinations of the first functions that do as well."""
         systems = [self._sampler.project(mu, count) for mu in self._trained]
         if self._dt is None:  # Its functions are solutions, and hardly depend on each other.
-            return np.eye(len(systems[0].mass))
+            return lambda mu: self._sampler.project(mu, count)
         timings = [(self._steps, self._dt)] + [(1, None)] * self._has_steady
         gramians = np.sum([each.gramians(*timing) for each in systems for timing in timings], 0)
         modes, goal = balanced_modes(gramians, systems[0].mass), SPARE_SHARE * self._tolerance
@@ -172,7 +183,9 @@ class _Reducer:
 
         # Between the samples a few more modes matter, which a quarter more allows for.
         least = bisect.bisect_left(range(len(modes)), True, key=is_enough)
-        return modes[:, : least + least // 4 + 2]
+        return lambda mu: self._sampler.project(mu, count).restricted(
+            modes[:, : least * 5 // 4 + 2]
+        )
 
     def _learn(self, points: list[Floats], level: float) -> None:
         for mu in progress_bar(self._comm, "Reducing", "sample", points):
@@ -182,11 +195,10 @@ class _Reducer:
             self._sampler.learn_runs(mu, level, self._dt, self._steps)
             self._has_steady = self._has_steady and self._sampler.try_steady(mu, level)
 
-    def _draw(self) -> list[Floats]:
+    def _draw(self, samples: int) -> list[Floats]:
         """Return new parameters. They gather towards the ends of the ranges, as errors do."""
         if not self._count:
             return self._trained[:1]
-        samples = 3 + 2 * self._count
         strata = np.transpose([self._random.permutation(samples) for _ in range(self._count)])
         units = np.sin(np.pi / 2 * (strata + self._random.random(strata.shape)) / samples) ** 2
         return list(self._parameters.from_unit(units))
@@ -265,6 +277,18 @@ class _Reducer:
             not system.mass.size or (linalg.eigvals(system.stiffness, system.mass).real > 0).all()
         )
         return bool(is_stable) and self._gap(system, exact, is_steady=True) <= self._tolerance
+
+    def _comes_to_rest(self, exact: System) -> bool:
+        """Tell whether the outputs after a jump are steady all through a run's last quarter.
+
+        Only then have the runs shown all that a longer one would.
+        """
+        outputs, inputs = self._sampler.sizes[:, :1], self._sampler.sizes[0, :, None]
+        w = self._random.standard_normal((1, len(inputs), min(len(inputs), COMBINATIONS))) / inputs
+        late = exact.run(w.repeat(self._steps, axis=0), self._dt)[0][3 * self._steps // 4 :]
+        steady = exact.run(w, None)[0]
+        gaps, sizes = (np.linalg.norm(each / outputs, axis=2) for each in (late - steady, steady))
+        return bool((gaps <= self._tolerance * np.maximum(sizes, FAINT * sizes.max())).all())
 
     def _failure(self, error: float, cause: str) -> ToleranceError:
         failure = ToleranceError(

@@ -93,10 +93,9 @@ class Sampler:
     def has_steady_state(self, mu: Floats) -> bool:
         """Tell whether the steady problem has a unique solution."""
         with self._parameters.at(mu):
-            operator = self.engine.operator
-            return not (
-                len(operator.floating_parts) and self.engine.equation.current_operator().singularity
-            )
+            model = self._learner.model
+            may_float = model.shift or len(model.operator.floating_parts)
+            return not (may_float and model.equation.current_operator().singularity)
 
     def project(self, mu: Floats, count: int | None = None) -> System:
         """Return the Galerkin model in the first ``count`` functions, or in all."""

@@ -17,8 +17,9 @@ def local_failures(place: str) -> Iterator[None]:
             yield
     except (np.linalg.LinAlgError, FloatingPointError, SolverError) as error:
         raise LocalSolveError(
-            f"the local solve on {place} failed: {error}. Keep stabilization='supg' or add "
-            "refinements, check a negative reaction or Robin coefficient, and loosen or remove "
-            "any petsc_options. A saddle point, such as Stokes' problem, has singular patches "
-            "unless its form is stabilized or penalized"
+            f"the local solve on {place} failed: {error}. Check a negative reaction or Robin "
+            "coefficient, and loosen or remove any petsc_options. For a problem by coefficients, "
+            "keep stabilization='supg' or add refinements. A form has singular patches if it is a "
+            "saddle point that is neither stabilized nor penalized, such as Stokes' problem; or if "
+            "an unknown has no term on some cells"
         ) from error

@@ -39,7 +39,10 @@ def _create_bar(comm: MPI.Comm, title: str, unit: str, **more: Any) -> Any:
 
 
 class Effort:
-    """Counts its ``with`` blocks. A bar shows during each, once all have taken long."""
+    """Counts its ``with`` blocks, and shows a bar once they have taken long.
+
+    On a terminal it shows during each block; in a pipe, seldom.
+    """
 
     def __init__(self, comm: MPI.Comm, title: str, unit: str) -> None:
         self._arguments, self._count, self._seconds = (comm, title, unit), 0, 0.0
@@ -47,6 +50,7 @@ class Effort:
     def __enter__(self) -> None:
         is_long, self._start = self._seconds > BAR_DELAY, time.perf_counter()
         self._bar = _create_bar(*self._arguments, initial=self._count, delay=0) if is_long else None
+        self._seconds *= not is_long or sys.stderr.isatty()
 
     def __exit__(self, *_: object) -> None:
         self._count += 1

@@ -61,7 +61,7 @@ def adapt_steps(
         time = end if done + ticks == whole else start.time + span * (done + ticks) / whole
         if count == MOST_STEPS:
             raise _too_tight(tolerance, scheme, f"more steps than those up to time {moment.time}")
-        if not signals.are_straight(moment.time, time, tolerance):
+        if level < LAST_LEVEL and not signals.are_straight(moment.time, time, tolerance):
             level, at_level = level + 1, 0
             continue
         trial, local = _try_step(scheme, attempt, moment, length, time)
@@ -117,7 +117,8 @@ def _foresee(
     pending = [(1 - k / count, 1 / count) for k in range(count)]
     while pending:
         share, width = pending.pop()
-        if not signals.are_straight(moment.time, time := start.time + share * span, FADED):
+        time = start.time + share * span
+        if width > 2.0**-LAST_LEVEL and not signals.are_straight(moment.time, time, FADED):
             pending += [(share, width / 2), (share - width / 2, width / 2)]
             continue
         moment = attempt(moment, width * span, min(time, end))

@@ -112,9 +112,8 @@ class Reducer:
         self.hasty = 0
         # Otherwise the space's steady solution is not the run's, or is large enough to cost digits.
         is_plain = not has_reaction and not self._model.expansion.has_parameters
-        self._has_steady_state = (
-            is_plain and not len(operator.floating_parts) and reduction.is_dissipative
-        )
+        is_closed = self._model.shift or len(operator.floating_parts)
+        self._has_steady_state = is_plain and not is_closed and reduction.is_dissipative
         self._forget()
 
     @contextmanager

@@ -26,6 +26,7 @@ from .._support.checks import check_finite
 from .._support.memory import check_memory
 from .._support.parallel import shared_errors, total
 from .._support.progress import progress_bar
+from .._support.rounding import HALF_PRECISION
 from .._support.typing import Floats, Value
 from .._values.expressions import Formula, is_uniform
 from .._values.user_value import Field
@@ -74,15 +75,27 @@ class Signals:
         self._scales = np.abs(table - np.median(table, axis=0)).mean(axis=0)
 
     def are_straight(self, start: float, end: float, tolerance: float) -> bool:
-        """Tell whether all are linear between two times, to a fraction of their mean variation."""
-        if not self or end - start <= (1 + SAME_DATA) * (self._times[1] - self._times[0]):
+        """Tell whether all are linear between two times, to a fraction of their mean variation.
+
+        A step that is shorter than dt may bend by as much more. So the one that crosses a jump is
+        about ``tolerance`` times dt long, and a pulse keeps its integral to that fraction.
+        """
+        if not self:
             return True
         first = max(0, np.searchsorted(self._times, start, side="right") - 1)
-        part = self._table[first : np.searchsorted(self._times, end) + 1]
-        bends = np.abs(part - np.linspace(part[0], part[-1], len(part))).max(axis=0)
-        return bool(
-            (bends <= tolerance * self._scales + SAME_DATA * np.abs(part).max(axis=0)).all()
+        recorded = self._table[first : np.searchsorted(self._times, end) + 1]
+        # A step's scheme reads the data at its end alone, and would not see when they jumped.
+        inside = self._sample(start + (end - start) * np.array([HALF_PRECISION, 0.5, 1]))
+        steps = (end - start) / (self._times[1] - self._times[0])
+        sizes = np.maximum(self._scales, np.ptp(recorded, axis=0)) / min(steps, 1)
+        return _is_straight(inside, tolerance * sizes) and (
+            steps <= 1 + SAME_DATA or _is_straight(recorded, tolerance * self._scales)
         )
+
+    def _sample(self, times: Floats) -> Floats:
+        """Return a row of signals for each of a few times."""
+        factors = [each.at(times[None], clock=self._clock) for each in self._factors]
+        return np.column_stack([*factors, np.array(list(map(self._read, times)))])
 
     def _read(self, time: float) -> Floats:
         assert self._clock is not None
@@ -149,6 +162,11 @@ class Signals:
 
     def _projecting(self, read: Reader) -> Callable[[], Floats]:
         return lambda: _project_rows(self._engine.operator, read())
+
+
+def _is_straight(rows: Floats, bounds: Floats) -> bool:
+    bends = np.abs(rows - np.linspace(rows[0], rows[-1], len(rows))).max(axis=0)
+    return not (bends > bounds + SAME_DATA * np.abs(rows).max(axis=0)).any()
 
 
 def _project_rows(operator: Operator, values: Floats) -> Floats:

@@ -12,6 +12,7 @@ import slod_fenicsx as slod
 
 from helpers import (
     WORLD,
+    create_box,
     create_cells,
     create_curved,
     create_problem,
@@ -22,7 +23,8 @@ from helpers import (
     side,
     solve_plainly,
 )
-from users_forms import convection, create_domain, inlet
+from stepping_helpers import follow
+from users_forms import convection, create_domain, elasticity, inlet
 
 pytestmark = pytest.mark.parallel
 
@@ -143,7 +145,8 @@ def test_what_cannot_work_is_refused():
     a, load, bcs = convection(domain)
     (v, u), other = a.arguments(), fem.functionspace(domain, ("Lagrange", 2))
     fluxes = fem.functionspace(domain, ("RT", 1))
-    problem = slod.VariationalProblem
+    problem, mixed = slod.VariationalProblem, ufl.MixedFunctionSpace(other, other.clone())
+    parts = ufl.TrialFunctions(mixed), ufl.TestFunctions(mixed)
     for call, kind, message in [
         (lambda: problem(load), TypeError, "a must be a bilinear.*a linear form"),
         (lambda: problem(fem.form(a)), TypeError, "pass the UFL"),
@@ -162,6 +165,7 @@ def test_what_cannot_work_is_refused():
             "finite",
         ),
         (lambda: problem(a, inlet(other)), ValueError, r"bcs\[0\] must be on the space"),
+        (lambda: problem(sum(map(ufl.inner, *parts)) * ufl.dx), ValueError, "mixed_element"),
         (lambda: problem(a, [1]), TypeError, "bcs must be"),
         (lambda: problem(a, mass=load), TypeError, "mass must be a bilinear"),
         (
@@ -243,3 +247,56 @@ def test_projecting_a_load_on_facets_warns():
     with pytest.warns(slod.AccuracyWarning, match="polynomial part of f.*facets"):
         space.project(v * ufl.ds)
     assert not space.project(0 * v * ufl.dx(space.problem.meshes.fine)).any()
+
+
+def check_closed(a, load, bcs, message):
+    """A steady solve is refused, and a plain stepper is right."""
+    space = slod.create_space(slod.VariationalProblem(a, bcs), degree=2)
+    with pytest.raises(ValueError, match=f"no unique solution: any constant.*{message}"):
+        space.solve(load)
+    assert follow(space, load, dt=0.05) < 0.05
+
+
+@pytest.mark.parametrize("diffusion", [0.3, 0])
+def test_a_closed_component_is_noticed(diffusion):
+    W = fem.functionspace(domain := create_box("triangle", 32), ("Lagrange", 1, (2,)))
+    (u, w), (v, z), grad = ufl.TrialFunctions(W), ufl.TestFunctions(W), ufl.grad
+    a = 0.03 * ufl.dot(grad(u), grad(v)) + u.dx(0) * v + u * (v - z)
+    a += fem.Constant(domain, float(diffusion)) * ufl.dot(grad(w), grad(z))
+    bcs = [fem.dirichletbc(1.0, dirichlet_dofs(W.sub(0), side(0, 0)), W.sub(0))]
+    check_closed(a * ufl.dx, v * ufl.dx, bcs, "component 1 of u")
+
+
+def test_a_closed_island_within_a_cluster_is_noticed():
+    square = create_domain(n=24, comm=MPI.COMM_SELF)
+    x, cells = square.geometry.x[:, :2], square.geometry.dofmaps[0]
+    island = np.array([[1.02, 0], [1.06, 0], [1.02, 0.04]])
+    element = square.ufl_domain().ufl_coordinate_element()
+    domain = create_cells(
+        np.vstack([x, island]), np.vstack([cells, len(x) + np.arange(3)]), element
+    )
+    check_closed(*convection(domain), r"around x = \[1.03")
+
+
+def test_a_kernel_that_is_not_constant_makes_a_stepper_learn():
+    W = fem.functionspace(domain := create_box("triangle", 24), ("Lagrange", 1, (2,)))
+    u, v, x = ufl.TrialFunction(W), ufl.TestFunction(W), ufl.SpatialCoordinate(domain)
+    a = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v))) * ufl.dx
+    pivot = fem.locate_dofs_geometrical(W, lambda x: np.hypot(x[0], x[1]) < 1e-9)
+    problem = slod.VariationalProblem(a, [fem.dirichletbc(np.zeros(2), pivot, W)])
+    assert follow(slod.create_space(problem, degree=2), x[0] * v[1] * ufl.dx) < 1e-3
+
+
+def test_a_component_that_is_given_on_half_the_domain():
+    a, load, bcs = elasticity(domain := create_domain())
+    W, half = a.arguments()[0].ufl_function_space(), mesh.locate_entities(domain, 2, is_left)
+    domain.topology.create_connectivity(2, 2)
+    bcs.append(fem.dirichletbc(0.0, fem.locate_dofs_topological(W.sub(1), 2, half), W.sub(1)))
+    space = slod.create_space(problem := slod.VariationalProblem(a, bcs), degree=2)
+    assert relative_error(problem, space.solve(load), problem.solve_fine(load)) < 1e-2
+    sensor = space.prepare_outputs(points=[(0.7, 0.5)])
+    assert sensor((1, 2)) == pytest.approx(sensor(space.project((1, 2))))
+
+
+def is_left(x):
+    return x[0] < 0.5

@@ -14,7 +14,7 @@ from dolfinx import fem, mesh
 import slod_fenicsx as slod
 
 from helpers import tag_cells, tag_facets
-from plain_dolfinx import LEFT, RIGHT, Condition, Point, Reference, half_at, sides_of
+from plain_dolfinx import LEFT, RIGHT, Condition, Point, Reference, as_script, half_at, sides_of
 
 DT = 0.04
 STEPS = DT * np.array([1, 1, 1, 0.5, 0.5, 1.5])
@@ -84,6 +84,7 @@ AXES = {
     "cell": CELLS,
     "kind": KINDS,
     "pair": PAIRS,
+    "statement": ["coefficients", "coefficients", "script"],
     "origin": ["fresh", "loaded", "resumed"],
     "medium": VALUES,
     "source": SOURCES,
@@ -129,6 +130,9 @@ class Case:
         self.seed, self.random = seed, np.random.default_rng(seed)
         counts, refinements, self.degree = CELLS[rows["cell"]]
         stabilization, order, peclet = ELEMENTS[rows["element"]]
+        self.is_script = rows["statement"] == "script"
+        if self.is_script and stabilization:  # A script's SUPG is in its sources too.
+            stabilization, order, peclet = ELEMENTS["galerkin"]
         self.training, self.follows = KINDS[rows["kind"]]
         pair_of, self.layers = PAIRS[rows["pair"]]
         self.meshes = pair_of(create_meshes(rows["cell"], counts, refinements + 1 - order))
@@ -149,15 +153,24 @@ class Case:
             for each in BOUNDARIES[rows["boundary"]](self.fixed, self.datum)
             if (sides := [tag for tag in each.sides if tag <= 2 * dim])
         ]
-        self.problem = slod.ConvectionDiffusion(
-            self.meshes,
-            **coefficients,
-            boundary=None if rows["boundary"] == "zero" else list(map(self.convert, conditions)),
-            stabilization=stabilization,
-            conservative=rows["form"] == "conservative",
-            element_degree=order,
-        )
-        self.plain = coefficients, conditions, bool(stabilization), rows["form"] == "conservative"
+        is_conservative = rows["form"] == "conservative"
+        if self.is_script:  # So are its data on facets.
+            conditions = [
+                each if each.coefficient is None else each._replace(value=0) for each in conditions
+            ]
+            script = as_script(self.meshes, order, coefficients, conditions, is_conservative)
+            self.problem = slod.VariationalProblem(*script, meshes=self.meshes)
+        else:
+            boundary = None if rows["boundary"] == "zero" else list(map(self.convert, conditions))
+            self.problem = slod.ConvectionDiffusion(
+                self.meshes,
+                **coefficients,
+                boundary=boundary,
+                stabilization=stabilization,
+                conservative=is_conservative,
+                element_degree=order,
+            )
+        self.plain = coefficients, conditions, bool(stabilization), is_conservative
 
         self.f = self.plain_f = SOURCES[rows["source"]](self.datum, 1, 2)
         if isinstance(self.f, Point):

@@ -63,6 +63,41 @@ def supg_parameter(domain, diffusion, b):
     return h / (2 * speed) * ufl.max_value(0, 1 - 2 * diffusion / (speed * h))
 
 
+def as_script(meshes, order, coefficients, conditions, is_conservative):
+    """Return the form a and the conditions as a script has them, with the very same Constants."""
+    domain, dim = meshes.fine, meshes.fine.topology.dim
+    space, x = fem.functionspace(domain, ("Lagrange", order)), ufl.SpatialCoordinate(domain)
+
+    def symbolic(value, tag=None, element=("DG", 0)):
+        if isinstance(value, dict):
+            return value.get(tag) or ufl.conditional(x[0] < 0.5, value[LEFT], value[RIGHT])
+        if isinstance(value, fem.Constant) or not callable(value):
+            return value or fem.Constant(domain, 0.0)
+        shape = value(np.zeros((3, 1))).shape[:-1]
+        function = fem.Function(fem.functionspace(domain, (*element, shape) if shape else element))
+        function.interpolate(value)
+        return function
+
+    u, v, n = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.FacetNormal(domain)
+    kappa, b, c = map(symbolic, coefficients.values())
+    dx, ds, bcs = ufl.dx(degree=2 * order), ufl.ds(subdomain_data=meshes.facet_tags), []
+    a = (kappa * ufl.dot(ufl.grad(u), ufl.grad(v)) + c * u * v) * dx
+    if is_conservative:
+        a += ufl.dot(b, n) * u * v * ds - u * ufl.dot(b, ufl.grad(v)) * dx
+    else:
+        a += ufl.dot(b, ufl.grad(u)) * v * dx
+    for sides, coefficient, value in conditions:
+        for tag in sides:
+            if coefficient is None:
+                given = symbolic(value, tag, ("Lagrange", order))
+                place = [space] * isinstance(given, fem.Constant)
+                dofs = dirichlet_dofs(space, sides_of(dim)[tag])
+                bcs.append(fem.dirichletbc(given, dofs, *place))
+            elif coefficient != 0:
+                a += symbolic(coefficient, tag) * u * v * ds(tag)
+    return a, bcs
+
+
 class Reference:
     """Solves s ∂ₜu − div(κ∇u) + b·∇u + cu = f, with the present values of all Constants."""
 

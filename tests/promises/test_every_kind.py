@@ -46,9 +46,9 @@ def gap(values, reference):
     return np.divide(*(MPI.COMM_WORLD.allreduce(size, MPI.MAX) for size in sizes))
 
 
-def prepare_outputs(case, owner):
+def prepare_outputs(case, owner, **more):
     v = ufl.TestFunction(case.problem.function_space)
-    return owner.prepare_outputs(points=[case.sensor], functionals=[v * ufl.dx])
+    return owner.prepare_outputs(points=[case.sensor], functionals=[v * ufl.dx], **more)
 
 
 def halves(space):
@@ -111,6 +111,8 @@ def check_agreement(case, model, steps):
         assert [each for each in steps if each.has_warned or not each.error < ROUNDING] == []
         return
     assert steady_error(case, model.solve(case.f, tolerance=1e-7)) < 1e-7
+    exact = case.reference.outputs(case.reference.solve(case.plain_f), case.sensor)
+    assert gap(prepare_outputs(case, model, tolerance=1e-8)(case.f), exact) < 1e-7
     if tolerance := case.rows["tolerance"]:  # It is for the peak, and these may be for a tenth.
         assert [each for each in steps if each.has_warned or not each.error < 10 * tolerance] == []
     answers = [*steps, *steady_answers(case, model)]
@@ -179,7 +181,7 @@ def other_calls(case, model, folder):
         lambda: slod.write_vtk(folder / "u.pvd", problem.solve_fine(1)),
         lambda: slod.compute_norms(problem, problem.solve_fine(1)),
     ]
-    if case.meshes.coarse:
+    if case.meshes.coarse and not case.is_script:
         baselines = slod.solve_supg, slod.solve_fem, slod.solve_ideal
         calls.append(lambda: [each(problem, 1) for each in baselines])
         calls += [lambda: model.patch_weights(0)] * (model is not problem)

@@ -14,9 +14,9 @@ import slod_fenicsx as slod
 from slod_fenicsx._reduced.family import create_family
 from slod_fenicsx._reduced.system import System
 
-from helpers import create_pair, run_python, side
+from helpers import create_pair, create_problem, run_python, side
 from random_problems import reduced
-from users_forms import create_domain, immobile_water
+from users_forms import create_domain, elasticity, immobile_water, inlet
 
 DT, STEPS, TOLERANCE = 0.05, 16, 1e-3
 SENSORS = [(0.7, 0.5), (0.5, 0.7), (0.9, 0.8)]
@@ -171,6 +171,43 @@ def test_a_longer_run_is_right_or_warns():
         short.solve([1])
 
 
+def test_a_right_steady_state_does_not_vouch_for_the_way_there():
+    problem = create_problem(create_pair(n=4, refinements=3), diffusion=0.05, velocity=(1, 0.2))
+    well, space = slod.PointSource([(0.2, 0.5)]), slod.create_space(problem, 1, degree=2)
+    model = space.reduce([well], points=[(0.6, 0.5)], dt=0.02, steps=3)
+    exact = space.prepare_outputs(points=[(0.6, 0.5)], tolerance=1e-8)(well)
+    assert model.solve([1]) == pytest.approx(exact, rel=TOLERANCE)
+    with pytest.warns(slod.AccuracyWarning, match="made for 3 steps"):
+        model.simulate(np.ones((60, 1)))
+
+
+@pytest.mark.slow
+def test_a_narrow_event_in_a_parameter_is_sampled():
+    meshes = create_pair(n=4, refinements=3)
+    (x, y), place = ufl.SpatialCoordinate(meshes.fine), fem.Constant(meshes.fine, 0.3)
+    inflow, sink = fem.Constant(meshes.fine, 1.0), ((x - place) ** 2 + (y - 0.5) ** 2) / 0.003
+    problem = slod.ConvectionDiffusion(
+        meshes,
+        diffusion=0.05,
+        velocity=(1, 0.2),
+        reaction=20 * ufl.exp(-sink),
+        boundary=[slod.Dirichlet(side(0, 0), inflow)],
+    )
+    space, sensor = slod.create_space(problem, 1, degree=2), [(0.6, 0.5)]
+    model = space.reduce([inflow], points=sensor, parameters={place: (0.2, 0.8)})
+    for place.value in np.linspace(0.45, 0.7, 11):
+        exact = problem.create_stepper(1, problem.solve_fine(0)).prepare_outputs(points=sensor)()
+        assert model.solve([1], [place.value]) == pytest.approx(exact, rel=TOLERANCE)
+
+
+def test_a_vector_in_the_boundary_data_is_no_input():
+    a, *_ = elasticity(domain := create_domain(n=16))
+    shift, space = fem.Constant(domain, (1.0, 2.0)), a.arguments()[0].ufl_function_space()
+    problem = slod.VariationalProblem(a, inlet(space, shift))
+    with pytest.raises(ValueError, match=r"inputs\[0\] must be a source or a scalar Constant"):
+        slod.create_space(problem).reduce([shift], points=SENSORS)
+
+
 def test_scipy_runs_the_matrices():
     case = channel(1)
     a, b, c, d, e = case.model.matrices(MU)
@@ -218,7 +255,7 @@ def test_cut_foreign_and_newer_files_are_refused(folder):
         (lambda m: m.simulate(W, [0.5, 0, 0]), r"mu\[0\] must be in its range from 0.02 to 0.1"),
         (lambda m: m.simulate(W, MU[:2]), r"mu must have the shape \(3,\), got \(2,\)"),
         (lambda m: m.simulate(W), "mu must have a value for each of 3"),
-        (lambda m: m.simulate(W.T, MU), r"w must have the shape \(3, 3\), got \(3, 16\)"),
+        (lambda m: m.simulate(W.T, MU), r"w must have the shape \(steps, 3\), got \(3, 16\)"),
         (lambda m: m.simulate(W[0], MU), "w must have the shape"),
         (lambda m: m.simulate(np.nan * W, MU), "w must be finite"),
         (lambda m: m.gradient(W, W, MU), r"weights must have the shape \(16, 2\)"),

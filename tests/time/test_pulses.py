@@ -51,6 +51,23 @@ def test_a_pulse_of_three_steps_is_seen_wherever_the_clock_is(place):
     assert difference(problem, adaptive, equal) < 0.35
 
 
+@pytest.mark.parametrize("scheme", ["euler", "bdf2", "crank_nicolson"])
+@pytest.mark.parametrize("start", [0.004, 0.207, 0.601])
+@pytest.mark.parametrize("is_numpy", [False, True])
+@pytest.mark.sweep(4)
+def test_a_switched_source_brings_its_whole_mass(scheme, start, is_numpy):
+    problem = create_problem(create_pair(n=2, refinements=2), velocity=(0, 0), boundary=[])
+    t, centre = (fem.Constant(problem.meshes.fine, each) for each in (0.0, start + 0.012))
+
+    def by_numpy(x):
+        return 0 * x[0] + (abs(t.value - centre.value) < 0.012)
+
+    stepper = slod.create_space(problem, 1).create_stepper(0.01, scheme=scheme)
+    f = by_numpy if is_numpy else ufl.conditional(abs(t - centre) < 0.012, 1, 0)
+    stepper.advance_to(0.8, f, clock=t, tolerance=1e-3)
+    assert stepper.means() == pytest.approx(0.024, rel=1e-3)
+
+
 @pytest.mark.parametrize("peak", [3.23, 3.5])
 def test_no_steps_are_spent_on_a_pulses_negligible_tail(peak, monkeypatch):
     space, steps, attempt = small_space(), [], Stepper._attempt
