@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from scipy import sparse
 
-from _measure import MUMPS
+from _experts import MUMPS
 
 
 class OnGrid(NamedTuple):

@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import numpy as np
 import ufl
@@ -22,23 +21,11 @@ from dolfinx.fem.petsc import LinearProblem, assemble_vector
 import slod_fenicsx as slod
 
 from _cases import CASES, Case, create_norm
+from _experts import MUMPS, create_solver, race_solvers
 
 comm = MPI.COMM_WORLD
 Result = dict[str, Any]
 
-MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-PRECONDITIONERS = {
-    "GAMG-ILU": {"pc_type": "gamg", "mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "ilu"},
-    "ILU(0)": {"pc_type": "ilu"},
-    "ILU(2)": {"pc_type": "ilu", "pc_factor_levels": 2},
-}
-if PETSc.Sys.hasExternalPackage("hypre"):
-    HMIS = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "strong_threshold": 0.5}
-    PRECONDITIONERS = {
-        "BoomerAMG-HMIS": {"pc_type": "hypre"}
-        | {f"pc_hypre_boomeramg_{key}": value for key, value in HMIS.items()},
-        "BoomerAMG": {"pc_type": "hypre"},
-    } | PRECONDITIONERS
 BATCH, POINTS, STEPS = 100, 4, 64
 
 
@@ -147,56 +134,14 @@ def measure_slod(case: Case, folder: Path) -> Result:
 
 def measure_krylov(case: Case, folder: Path, error: float) -> Result:
     """Find the preconditioned Krylov solver that first reaches this H¹ error, set-up included."""
-    meshes, best = case.create_meshes(), {"first": np.inf}
-    plain, defining = timed(
-        lambda: define_plainly(case, meshes, {"ksp_type": "none", "pc_type": "none"})
-    )
+    meshes, nothing = case.create_meshes(), {"ksp_type": "none", "pc_type": "none"}
+    plain, defining = timed(lambda: define_plainly(case, meshes, nothing))
     assembling = defining + timed(plain.solve)[1]
     judge = _create_judge(plain.u.function_space, folder)
-    for name, options in PRECONDITIONERS.items():
-        database, solver = PETSc.Options(f"{id(options)}_"), PETSc.KSP().create()
-        for key, value in options.items():
-            database[key] = value
-        solver.setOptionsPrefix(database.prefix)
-        solver.setOperators(plain.A)
-        solver.setFromOptions()
-        _, set_up = timed(solver.setUp)
-        for method in "gmres", "bcgs":
-            solver.setType(method)
-            limit = best["first"] - assembling - set_up
-            each = _time_to_reach(solver, plain, lambda x: judge(x) <= error, limit)
-            if each < limit:
-                best = {
-                    "solver": f"{method}, {name}",
-                    "first": assembling + set_up + each,
-                    "each": each,
-                }
-        solver.destroy()
-    return best
-
-
-def _time_to_reach(
-    solver: PETSc.KSP, plain: LinearProblem, is_accurate: Callable[[Any], bool], limit: float
-) -> float:
-    """Return the seconds of the iterations up to the first accurate one, if below the limit."""
-    start, excluded, next_check = time.perf_counter(), 0.0, np.inf
-    elapsed, solution = np.inf, plain.x.duplicate()
-
-    def stop(ksp: PETSc.KSP, iteration: int, residual: float) -> bool:
-        nonlocal excluded, next_check, elapsed
-        now = time.perf_counter()
-        seconds = now - start - excluded
-        # The error is costly, so look only when the residual has halved; this time is excluded.
-        if residual < next_check:
-            next_check = residual / 2
-            if iteration and is_accurate(ksp.buildSolution(solution).array):
-                elapsed = seconds
-            excluded += time.perf_counter() - now
-        return seconds > min(limit, 30) or elapsed < np.inf
-
-    solver.setConvergenceTest(stop)
-    solver.solve(plain.b, plain.x)
-    return elapsed
+    name, options = race_solvers(plain.A, plain.b, lambda x: judge(x) <= error, 30)
+    solver = create_solver(options, plain.A)
+    set_up, each = timed(solver.setUp)[1], timed(lambda: solver.solve(plain.b, plain.x))[1]
+    return {"solver": name, "first": assembling + set_up + each, "each": each}
 
 
 def _create_judge(space: fem.FunctionSpace, folder: Path) -> Callable[[np.ndarray], float]:

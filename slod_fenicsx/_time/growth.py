@@ -43,13 +43,10 @@ class Growth:
     In the long run those are far too high if a flow washes out what grows. Before they cause a
     warning, the solution for u = 1 and no data is stepped: by the maximum principle, no other grows
     more in a scalar problem.
-
-    Attributes:
-        most: The largest `transient` that it reports.
     """
 
     def __init__(self, run: LearningRun) -> None:
-        self._run, self._coarse, self.most = run, run.operator.cells, MOST_GROWTH
+        self._run, self._coarse = run, run.operator.cells
         self._of_rows, self._of_basis = Recent[tuple[float, float]](), Recent[float]()
         self._probe: Floats | None = None
         self._time, self._solves, self._largest, self._measured = 0.0, 0, 1.0, math.inf
@@ -58,7 +55,7 @@ class Growth:
         """Return by how much an error may grow in two crossings of the domain."""
         in_norm = self._rates()[0]
         exponent = 2 * self._run.crossing_times().max() * in_norm if in_norm else 0
-        return math.exp(min(exponent, math.log(self.most)))
+        return math.exp(min(exponent, math.log(MOST_GROWTH)))
 
     def lasting_rate(self) -> float:
         """Return the rate at which one may grow in the long run."""

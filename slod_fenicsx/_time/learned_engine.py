@@ -68,14 +68,9 @@ class LearnedEngine(LearningRun):
     """An `Engine` whose states are those of a `LearnedBasis`, whole on every rank."""
 
     def __init__(
-        self,
-        data: Data,
-        coefficients: tuple[Coefficient, Coefficient],
-        tolerance: float,
-        *,
-        transposed: bool = False,
+        self, data: Data, coefficients: tuple[Coefficient, Coefficient], tolerance: float
     ) -> None:
-        super().__init__(data.learner, coefficients, transposed=transposed)
+        super().__init__(data.learner, coefficients, transposed=False)
         self.tolerance, self.background, self.growth = tolerance, 0.0, Growth(weakref.proxy(self))
         self._data, self._comm = data, self.operator.comm
         self._dropped, self._churn = self.learner.stiffnesses.dropped, 0
@@ -140,18 +135,6 @@ class LearnedEngine(LearningRun):
             "Ask for a smaller tolerance, or check with problem.create_stepper"
         )
         self._has_warned = judge(self._comm, math.inf, lambda *_: AccuracyWarning(message))
-
-    def settle(self, forcing: LearnedForcing, most: int) -> bool:
-        """Learn a steady state by at most so many solves with the last shift; tell if that did."""
-        given, nothing = forcing.given(self.basis, self.matrices.mass), np.empty(0)
-        for solves in range(most + 1):
-            trial = self.step_model().solve(forcing, given, nothing, 0, nothing)
-            error = self.memory(math.inf) * trial.residual / self.step_model().least_capacity
-            if error <= self.tolerance * self.norm(trial.states[1]):
-                return True
-            if solves < most and not math.isnan(self.learner.shift):
-                self.add_response(forcing, trial.states)
-        return False
 
     def make_room(self, moment: Moment, *states: Floats) -> tuple[Any, ...]:
         """See `Engine.make_room`. The new basis spans just these states and the scheme's past."""

@@ -174,10 +174,10 @@ def test_a_longer_run_is_right_or_warns():
 def test_a_right_steady_state_does_not_vouch_for_the_way_there():
     problem = create_problem(create_pair(n=4, refinements=3), diffusion=0.05, velocity=(1, 0.2))
     well, space = slod.PointSource([(0.2, 0.5)]), slod.create_space(problem, 1, degree=2)
-    model = space.reduce([well], points=[(0.6, 0.5)], dt=0.02, steps=3)
+    model = space.reduce([well], points=[(0.6, 0.5)], dt=0.02, steps=20)
     exact = space.prepare_outputs(points=[(0.6, 0.5)], tolerance=1e-8)(well)
     assert model.solve([1]) == pytest.approx(exact, rel=TOLERANCE)
-    with pytest.warns(slod.AccuracyWarning, match="made for 3 steps"):
+    with pytest.warns(slod.AccuracyWarning, match="made for 20 steps"):
         model.simulate(np.ones((60, 1)))
 
 
