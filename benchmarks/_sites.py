@@ -33,7 +33,7 @@ SIZES = {
 
 
 class Site:
-    """What both sides of a comparison are given. Nothing here is timed but `create_space`."""
+    """What both sides of a comparison are given. Nothing here is timed but the spaces."""
 
     flows: list[Any]
     walls: np.ndarray
@@ -81,6 +81,13 @@ class Site:
         """Return the space of degree 2, on about so many coarse cells if not on the default."""
         meshes = cells and slod.cluster_mesh(self.space.mesh, cells)
         return slod.create_space(slod.VariationalProblem(self.a, self.bcs, meshes=meshes), degree=2)
+
+    def first_solution(self) -> tuple[slod.Space, fem.Function]:
+        """Return a space and its solution. In 3D a poor space with a tolerance is the quickest."""
+        if len(self.x) < 3:
+            return (space := self.create_space()), space.solve(self.given)
+        space = slod.create_space(slod.VariationalProblem(self.a, self.bcs), 1, degree=1)
+        return space, space.solve(self.given, tolerance=3e-2)
 
 
 class Aquifer(Site):

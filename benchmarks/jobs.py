@@ -129,12 +129,14 @@ def sources_by_mumps(bench: Bench) -> Any:
 def sources_by_slod(bench: Bench) -> Any:
     """Build once. A further source is in UFL, or else is at hand as the rows of `project`."""
     site, f = bench.site, bench.site.given
-    (space, u), row = bench.time(lambda: (space := site.create_space(), space.solve(f)))
+    (space, u), row = bench.time(site.first_solution)
     if MPI.COMM_WORLD.size > 1:
         yield "one source", "SLOD on two ranks", row
         return
     bench.keep("error", error := bench.h1_error(u.x.array))
     yield "one source", "SLOD", row | {"error": error}
+    if len(site.x) == 3:
+        return
     each = bench.move_source(lambda: space.solve(f))
     yield "fields", "SLOD", row | {"error": error, "each": each}
 
