@@ -24,6 +24,7 @@ nav:
   - Home: README.md
   - docs/install.md
   - docs/tutorial.md
+  - docs/choosing.md
   - Guides: [docs/your_script.md, docs/your_problem.md, docs/time.md, docs/training.md, docs/reduced.md, docs/output.md, docs/parallel.md]
   - docs/method.md
   - docs/extending.md

@@ -83,10 +83,12 @@ class Site:
         return slod.create_space(slod.VariationalProblem(self.a, self.bcs, meshes=meshes), degree=2)
 
     def first_solution(self) -> tuple[slod.Space, fem.Function]:
-        """Return a space and its solution. In 3D a poor space with a tolerance is the quickest."""
+        """Return a space and its solution. In 3D that is a poor space of small clusters, iterated."""
         if len(self.x) < 3:
             return (space := self.create_space()), space.solve(self.given)
-        space = slod.create_space(slod.VariationalProblem(self.a, self.bcs), 1, degree=1)
+        meshes = slod.cluster_mesh(self.space.mesh, self.space.dofmap.index_map.size_global // 400)
+        problem = slod.VariationalProblem(self.a, self.bcs, meshes=meshes)
+        space = slod.create_space(problem, 1, degree=1)
         return space, space.solve(self.given, tolerance=3e-2)
 
 

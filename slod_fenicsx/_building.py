@@ -80,7 +80,7 @@ def complete_model(
     interiors: Interiors,
     timed: Stopwatch,
 ) -> Model:
-    """Return the model of a basis, with its coarse system factored. Collective."""
+    """Return the model of a basis, with its coarse system. Collective."""
     integrals, options = contents.integrals, contents.settings.coarse_options
     with timed("coarse matrix"):
         integrals = integrals or integrate_basis(interiors, contents.basis)

@@ -130,7 +130,10 @@ def load_space(
     equation = unwrap(problem)
     check_same(equation.meshes.comm, coarse_options=coarse_options)
     timed = Stopwatch(equation.meshes.comm)
-    return Space(problem, load_model(path, equation, coarse_options, timed), timed.seconds)
+    model = load_model(path, equation, coarse_options, timed)
+    with timed("factorization"):
+        model.system.factor()
+    return Space(problem, model, timed.seconds)
 
 
 def _build(problem: Problem, settings: Settings) -> Space:
@@ -139,4 +142,6 @@ def _build(problem: Problem, settings: Settings) -> Space:
     model = build_model(equation, Expansion(equation.current_operator()), settings, timed)
     with timed("monitor and lift"):
         _ = model.sizes, model.errors  # So that the first answer is as quick as any.
+    with timed("factorization"):
+        model.system.factor()
     return Space(problem, model, timed.seconds)

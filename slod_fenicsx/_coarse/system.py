@@ -67,7 +67,7 @@ class Balance(NamedTuple):
 
 
 class CoarseSystem:
-    """The coarse matrices of a basis, factored. All calls are collective.
+    """The coarse matrices of a basis, factored at their first use. All calls are collective.
 
     Coefficients are whole on every rank, with shape (functions, k). Moments cover the own cells,
     with shape (own cells · polynomials, k).
@@ -75,7 +75,6 @@ class CoarseSystem:
     A basis that was checked before it was saved comes with its ``balances``.
 
     Attributes:
-        balances: How many solves with C start a solution.
         pattern: That of K.
         centres: Those of the functions' patches.
         sources: G, which takes coefficients to their source's moments.
@@ -99,16 +98,20 @@ class CoarseSystem:
             self.means, self.loads, self._flux_moments = map(basis.as_matrix, integrals)
             self.sources = basis.as_matrix(basis.sources)
             self.pattern, self.centres = Pattern(basis), basis.centres(self._operator.cells)
-            matrix = _add_blocks(basis, self.pattern, integrals.loads, basis.sources)
-        with timed("factorization"):
-            release_memory()  # The candidates and the blocks are gone, and the peak is to come.
-            if balances is None:
+        self._saved_balances = balances
+        if balances is None:
+            with timed("factorization"):
+                release_memory()  # The candidates and the blocks are gone, and the peak is to come.
                 self._check_independence()
-            self._galerkin = self._factor(matrix, is_galerkin=True)
-            self.balances = self._count_balances() if balances is None else balances
-            if self.balances:
-                moments = -integrals.flux_moments
-                self._defect = -_add_blocks(basis, self.pattern, integrals.loads, moments)
+
+    def factor(self) -> None:
+        """Make all that `solve` needs. Finding the probes before this keeps the peak memory low."""
+        _ = self._galerkin, self._defect if self.balances else None
+
+    @functools.cached_property
+    def balances(self) -> int:
+        """How many solves with C start a solution."""
+        return self._count_balances() if self._saved_balances is None else self._saved_balances
 
     def solve(self, moments: Floats, shares: Floats | float = 0) -> Floats:
         """Return the Galerkin solution for a polynomial source, and the ranks' other loads."""
@@ -166,6 +169,16 @@ class CoarseSystem:
     def gather_sources(self) -> sparse.csr_array:
         """Return G with the rows of all cells, in their order."""
         return total_matrix(self._comm, self._in_all_rows(self.sources))
+
+    @functools.cached_property
+    def _galerkin(self) -> CoarseSolver:
+        matrix = _add_blocks(self._basis, self.pattern, self.integrals.loads, self._basis.sources)
+        return self._factor(matrix, is_galerkin=True)
+
+    @functools.cached_property
+    def _defect(self) -> sparse.csr_array:
+        _, loads, flux_moments = self.integrals
+        return -_add_blocks(self._basis, self.pattern, loads, -flux_moments)
 
     @functools.cached_property
     def _own_rows(self) -> np.ndarray:

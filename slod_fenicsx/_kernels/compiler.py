@@ -72,16 +72,16 @@ def load_kernels() -> Any:
 
 
 def pointer(array: np.ndarray) -> Any:
-    """Return a pointer to a contiguous array, which keeps the array alive."""
-    if not array.flags.c_contiguous:
-        raise ValueError(f"a kernel got an array with the strides {array.strides}")
+    """Return a pointer to a contiguous array, which keeps the array alive. Any other is refused."""
     return load_kernels().ffi.from_buffer(POINTERS[array.dtype], array)
 
 
 def call(name: str, *arguments: Any) -> Any:
     """Call a kernel, with arrays in the place of pointers."""
-    converted = [pointer(each) if isinstance(each, np.ndarray) else each for each in arguments]
-    return getattr(load_kernels().lib, name)(*converted)
+    module = load_kernels()
+    point = module.ffi.from_buffer  # On small meshes, a call of `pointer` for each would show.
+    converted = [point(POINTERS[a.dtype], a) if isinstance(a, np.ndarray) else a for a in arguments]
+    return getattr(module.lib, name)(*converted)
 
 
 def _processor() -> str:

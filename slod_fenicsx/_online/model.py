@@ -279,6 +279,7 @@ class Model:
         """
         if self._saved:
             return self._saved.lift_levels
+        _ = self.probes  # See `CoarseSystem.factor`.
         tikhonov = TIKHONOV_FACTOR * self._weigh_flux(
             self.solve(self.random_moments().reshape(-1, 1), None)
         )
