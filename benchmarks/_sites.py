@@ -83,7 +83,7 @@ class Site:
         return slod.create_space(slod.VariationalProblem(self.a, self.bcs, meshes=meshes), degree=2)
 
     def first_solution(self) -> tuple[slod.Space, fem.Function]:
-        """Return a space and its solution. In 3D that is a poor space of small clusters, iterated."""
+        """Return a space and its solution. In 3D it iterates in a poor space."""
         if len(self.x) < 3:
             return (space := self.create_space()), space.solve(self.given)
         meshes = slod.cluster_mesh(self.space.mesh, self.space.dofmap.index_map.size_global // 400)
