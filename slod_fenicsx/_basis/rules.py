@@ -12,6 +12,7 @@ from .._selection.base import Rule
 from .._selection.custom_rule import CustomRule
 from .._selection.global_rule import GlobalRule
 from .._selection.weighted_rule import WeightedRule
+from .._support.typing import Ints
 from .settings import Settings
 
 # We choose no patch with more sources than about this, as its eigenproblem takes a second then.
@@ -23,9 +24,13 @@ def create_patches(operator: Operator, settings: Settings, count: int) -> Patche
     coarse = operator.cells
     if count == 1:
         return Patches(coarse, settings.layers)
-    lines_in_patch = (2 * settings.layers + 1) ** (coarse.dim - 1)
-    longest = MOST_SOURCES // (lines_in_patch * count)
-    return Patches(coarse, settings.layers, operator.scales.find_lines(longest))
+    return Patches(coarse, settings.layers, find_lines(operator, settings.layers, count))
+
+
+def find_lines(operator: Operator, layers: int, count: int) -> Ints | None:
+    """Label the lines of cells that are short enough to join such patches whole. Collective."""
+    lines_in_patch = (2 * layers + 1) ** (operator.cells.dim - 1)
+    return operator.scales.find_lines(MOST_SOURCES // (lines_in_patch * count))
 
 
 def choose_patches(operator: Operator, settings: Settings, count: int) -> list[Patch]:

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._basis.rules import find_lines
 from .._interface.patches import Patches, cells_of
 from .._kernels.dissection import Dissection, Workspace
 from .._responses.failures import local_failures
 from .._responses.interiors import Condensed, Interiors
 from .._responses.layout import Layout, find_congruent, shape_of
-from .._support.arrays import groups
+from .._support.arrays import digest, groups, number_distinct
 from .._support.memory import check_memory
 from .._support.parallel import shared_errors
 from .._support.typing import Floats, Ints
@@ -23,7 +24,7 @@ class _Stars(NamedTuple):
         factors: The plan's two tables of factors, with a row for each distinct patch.
         rows: Each patch's row in them.
         places: Its nodes in the flattened skeletons of the cells at hand.
-        weights: There, 1 if it solves on the node; and that times its vertex's hat function.
+        weights: There, 1 if it solves on the node; and that times its vertices' hat functions.
     """
 
     plan: Dissection
@@ -49,7 +50,12 @@ class Schwarz:
         every, first = np.unique(coarse.vertices, return_index=True)
         owners = coarse.owner[first // coarse.vertices.shape[1]]
         mine = every[(owners == comm.rank) & (vertices is None or np.isin(every, vertices))]
-        patches = Patches(coarse, 0).at_vertices(mine)
+        # No star damps an error that is smooth along a line, so a line joins a star whole.
+        lines = find_lines(operator, 1, coarse.count_polynomials(2)) if vertices is None else None
+        stars = Patches(coarse, 0, lines).at_vertices(mine)
+        distinct, numbers = number_distinct(np.array([digest(each.cells) for each in stars], int))
+        patches, self._patch_of = [stars[each] for each in distinct], np.full(every.max() + 1, -1)
+        self._patch_of[mine] = numbers
         self._cells = cells_of(patches)
         condensed, leaders = interiors.condense(self._cells), np.empty(len(patches), np.int64)
         for members in find_congruent(operator, patches):
@@ -66,7 +72,7 @@ class Schwarz:
             for layout, plan, alike in shapes:
                 cells = np.array([patches[index].cells for index in alike])
                 self._stars.append(
-                    self._factor(layout, plan, condensed, cells, mine[alike], leaders[alike])
+                    self._factor(layout, plan, condensed, cells, alike, leaders[alike])
                 )
 
     def apply(self, residual: Floats, *, transposed: bool = False) -> Floats:
@@ -86,7 +92,7 @@ class Schwarz:
         plan: Dissection,
         condensed: Condensed,
         cells: Ints,
-        vertices: Ints,
+        numbers: Ints,
         leaders: Ints,
     ) -> _Stars:
         coarse, workspace = self._coarse, Workspace()
@@ -99,10 +105,10 @@ class Schwarz:
                 condensed.table, star, np.empty(0), tables[0], workspace, None, tables[1]
             )
         keepers, places = cells[:, layout.keepers], layout.places
-        corners = (coarse.vertices[cells] == vertices[:, None, None]).argmax(axis=2)
+        is_served = self._patch_of[coarse.vertices[cells]] == numbers[:, None, None]
         at_hand = np.searchsorted(self._cells, keepers)
-        listed = cells.shape[1] * np.arange(len(cells))[:, None] + layout.keepers
         inner = np.tile(~layout.on_rim & ~layout.fixed, (len(cells), 1)).astype(float)
-        hats = inner * coarse.hats(cells.ravel())[listed, places, corners[:, layout.keepers]]
+        hats = coarse.hats(cells.ravel()).reshape(*cells.shape, coarse.width, -1)
+        hats = inner * (hats[:, layout.keepers, places] * is_served[:, layout.keepers]).sum(axis=2)
         places = np.ascontiguousarray(coarse.width * at_hand + places)
         return _Stars(plan, (factors, inverses), rows, places, (inner, np.ascontiguousarray(hats)))

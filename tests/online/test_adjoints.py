@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 import slod_fenicsx as slod
 from slod_fenicsx._equation.sampled_operator import SampledOperator
@@ -156,3 +156,16 @@ def test_a_large_offset_hides_no_error(offset):
         return space.estimate_error(lambda x: 10 * hill(x, 0.02), measured=True).total
 
     assert measured(offset) == pytest.approx(measured(0), rel=0.1)
+
+
+@pytest.mark.parallel
+def test_the_probes_take_few_steps_on_stretched_cells(caplog):
+    shape, corners = mesh.CellType.quadrilateral, [(0, 0), (1, 0.01)]
+    meshes = slod.create_mesh_pair(mesh.create_rectangle(WORLD, corners, (12, 12), shape), 3)
+    ends = [slod.Dirichlet(lambda x: abs(x[0] - 0.5) > 0.5 - 1e-9, 0)]
+    problem = slod.ConvectionDiffusion(meshes, diffusion=1e-2, velocity=(0.8, 0.6), boundary=ends)
+    with caplog.at_level("INFO", "slod_fenicsx"):
+        space = slod.create_space(problem, 1, degree=2)
+    steps = [each.args[0] for each in caplog.records if "adjoint solves" in each.msg]
+    assert 0 < WORLD.bcast(steps)[0] < 8
+    assert space.estimate_error(lambda x: np.sin(3 * x[0])).total < 1e-4
