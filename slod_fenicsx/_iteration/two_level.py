@@ -203,11 +203,7 @@ class TwoLevel:
         def on_skeleton(condensed: Floats) -> Floats:
             residual = self._is_free * coarse.add_up(condensed)
             goal = accuracy * measure(residual)
-            with np.errstate(all="ignore"):
-                found = self._reduce(
-                    residual, measure, goal, MOST_DIRECTIONS, transposed=transposed
-                )
-            return found[0]
+            return self._reduce(residual, measure, goal, MOST_DIRECTIONS, transposed=transposed)[0]
 
         if transposed:
             blocks = self.interiors.solve_transposed(shares, on_skeleton)
@@ -299,6 +295,7 @@ class TwoLevel:
         extents = np.ptp(coarse.corners, axis=1)
         return min(1.0, math.sqrt(filled) * np.median(extents.min(axis=1) / coarse.sides))
 
+    @np.errstate(all="ignore")  # A singular system overflows, which the callers notice.
     def _reduce(
         self,
         residual: Floats,

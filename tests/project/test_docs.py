@@ -29,7 +29,7 @@ def test_a_pages_code_builds_an_accurate_space(name, tmp_path, monkeypatch, requ
     names = {}
     for block in python_blocks(name):
         exec(compile(block, name, "exec"), names)
-    space, problem = names["space"], names["problem"]
+    space, problem = names["space"], names["space"].problem
     assert relative_error(problem, space.solve(1), problem.solve_fine(1)) < 1e-3
 
 

@@ -68,13 +68,13 @@ def as_script(meshes, order, coefficients, conditions, is_conservative):
     domain, dim = meshes.fine, meshes.fine.topology.dim
     space, x = fem.functionspace(domain, ("Lagrange", order)), ufl.SpatialCoordinate(domain)
 
-    def symbolic(value, tag=None, element=("DG", 0)):
+    def symbolic(value, tag=None, own=None):
         if isinstance(value, dict):
             return value.get(tag) or ufl.conditional(x[0] < 0.5, value[LEFT], value[RIGHT])
         if isinstance(value, fem.Constant) or not callable(value):
             return value or fem.Constant(domain, 0.0)
         shape = value(np.zeros((3, 1))).shape[:-1]
-        function = fem.Function(fem.functionspace(domain, (*element, shape) if shape else element))
+        function = fem.Function(own or fem.functionspace(domain, ("DG", 0, shape)))
         function.interpolate(value)
         return function
 
@@ -89,7 +89,7 @@ def as_script(meshes, order, coefficients, conditions, is_conservative):
     for sides, coefficient, value in conditions:
         for tag in sides:
             if coefficient is None:
-                given = symbolic(value, tag, ("Lagrange", order))
+                given = symbolic(value, tag, space)
                 place = [space] * isinstance(given, fem.Constant)
                 dofs = dirichlet_dofs(space, sides_of(dim)[tag])
                 bcs.append(fem.dirichletbc(given, dofs, *place))
