@@ -29,7 +29,7 @@ from .._sources.sources import Load
 from .._support.exceptions import SLODError
 from .._support.parallel import total
 from .._support.progress import log
-from .._support.rounding import ROUNDING
+from .._support.rounding import HALF_PRECISION, ROUNDING
 from .._support.typing import Floats, Ints
 from .adjoints import Adjoints
 from .krylov import MOST_DIRECTIONS, column_norms, minimize_residual
@@ -203,7 +203,12 @@ class TwoLevel:
         def on_skeleton(condensed: Floats) -> Floats:
             residual = self._is_free * coarse.add_up(condensed)
             goal = accuracy * measure(residual)
-            return self._reduce(residual, measure, goal, MOST_DIRECTIONS, transposed=transposed)[0]
+            found = self._reduce(residual, measure, goal, MOST_DIRECTIONS, transposed=transposed)[0]
+            # With a nearly singular preconditioner, GMRES' own residual drifts from the true one.
+            last = sizes[-1]
+            drift = HALF_PRECISION * measure(residual - self._multiply(found, transposed))
+            sizes[-1] = np.maximum(last, drift)
+            return found
 
         if transposed:
             blocks = self.interiors.solve_transposed(shares, on_skeleton)

@@ -65,7 +65,9 @@ class Learner:
         operator = model.equation.current_operator().with_reaction(added)
         own, coarse = model.interiors, operator.cells
         balance = model.system.shifted_balance(densities[coarse.own] - model.shift)
-        correction = Correction(model.basis, coarse.fractions[..., None] * own.flux_duals, balance)
+        # A singular operator's basis may be mostly rounding. The local solves then work alone.
+        duals = coarse.fractions[..., None] * own.flux_duals
+        correction = Correction(model.basis, duals, balance, 0.0 if model.is_singular else 1.0)
         interiors = Interiors(operator, operator.meshes.polynomials(0))
         self._solver = key, TwoLevel(interiors, correction)
 

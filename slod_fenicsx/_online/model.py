@@ -107,6 +107,11 @@ class Model:
         """Changes whenever the solution for a given source does."""
         return self.lifts_made, self.expansion.version
 
+    @property
+    def is_singular(self) -> bool:
+        """Whether the probes found the operator so, in a space with no parameters."""
+        return not self.expansion.has_parameters and bool(self.probes.flaw)
+
     def family(self) -> Tables | None:
         """Return the arrays that describe its parameters, if it has any."""
         return None

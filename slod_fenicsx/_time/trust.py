@@ -23,7 +23,7 @@ GROWTH_STEPS = 120
 def find_flaw(engine: CoarseEngine) -> str:
     """Say why an engine that has not started cannot be trusted, or return "". Collective."""
     # Rounding may leave a singular operator's model definite, with functions of any size.
-    if not engine.model.expansion.has_parameters and engine.model.probes.flaw:
+    if engine.model.is_singular:
         return "The steady problem is singular, or too nearly so for this space"
     if engine.reduction.is_dissipative:
         return ""
