@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from ._basis.settings import SELECTIONS, Settings
 from ._building import build_model
 from ._loading import load_model
+from ._online.model import Model
 from ._parameters.expansion import Expansion
 from ._problem import Problem, unwrap
 from ._selection.custom_rule import Selection
@@ -49,7 +50,8 @@ def create_space(
         layers: How many layers of coarse cells surround a patch's centre. With a tolerance, the
             least number; if you give ``sources`` and leave it out, that is 1.
         degree: The total degree of the polynomial sources on each coarse cell. With ``sources``,
-            the least degree. ``degree=2, layers=1`` suits most problems.
+            the least degree. Take 2 for most problems: with one layer on nested meshes, and with
+            two on clusters.
         tolerance: The estimated relative H¹ error to stay below. Without ``sources`` that is the
             localization error for polynomial sources and the boundary data, and layers are added.
         sources: A list of sources. The tolerance is then for the total error of each, and of the
@@ -58,8 +60,8 @@ def create_space(
             Or a function that takes each cell's `PatchSolution`, and returns that cell's sources
             as columns of coefficients. It must not communicate. A tolerance keeps its ``degree``.
         backend: ``"condensed"``, ``"submesh"``, or ``"auto"`` for the faster one.
-        p: The weighted selection's parameter p.
-        p_w: The weighted selection's parameter p_w.
+        p: The weighted selection keeps the eigenvalues λ/λ_max ≤ (λ_min/λ_max)^(1/p).
+        p_w: It weighs a cell by this power of its distance from the cell downstream of the centre.
         petsc_options: Options for the KSP on each patch, which only the submesh backend has.
         coarse_options: Options for the coarse KSP. Any dict, even an empty one, spreads the
             coarse matrix and its solver over the ranks.
@@ -130,10 +132,7 @@ def load_space(
     equation = unwrap(problem)
     check_same(equation.meshes.comm, coarse_options=coarse_options)
     timed = Stopwatch(equation.meshes.comm)
-    model = load_model(path, equation, coarse_options, timed)
-    with timed("factorization"):
-        model.system.factor()
-    return Space(problem, model, timed.seconds)
+    return _finish(problem, load_model(path, equation, coarse_options, timed), timed)
 
 
 def _build(problem: Problem, settings: Settings) -> Space:
@@ -142,6 +141,10 @@ def _build(problem: Problem, settings: Settings) -> Space:
     model = build_model(equation, Expansion(equation.current_operator()), settings, timed)
     with timed("monitor and lift"):
         _ = model.sizes, model.errors  # So that the first answer is as quick as any.
+    return _finish(problem, model, timed)
+
+
+def _finish(problem: Problem, model: Model, timed: Stopwatch) -> Space:
     with timed("factorization"):
         model.system.factor()
     return Space(problem, model, timed.seconds)

@@ -130,7 +130,7 @@ class Space:
     def project(self, f: Value) -> Floats:
         """Return a source's polynomial part, as the rows that `solve_means` and outputs take.
 
-        No polynomial resembles a load on points or on facets. If that matters, a warning says so.
+        Polynomials approximate loads on points or on facets badly. A warning says if that matters.
 
         Example:
             >>> space.solve_means(space.project(lambda x: np.sin(3 * x[0]))).shape
@@ -186,7 +186,7 @@ class Space:
                 at most 100,000.
             functionals: Linear UFL forms in a test function of ``problem.function_space``.
             tolerance: If given, the iteration solves each output's adjoint problem. An output is
-                then the fine solution's, to this fraction of what its peak would give.
+                then the fine solution's, to this fraction of the output for the constant max |u|.
 
         Returns:
             A function from sources to the outputs, points first.
@@ -212,7 +212,7 @@ class Space:
             f: The source.
             measured: Whether to take the distance from the converged two-level iteration. That is
                 right to about 10%, and the default to a factor 2. It is always measured in a
-                space with parameters, and where rounding decides it.
+                space with parameters, and where rounding errors dominate it.
 
         Example:
             >>> space.estimate_error(1, measured=True).total < 1e-3
@@ -260,9 +260,9 @@ class Space:
             time: The time at the start.
             reaction: What this stepper adds to the problem's c.
             tolerance: The L² error to stay below, against the fine stepper and relative to the
-                largest norm so far of what varies. The stepper learns the functions that this
-                takes, and later steppers of this space start with them. It follows Constants in
-                the coefficients, whether or not the space was trained for them.
+                largest ‖u − m‖ so far, where m is the median of the initial value. The stepper
+                learns a basis for this, and later steppers of this space start with it. It follows
+                Constants in the coefficients, whether or not the space was trained for them.
 
         Example:
             >>> stepper = space.create_stepper(0.05, tolerance=1e-6)
@@ -381,10 +381,10 @@ class Space:
         keeps its parameters and its ``dt``, unless the call gives them anew.
 
         Args:
-            parameters: Constants in the coefficients or in a Robin coefficient, each with its least
-                and its greatest value. The new space follows their present values.
+            parameters: Constants in the coefficients, in a Robin coefficient or in your forms, each
+                with its least and its greatest value. The new space follows their present values.
             dt: Train for time stepping with about this step. Other steps still work.
-            capacity: Likewise.
+            capacity: That of the runs to train for.
             sources: Sources that you mean to bring. They join the random ones.
             modes: The trained sources on each coarse cell.
             tolerance: Choose ``modes`` so that samples that were held back meet this relative
@@ -425,14 +425,14 @@ class Space:
         return self._inspector.function(cell, index)
 
     def basis_source(self, cell: Where, index: int = 0) -> fem.Function:
-        """Return that function's source, of unit L² norm, in ``source_space``.
+        """Return a `basis_function`'s source, of unit L² norm, in ``source_space``.
 
         In a trained space this is the source's polynomial part.
         """
         return self._inspector.source(cell, index)
 
     def basis_patch(self, cell: Where, index: int = 0) -> fem.Function:
-        """Return the indicator of that function's patch, on the coarse mesh."""
+        """Return the indicator of a `basis_function`'s patch, on the coarse mesh."""
         return self._inspector.support(cell, index)
 
     @single_threaded()

@@ -149,8 +149,7 @@ class ClusterMeshes(Meshes):
         values = sample(dofs.points, self.children).reshape(-1, dofs.count, coarse.components)
         values = values[:, np.arange(dofs.count), dofs.components]
         sums, counts = (
-            coarse.add_up(numbering.sum_to_nodes(numbering.of_cells(each)))
-            for each in (values, np.ones_like(values))
+            coarse.add_up(numbering.sum_cells(each)) for each in (values, np.ones_like(values))
         )
         return sums / np.maximum(counts, 1)
 
@@ -202,8 +201,8 @@ class _Blocks(Blocks):
 
     def _gather(self, load: fem.Function) -> Floats:
         load.x.scatter_reverse(la.InsertMode.add)
-        return self._numbering.sum_to_nodes(self._numbering.of_cells(load.x.array[self._broken]))
+        return self._numbering.sum_cells(load.x.array.take(self._broken))
 
     @functools.cached_property
     def _broken(self) -> Ints:
-        return unroll(self.broken_space.dofmap)[: self._count]
+        return unroll(self.broken_space.dofmap)[: self._count].astype(np.int64)

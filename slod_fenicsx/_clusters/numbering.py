@@ -5,6 +5,8 @@ A cluster's nodes are the dofs of its elements. Those that it shares, and those 
 boundary data, form its skeleton. All clusters are padded to the same number of each kind.
 """
 
+import functools
+
 from mpi4py import MPI
 
 import numpy as np
@@ -88,6 +90,21 @@ class Numbering:
         for cell, (places, terms) in enumerate(zip(nodes, values, strict=True)):
             sums[cell] = np.bincount(places.ravel(), terms.ravel(), self.num_nodes)
         return sums
+
+    def sum_cells(self, values: Floats) -> Floats:
+        """Return the blocks of the sums of values at the dofs of each own fine cell."""
+        pairs = zip(self._cell_entries, self._cell_route.deliver(values), strict=True)
+        first, *others = (np.bincount(a, b.ravel(), self.dofs.size) for a, b in pairs)
+        return sum(others, first).astype(float, copy=False).reshape(self.dofs.shape)
+
+    @functools.cached_property
+    def _cell_entries(self) -> list[Ints]:
+        """The entries of the flattened blocks at the dofs of the cells that each rank sends."""
+        entries = self.nodes[:, : self._cell_slots, : self.cell_dofs].astype(np.int64)
+        entries += self.num_nodes * np.arange(len(entries))[:, None, None]
+        return [
+            entries.reshape(-1, self.cell_dofs)[each].ravel() for each in self._cell_route.places
+        ]
 
     def split(self, array: np.ndarray) -> np.ndarray:
         """Return the blocks of an array with a row for each of this rank's dofs."""

@@ -102,6 +102,9 @@ class Route:
         comm: The ranks.
         ranks: Where each item goes.
         places: Its row there.
+
+    Attributes:
+        places: The rows here of each rank's items.
     """
 
     def __init__(self, comm: MPI.Comm, ranks: Ints, places: Ints) -> None:
@@ -109,18 +112,21 @@ class Route:
         self._items: list[Ints | slice] = [slice(None)]
         if comm.size > 1:
             self._items = [np.flatnonzero(ranks == rank) for rank in range(comm.size)]
-        self._places = exchange(comm, [places[items] for items in self._items])
+        self.places = exchange(comm, [places[items] for items in self._items])
+
+    def deliver(self, values: np.ndarray) -> list[np.ndarray]:
+        """Return the values that each rank has for this one."""
+        return exchange(self._comm, [values[items] for items in self._items])
 
     def send(self, values: np.ndarray, target: np.ndarray) -> None:
         """Write the items' values to their rows of ``target``."""
-        parts = exchange(self._comm, [values[items] for items in self._items])
-        for places, part in zip(self._places, parts, strict=True):
+        for places, part in zip(self.places, self.deliver(values), strict=True):
             _as_rows(target)[places] = _as_rows(np.ascontiguousarray(part, target.dtype))
 
     def fetch(self, source: np.ndarray) -> np.ndarray:
         """Return the items' rows of ``source``."""
         values = np.empty((self._count, *source.shape[1:]), source.dtype)
-        parts = exchange(self._comm, [source.take(places, axis=0) for places in self._places])
+        parts = exchange(self._comm, [source.take(places, axis=0) for places in self.places])
         for items, part in zip(self._items, parts, strict=True):
             values[items] = part
         return values

@@ -20,6 +20,13 @@ from .drafts import drafting, writing
 
 Tables = dict[str, np.ndarray]
 
+# What reads each of our formats.
+LOADERS = {
+    "slod_fenicsx.space": "slod.load_space",
+    "slod_fenicsx.stepper": "load_stepper",
+    "slod_fenicsx.model": "slod.load_model",
+}
+
 
 def write_tables(
     comm: MPI.Comm, path: Any, header: dict[str, Any], common: Tables, tables: Tables
@@ -88,6 +95,8 @@ def check_format(path: Path, header: dict[str, Any], name: str, newest: int, kin
     """Refuse a file of another format, or of a newer version of this one."""
     if header.get("format") != name:
         other = f"; its format is {header['format']!r}" if "format" in header else ""
+        if loader := LOADERS.get(str(header.get("format"))):
+            raise ValueError(f"path {str(path)!r} is a file with no {kind}{other}, for {loader}")
         raise ValueError(f"path {str(path)!r} is damaged, or an HDF5 file with no {kind}{other}")
     if (version := header["version"]) > newest:
         raise ValueError(

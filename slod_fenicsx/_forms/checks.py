@@ -72,7 +72,10 @@ def check_conditions(bcs: Any, space: fem.FunctionSpace) -> list[fem.DirichletBC
     if not isinstance(listed, list | tuple) or not all(
         isinstance(each, fem.DirichletBC) for each in listed
     ):
-        raise TypeError(f"bcs must be a list of what fem.dirichletbc returns, got {describe(bcs)}")
+        advice = "; the linear form goes to space.solve" * isinstance(bcs, ufl.Form)
+        raise TypeError(
+            f"bcs must be a list of what fem.dirichletbc returns, got {describe(bcs)}{advice}"
+        )
     for number, each in enumerate(listed):
         if not unwrapped(space).contains(unwrapped(each.function_space)):
             raise ValueError(

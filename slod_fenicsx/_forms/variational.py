@@ -42,7 +42,7 @@ class Variational(Equation):
             SimpleNamespace(
                 name=name, inputs=[*each.constants(), *each.coefficients()], numpy_parts=()
             )
-            for name, each in (("a", a), ("mass", mass))
+            for name, each in (("the form a", a), ("the form mass", mass))
         ]
         rule = meshes.template.quadrature(2 * meshes.template.degree + ASSUMED_DEGREE)
         self._forms = Forms(meshes, a, mass, rule)

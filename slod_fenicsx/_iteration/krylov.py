@@ -41,13 +41,16 @@ def minimize_residual(
         sizes = column_norms(comm, image)
         if not np.isfinite(sizes).all():
             return
-        for _ in range(2):  # One pass of Gram and Schmidt loses the orthogonality.
+        for _ in range(2):
             products = total(comm, images[:count] @ image)
             image -= images[:count].T @ products
             direction -= directions[:count].T @ products
             mixture = _orthonormalize(total(comm, image.T @ image), ROUNDING * sizes)
-            direction, image = direction @ mixture, image @ mixture
+            direction, image = np.dot(direction, mixture), np.dot(image, mixture)
+            growth = np.abs(sizes[:, None] * mixture).max(initial=0)
             sizes = np.ones(new := image.shape[1])
+            if growth < 4:  # Gram and Schmidt lose the orthogonality only if much has cancelled.
+                break
         if new == 0:
             return
         if count + new > len(images):
@@ -59,7 +62,10 @@ def minimize_residual(
             directions[count : count + new, part] = direction[part].T
             images[count : count + new, part] = image[part].T
         overlaps, count = total(comm, image.T @ residual), count + new
-        solution, residual = solution + direction @ overlaps, residual - image @ overlaps
+        solution, residual = (
+            solution + np.dot(direction, overlaps),
+            residual - np.dot(image, overlaps),
+        )
         last, norms = norms, column_norms(comm, residual)
         start = residual if (norms <= STAGNATION * last).all() else image
         del direction, image

@@ -1,12 +1,10 @@
 """The first level: exact solves around each coarse vertex, blended by the hat functions."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from .._basis.rules import find_lines
 from .._interface.patches import Patches, cells_of
-from .._kernels.dissection import Dissection, Workspace
+from .._kernels.dissection import Dissection, LocalSolves, Systems, Workspace
 from .._responses.failures import local_failures
 from .._responses.interiors import Condensed, Interiors
 from .._responses.layout import Layout, find_congruent, shape_of
@@ -16,28 +14,10 @@ from .._support.parallel import shared_errors
 from .._support.typing import Floats, Ints
 
 
-class _Stars(NamedTuple):
-    """Patches with one layout. Each is the *star* of a vertex: the cells that touch it.
-
-    Attributes:
-        plan: Solves on their inner skeleton nodes.
-        factors: The plan's two tables of factors, with a row for each distinct patch.
-        rows: Each patch's row in them.
-        places: Its nodes in the flattened skeletons of the cells at hand.
-        weights: There, 1 if it solves on the node; and that times its vertices' hat functions.
-    """
-
-    plan: Dissection
-    factors: tuple[Floats, Floats]
-    rows: Ints
-    places: Ints
-    weights: tuple[Floats, Floats]
-
-
 class Schwarz:
     """The map r ↦ Σ φ_z S_z⁻¹ r, for the Schur complement S_z on the star of each vertex z.
 
-    All calls are collective.
+    A *star* is the cells that touch z, and φ_z is its hat function. All calls are collective.
 
     Args:
         interiors: The coarse cells.
@@ -68,20 +48,17 @@ class Schwarz:
         summary = f"{coarse.summary} gives the iteration large patches"
         check_memory(comm, 8 * doubles, summary, coarse.remedy)
         with shared_errors(comm), local_failures("the cells around a vertex"):
-            self._stars = []
+            systems = []
             for layout, plan, alike in shapes:
                 cells = np.array([patches[index].cells for index in alike])
-                self._stars.append(
-                    self._factor(layout, plan, condensed, cells, alike, leaders[alike])
-                )
+                systems.append(self._factor(layout, plan, condensed, cells, alike, leaders[alike]))
+        self._solves = LocalSolves(systems)
 
     def apply(self, residual: Floats, *, transposed: bool = False) -> Floats:
         """Return the correction for a summed residual, shape (own cells, skeleton, k)."""
         coarse = self._coarse
         at_hand = np.ascontiguousarray(coarse.fetch(self._cells, residual))
-        sums = np.zeros_like(at_hand)
-        for plan, factors, rows, places, weights in self._stars:
-            plan.add_solutions(factors, rows, places, weights, at_hand, sums, transposed=transposed)
+        sums = self._solves.apply(at_hand, transposed=transposed)
         del at_hand
         sums = coarse.add_on_owners(self._cells, sums)
         return coarse.add_up(sums)
@@ -94,7 +71,7 @@ class Schwarz:
         cells: Ints,
         numbers: Ints,
         leaders: Ints,
-    ) -> _Stars:
+    ) -> Systems:
         coarse, workspace = self._coarse, Workspace()
         _, distinct, rows = np.unique(leaders, return_index=True, return_inverse=True)
         factors, inverses = (
@@ -111,4 +88,4 @@ class Schwarz:
         hats = coarse.hats(cells.ravel()).reshape(*cells.shape, coarse.width, -1)
         hats = inner * (hats[:, layout.keepers, places] * is_served[:, layout.keepers]).sum(axis=2)
         places = np.ascontiguousarray(coarse.width * at_hand + places)
-        return _Stars(plan, (factors, inverses), rows, places, (inner, np.ascontiguousarray(hats)))
+        return Systems(plan, (factors, inverses), rows, places, (inner, np.ascontiguousarray(hats)))

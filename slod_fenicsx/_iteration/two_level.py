@@ -1,7 +1,7 @@
 """The two-level iteration on the skeleton and its transpose, and the adjoint probes.
 
-With the cells' interiors eliminated, the fine system is Sx = g on the skeleton. GMRES solves it,
-preconditioned by `Schwarz`, the coarse system and `Schwarz` again, each for the residual left.
+With the cells' interiors eliminated, the fine system is Sx = g on the skeleton. GMRES solves it;
+see `SkeletonSystem`.
 
 The *probes* solve Aᵀz = w for the random loads of the `Seminorm`. An approximation with the
 residual r has the error e = A⁻¹r, so zᵀr = wᵀe, and the mean of (zᵀr)² is that error's square
@@ -13,14 +13,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 
 from .._accuracy.seminorm import Seminorm, root_mean_square
 from .._accuracy.verdict import MARGIN
-from .._basis.functions import Basis
-from .._coarse.system import Balance
 from .._equation.fine_solve import SINGULAR_SENSITIVITY
 from .._interface.probes import PROBES
 from .._kernels.products import multiply_each
@@ -32,13 +28,17 @@ from .._support.progress import log
 from .._support.rounding import HALF_PRECISION, ROUNDING
 from .._support.typing import Floats, Ints
 from .adjoints import Adjoints
-from .krylov import MOST_DIRECTIONS, column_norms, minimize_residual
-from .schwarz import Schwarz
+from .krylov import MOST_DIRECTIONS, column_norms
+from .skeleton import Correction, SkeletonSystem
 
 # A solve gives up if it has not converged after one restart.
 MOST_STEPS = 2 * MOST_DIRECTIONS
 # With so many exact probes, the chance of being off by more than a factor 2 is 0.4%.
 ADJOINT_PROBES = PROBES // 2
+# A step of two levels costs three of `Schwarz` alone, and gains a factor of about 15. So the latter
+# is the quicker at this rate, which it has where a reaction confines each response.
+LOCAL_RATE = 0.4
+
 EPSILON = np.finfo(float).eps
 SINGULAR = (
     "the fine system is singular to working precision, or too nearly so for the iteration in this "
@@ -79,33 +79,6 @@ class RightSide(NamedTuple):
     substituted: Floats | None
 
 
-class Correction(NamedTuple):
-    """The second level, r ↦ Φc with ΠAΦc = Πr. Galerkin's takes ten times the steps in a plume.
-
-    Attributes:
-        basis: Φ.
-        duals: Πᵀ on the own skeletons, for a summed residual.
-        balance: The factors of ΠAΦ.
-        scales: The factor of each function in that matrix.
-    """
-
-    basis: Basis
-    duals: Floats
-    balance: Balance
-    scales: Floats | float = 1.0
-
-    def apply(self, residual: Floats) -> Floats:
-        """Return it on the skeleton, for a summed residual with one column. Collective."""
-        moments = (self.duals.swapaxes(1, 2) @ residual).reshape(-1, 1)
-        traces = self.basis.combine(self.scales * self.balance.solve(moments)[:, 0])
-        return traces[:, : residual.shape[1], None]
-
-    def apply_transposed(self, shares: Floats) -> Floats:
-        """Return the shares of its transpose, for shares with any columns. Collective."""
-        gains = self.balance.adjoint(np.reshape(self.scales, (-1, 1)) * self.basis.test(shares))
-        return self.duals @ gains.reshape(len(shares), self.duals.shape[2], shares.shape[2])
-
-
 class TwoLevel:
     """The iteration for one operator, whose factors are made at first use. All is collective.
 
@@ -113,7 +86,7 @@ class TwoLevel:
 
     Args:
         interiors: The coarse cells.
-        correction: The coarse level.
+        correct: Returns the coarse level, if there is one.
         seminorm: That of these cells, if there is one already.
         probes: Likewise.
     """
@@ -121,24 +94,16 @@ class TwoLevel:
     def __init__(
         self,
         interiors: Interiors,
-        correction: Correction,
+        correct: Callable[[], Correction | None],
         seminorm: Seminorm | None = None,
         probes: Adjoints | None = None,
     ) -> None:
-        self.interiors, self._correction, self._probes = interiors, correction, probes
+        self.interiors, self._probes = interiors, probes
         self._coarse = coarse = interiors.operator.cells
         self._seminorm = seminorm or Seminorm(interiors)
-        self._is_free = ~interiors.operator.own_fixed[..., None]
+        self._system = SkeletonSystem(interiors, correct)
+        self._is_free, self._row_norms = self._system.is_free, self._system.row_norms
         self._table, self._rows = interiors.condensed
-        self._row_norms = coarse.add_up(interiors.skeleton_norms(axis=1))[..., None]
-        # A nodal value v has the seminorm v·h^(d/2 − 1), and a node counts once in all its cells.
-        h = coarse.average(coarse.sides[coarse.own, None] / coarse.resolution)[..., None]
-        units, once = h ** (coarse.dim / 2 - 1), np.sqrt(coarse.fractions)[..., None]
-        # Residuals count by the values that they cause; transposed ones by what they do to values.
-        self._scales = {
-            False: once * units / np.where(self._is_free, self._row_norms, 1),
-            True: once / units,
-        }
         self._free_nodes = float(total(coarse.comm, np.vdot(self._is_free, coarse.fractions)))
 
     @property
@@ -173,8 +138,8 @@ class TwoLevel:
         size = errors[0] if math.isnan(size) else size
         while True:
             goal = max(tolerance * size / MARGIN, self._rounding(values), EPSILON * errors[-1])
-            change, count = self._reduce(residual, self._error, goal, MOST_STEPS - steps)
-            values, steps = values + change[..., 0], steps + count
+            change, sizes = self._system.reduce(residual, self._error, goal, MOST_STEPS - steps)
+            values, steps = values + change[..., 0], steps + len(sizes) - 1
             residual, blocks = self._residual(right, values), self._expand(right, values)
             (size, whole), floor = self._seminorm.sizes(blocks), self._rounding(values)
             errors.append(self._error(residual))
@@ -191,23 +156,20 @@ class TwoLevel:
 
         The Dirichlet values are 0. This needs no probes.
         """
-        coarse, width, scales = self._coarse, self._coarse.width, self._scales[False]
+        coarse, width, system = self._coarse, self._coarse.width, self._system
         # Near a steady state the cells' shares cancel, which must happen before the iteration.
         shares = np.hstack([coarse.fractions * coarse.add_up(load[:, :width]), load[:, width:]])
-        sizes: list[float] = []
-
-        def measure(residual: Floats) -> float:
-            sizes.append(coarse.comm.allreduce(np.abs(scales * residual).max(initial=0), MPI.MAX))
-            return sizes[-1]
+        has_converged = False
 
         def on_skeleton(condensed: Floats) -> Floats:
+            nonlocal has_converged
             residual = self._is_free * coarse.add_up(condensed)
-            goal = accuracy * measure(residual)
-            found = self._reduce(residual, measure, goal, MOST_DIRECTIONS, transposed=transposed)[0]
+            goal = accuracy * system.peak(residual)
+            arguments = residual, system.peak, goal, MOST_DIRECTIONS
+            found, sizes = system.reduce(*arguments, transposed=transposed, local_rate=LOCAL_RATE)
             # With a nearly singular preconditioner, GMRES' own residual drifts from the true one.
-            last = sizes[-1]
-            drift = HALF_PRECISION * measure(residual - self._multiply(found, transposed))
-            sizes[-1] = np.maximum(last, drift)
+            drift = HALF_PRECISION * system.peak(residual - system.multiply(found, transposed))
+            has_converged = sizes[-1] <= goal and drift <= goal
             return found
 
         if transposed:
@@ -215,7 +177,15 @@ class TwoLevel:
         else:
             right = self.condense(Load(np.zeros((len(load), self.interiors.count)), shares))
             blocks = self._expand(right, on_skeleton(right.shares[..., None])[..., 0])
-        return blocks, sizes[-1] <= accuracy * sizes[0]
+        return blocks, has_converged
+
+    @functools.cached_property
+    def contrast(self) -> float:
+        """The largest weight of a residual at a free node, over the least."""
+        weights, is_free = self._system.scales[False], self._is_free
+        own = weights.max(where=is_free, initial=0), weights.min(where=is_free, initial=np.inf)
+        largest, least = np.transpose(self._coarse.comm.allgather(own))
+        return max(1.0, largest.max() / least.min())
 
     def solve_adjoint(
         self, loads_of: Callable[[Ints], Floats], reduced: Floats, tolerance: float
@@ -245,8 +215,8 @@ class TwoLevel:
 
         while True:
             aim, most = max(goal, ROUNDING * history[-1]), MOST_STEPS - steps
-            change, count = self._reduce(residual, largest, aim, most, transposed=True)
-            values, steps = values + sizes * change, steps + count
+            change, norms = self._system.reduce(residual, largest, aim, most, transposed=True)
+            values, steps = values + sizes * change, steps + len(norms) - 1
             rest = reduced - multiply_each(
                 self._table, self._rows, values, columns=reduced.shape[1]
             )
@@ -300,67 +270,6 @@ class TwoLevel:
         extents = np.ptp(coarse.corners, axis=1)
         return min(1.0, math.sqrt(filled) * np.median(extents.min(axis=1) / coarse.sides))
 
-    @np.errstate(all="ignore")  # A singular system overflows, which the callers notice.
-    def _reduce(
-        self,
-        residual: Floats,
-        measure: Callable[[Floats], float],
-        goal: float,
-        most: int,
-        *,
-        transposed: bool = False,
-    ) -> tuple[Floats, int]:
-        """Run GMRES until a residual measures below a goal; return the change and the steps."""
-        scales, (cells, width, k) = self._scales[transposed], residual.shape
-        # Its squares must neither underflow nor overflow.
-        unit = self._coarse.comm.allreduce(np.abs(scales * residual).max(initial=0), MPI.MAX)
-
-        def step(columns: Floats) -> tuple[Floats, Floats]:
-            shape = (cells * width, columns.shape[1])
-            rest = columns.reshape(cells, width, shape[1]) / scales
-            direction = self._precondition(rest, transposed)
-            image = scales * self._multiply(direction, transposed)
-            return direction.reshape(shape), image.reshape(shape)
-
-        solution, count = np.zeros((cells * width, k)), 0
-        start = (scales * residual / (unit or 1)).reshape(-1, k)
-        iterates = minimize_residual(self._coarse.comm, step, start)
-        while count < most and measure(residual) > goal and (found := next(iterates, None)):
-            solution, count = found[0], count + 1
-            residual = found[1].reshape(residual.shape) * (unit / scales)
-        return unit * solution.reshape(residual.shape), count
-
-    def _precondition(self, residual: Floats, transposed: bool) -> Floats:
-        coarse, correction = self._coarse, self._correction
-        direction = self._smooth(residual, transposed)
-        shares = residual - self._multiply(direction, transposed)
-        if transposed:
-            shares = correction.apply_transposed(coarse.fractions[..., None] * shares)
-        else:
-            shares = coarse.fractions[..., None] * correction.apply(shares)
-        direction += self._is_free * coarse.add_up(shares)
-        del shares  # With many columns, these arrays make the peak of memory.
-        direction += self._smooth(residual - self._multiply(direction, transposed), transposed)
-        return direction
-
-    def _smooth(self, residual: Floats, transposed: bool) -> Floats:
-        """In 1D `Schwarz` is Jacobi's method, which damps an alternating error only if halved.
-
-        The coarse system cannot help there, as such an error's residual has no moments.
-        """
-        correction = self._schwarz.apply(residual, transposed=transposed)
-        return correction / 2 if self._coarse.dim == 1 else correction
-
-    @functools.cached_property
-    def _schwarz(self) -> Schwarz:
-        return Schwarz(self.interiors)
-
-    def _multiply(self, values: Floats, transposed: bool) -> Floats:
-        columns = self._coarse.width * transposed
-        sums = self._coarse.add_up(multiply_each(self._table, self._rows, values, columns=columns))
-        sums *= self._is_free
-        return sums
-
     def _residual(self, right: RightSide, values: Floats) -> Floats:
         products = multiply_each(self._table, self._rows, np.hstack([values, right.moments]))
         return self._is_free * self._coarse.add_up(right.shares - products)[..., None]
@@ -380,7 +289,7 @@ class TwoLevel:
         )
 
     def _norms(self, residual: Floats) -> Floats:
-        scaled = self._scales[True] * residual
+        scaled = self._system.scales[True] * residual
         return column_norms(self._coarse.comm, scaled.reshape(-1, residual.shape[2]))
 
 

@@ -78,10 +78,8 @@ def pointer(array: np.ndarray) -> Any:
 
 def call(name: str, *arguments: Any) -> Any:
     """Call a kernel, with arrays in the place of pointers."""
-    module = load_kernels()
-    point = module.ffi.from_buffer  # On small meshes, a call of `pointer` for each would show.
-    converted = [point(POINTERS[a.dtype], a) if isinstance(a, np.ndarray) else a for a in arguments]
-    return getattr(module.lib, name)(*converted)
+    converted = [pointer(each) if isinstance(each, np.ndarray) else each for each in arguments]
+    return getattr(load_kernels().lib, name)(*converted)
 
 
 def _processor() -> str:

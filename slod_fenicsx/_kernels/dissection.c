@@ -196,20 +196,24 @@ VECTORIZED static void expand(const Plan *plan, const double *factors, const int
 
 /* For each system, solve for weighted rows of the loads, and add the weighted solution to the same
    rows of the sums. */
-VECTORIZED static void add_solutions(const Plan *plan, const double *factors,
-                                     const double *inverses, const int64_t *rows, int count, int k,
-                                     int transposed, const int64_t *places, const double *before,
-                                     const double *after, const double *loads, double *sums,
-                                     double *work) {
-  size_t n = plan->num_variables;
-  double *values = work, *scratch = work + n * k;
-  for (int system = 0; system < count; system++, places += n, before += n, after += n) {
-    for (size_t i = 0; i < n; i++)
-      for (int j = 0; j < k; j++) values[i * k + j] = before[i] * loads[places[i] * k + j];
-    if (transposed) expand(plan, factors, rows + system, 1, k, 1, values, scratch);
-    substitute(plan, inverses, rows + system, 1, k, transposed, values, scratch);
-    if (!transposed) expand(plan, factors, rows + system, 1, k, 0, values, scratch);
-    for (size_t i = 0; i < n; i++) add_scaled(sums + places[i] * k, after[i], values + i * k, k);
+VECTORIZED static void add_solutions(int count, const Systems *groups, int k, int transposed,
+                                     const double *loads, double *sums, double *work) {
+  for (const Systems *group = groups; group < groups + count; group++) {
+    const Plan *plan = group->plan;
+    const int64_t *places = group->places;
+    const double *before = transposed ? group->after : group->before;
+    const double *after = transposed ? group->before : group->after;
+    size_t n = plan->num_variables;
+    double *values = work, *scratch = work + n * k;
+    for (int system = 0; system < group->count; system++, places += n, before += n, after += n) {
+      const int64_t *row = group->rows + system;
+      for (size_t i = 0; i < n; i++)
+        for (int j = 0; j < k; j++) values[i * k + j] = before[i] * loads[places[i] * k + j];
+      if (transposed) expand(plan, group->factors, row, 1, k, 1, values, scratch);
+      substitute(plan, group->inverses, row, 1, k, transposed, values, scratch);
+      if (!transposed) expand(plan, group->factors, row, 1, k, 0, values, scratch);
+      for (size_t i = 0; i < n; i++) add_scaled(sums + places[i] * k, after[i], values + i * k, k);
+    }
   }
 }
 

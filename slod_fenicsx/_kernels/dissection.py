@@ -5,6 +5,8 @@ cells. An element is a matrix [A | −B] whose rows are nodes, and whose columns
 sources. A *load* is a further source that is given by its value at each node.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._support.typing import Bools, Floats, Ints
@@ -122,33 +124,6 @@ class Dissection:
         work = np.empty(2 * self._plan.widest * k)
         call("substitute", self._plan, inverses, rows, count, k, transposed, values, work)
 
-    def add_solutions(
-        self,
-        tables: tuple[Floats, Floats],
-        rows: Ints,
-        places: Ints,
-        weights: tuple[Floats, Floats],
-        loads: Floats,
-        sums: Floats,
-        *,
-        transposed: bool = False,
-    ) -> None:
-        """Add Σ RᵀD₂A⁻¹D₁R loads to the sums, or its transpose, if no nodes are kept.
-
-        Args:
-            tables: Those of the factors and of the inverses.
-            rows: Each system's row in them.
-            places: R, the rows of the loads at each system's nodes.
-            weights: D₁ and D₂, in the shape of the places.
-            loads: They have their columns in the last axis.
-            sums: Likewise.
-            transposed: Whether to add the transpose.
-        """
-        k, weights = loads.shape[-1], weights[::-1] if transposed else weights
-        work = np.empty((self.num_variables + 2 * self._plan.widest) * (k + 1))
-        arrays = (places, *weights, loads, sums, work)
-        call("add_solutions", self._plan, *tables, rows, len(rows), k, transposed, *arrays)
-
     def expand(
         self, factors: Floats, rows: Ints, values: Floats, *, transposed: bool = False
     ) -> None:
@@ -178,6 +153,45 @@ class Dissection:
         arrays = (self._nodes, table, rows, wanted)
         call("multiply", self._plan, *arrays, k, values, products, work, live)
         return products
+
+
+class Systems(NamedTuple):
+    """Some systems A with one plan, which keeps no nodes.
+
+    Attributes:
+        plan: That plan.
+        factors: Its tables of factors and of inverses.
+        rows: Each system's row in them.
+        places: R, the rows of the loads at each system's nodes.
+        weights: D₁ and D₂, in the shape of the places.
+    """
+
+    plan: Dissection
+    factors: tuple[Floats, Floats]
+    rows: Ints
+    places: Ints
+    weights: tuple[Floats, Floats]
+
+
+class LocalSolves:
+    """The map F ↦ Σ RᵀD₂A⁻¹D₁R F, over some groups of `Systems`."""
+
+    def __init__(self, groups: list[Systems]) -> None:
+        self._groups = groups  # The table points into their arrays.
+        members = [
+            [plan._plan, len(rows), *map(pointer, (*factors, rows, places, *weights))]
+            for plan, factors, rows, places, weights in groups
+        ]
+        self._table = load_kernels().ffi.new("Systems[]", members)
+        plans = [each.plan._plan for each in groups]
+        self._room = max((each.num_variables + 2 * each.widest for each in plans), default=0)
+
+    def apply(self, loads: Floats, *, transposed: bool) -> Floats:
+        """Apply it or its transpose, to loads with their columns in the last axis."""
+        k, sums = loads.shape[-1], np.zeros_like(loads)
+        work = np.empty(self._room * (k + 1))
+        call("add_solutions", len(self._groups), self._table, k, transposed, loads, sums, work)
+        return sums
 
 
 class Plans:

@@ -22,6 +22,15 @@ typedef struct {
   int64_t factor_size, inverse_size, stack_size, front_size, widest;
 } Plan;
 
+/* Systems with one plan and no kept nodes, as `LocalSolves` describes them. */
+typedef struct {
+  const Plan *plan;
+  int count;
+  const double *factors, *inverses;
+  const int64_t *rows, *places;
+  const double *before, *after;
+} Systems;
+
 /* The factors of a front, as frontal.py describes them. The pivots alone are stored by columns. */
 typedef struct {
   int size, below, beside;
@@ -43,10 +52,8 @@ void substitute(const Plan *plan, const double *inverses, const int64_t *rows, i
                 int transposed, double *values, double *work);
 void expand(const Plan *plan, const double *factors, const int64_t *rows, int count, int k,
             int transposed, double *values, double *work);
-void add_solutions(const Plan *plan, const double *factors, const double *inverses,
-                   const int64_t *rows, int count, int k, int transposed, const int64_t *places,
-                   const double *before, const double *after, const double *loads, double *sums,
-                   double *work);
+void add_solutions(int count, const Systems *groups, int k, int transposed, const double *loads,
+                   double *sums, double *work);
 void respond(const Plan *plan, const double *factors, const double *sizes, double *values,
              double *work);
 void multiply(const Plan *plan, const int *nodes, const double *table, const int64_t *rows,
@@ -65,8 +72,8 @@ void add_dense(int height, int width, const double *block, const int64_t *row_of
 void solve_fronts(int count, const Front *fronts, double *load, double *solution, double *work);
 
 void multiply_each(int count, int height, int width, int stride, const double *table,
-                   const int64_t *rows, int k, int transposed, const double *vectors,
-                   double *products);
+                   const int64_t *rows, const int64_t *sizes, int k, int transposed,
+                   const double *vectors, double *products);
 void add_block(int size, const int64_t *indices, const double *block, const int *starts,
                const int *columns, double *entries);
 void test_pieces(int count, const int64_t *starts, const int64_t *functions, const int64_t *pieces,

@@ -1,17 +1,19 @@
 /* Products with many small matrices that are rows of one table. */
 
 /* Multiply each k vectors by the first `width` columns of their matrix, whose rows are `stride`
-   long; or by the transpose of these. */
+   long; or by the transpose of these. Any `sizes` limit the rows and columns that are read. */
 VECTORIZED static void multiply_each(int count, int height, int width, int stride,
-                                     const double *table, const int64_t *rows, int k,
-                                     int transposed, const double *vectors, double *products) {
+                                     const double *table, const int64_t *rows,
+                                     const int64_t *sizes, int k, int transposed,
+                                     const double *vectors, double *products) {
   size_t given = transposed ? height : width, found = transposed ? width : height;
   for (int system = 0; system < count; system++, vectors += given * k, products += found * k) {
     const double *matrix = table + rows[system] * height * stride;
+    size_t m = sizes ? (size_t)sizes[system] : found, n = sizes ? m : given;
     if (k == 1 && !transposed)
-      for (size_t i = 0; i < found; i++) products[i] = dot(matrix + i * stride, vectors, width);
+      for (size_t i = 0; i < m; i++) products[i] = dot(matrix + i * stride, vectors, n);
     else
-      gemm(transposed ? "T" : "N", found, k, given, 1, matrix, stride, vectors, k, 0, products, k);
+      gemm(transposed ? "T" : "N", m, k, n, 1, matrix, stride, vectors, k, 0, products, k);
   }
 }
 

@@ -12,7 +12,7 @@ from .._equation.operator import Operator
 from .._interface.cells import mean_values
 from .._interface.probes import PROBES, Probes
 from .._iteration.krylov import minimize_residual
-from .._support.arrays import batches, lengths
+from .._support.arrays import lengths
 from .._support.memory import check_memory
 from .._support.parallel import total
 from .._support.rounding import ROUNDING
@@ -181,7 +181,7 @@ class LearnedBasis:
         if first == count:
             return old
         galerkin, sketch = np.zeros((count, count)), np.zeros((PROBES, count))
-        for some in batches(np.arange(first, count), len(self._masses) // 2):
+        for some in np.split(np.arange(first, count), range(8, count - first, 8)):
             products = [term.matrix @ functions[each] for each in some]
             sketches = [self._probes.test(each.reshape(self._is_free.shape)) for each in products]
             products += [functions[each] @ term.matrix for each in some if first]

@@ -5,7 +5,8 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from .._iteration.two_level import Correction, TwoLevel
+from .._iteration.skeleton import Correction
+from .._iteration.two_level import TwoLevel
 from .._online.model import Model
 from .._online.projection import create_probes
 from .._responses.interiors import Interiors
@@ -13,6 +14,10 @@ from .._support.memory import release_memory
 from .._support.typing import Floats
 from .basis import LearnedBasis
 from .terms import Followed, Sum, TermSpan
+
+# A solve's relative residual. Even a far smaller one than a stepper's tolerance acts as one more
+# load, and can double the functions that its run needs.
+ACCURACY = 1e-12
 
 
 class Learner:
@@ -63,17 +68,24 @@ class Learner:
         self._solver, self.shift, model = None, np.nan, self.model
         release_memory()
         operator = model.equation.current_operator().with_reaction(added)
-        own, coarse = model.interiors, operator.cells
-        balance = model.system.shifted_balance(densities[coarse.own] - model.shift)
-        # A singular operator's basis may be mostly rounding. The local solves then work alone.
-        duals = coarse.fractions[..., None] * own.flux_duals
-        correction = Correction(model.basis, duals, balance, 0.0 if model.is_singular else 1.0)
-        interiors = Interiors(operator, operator.meshes.polynomials(0))
-        self._solver = key, TwoLevel(interiors, correction)
 
-    def solve(self, load: Floats, accuracy: float, *, transposed: bool) -> tuple[Floats, bool]:
-        """Solve with that operator; see `TwoLevel.solve_load`."""
+        def correct() -> Correction | None:
+            if model.is_singular:  # Its basis may be mostly rounding.
+                return None
+            coarse = model.operator.cells
+            duals = coarse.fractions[..., None] * model.interiors.flux_duals
+            balance = model.system.shifted_balance(densities[coarse.own] - model.shift)
+            return Correction(model.basis, duals, balance)
+
+        self._solver = key, TwoLevel(Interiors(operator, operator.meshes.polynomials(0)), correct)
+
+    def solve(self, load: Floats, enough: float, *, transposed: bool) -> tuple[Floats, bool]:
+        """Solve with that operator; see `TwoLevel.solve_load`.
+
+        It stops early if the residual, with no weights, has fallen to the fraction ``enough``.
+        """
         assert self._solver is not None
+        accuracy = max(ACCURACY, enough / self._solver[1].contrast)
         return self._solver[1].solve_load(load, accuracy, transposed=transposed)
 
     @functools.cached_property

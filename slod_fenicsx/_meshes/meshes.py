@@ -221,6 +221,11 @@ class Polynomials(ABC):
         comm, coarse = self.meshes.comm, self.meshes.cells
         few, all_rows = len(coarse.own) * coarse.components, len(coarse.own) * self.count
         with shared_errors(comm):
+            if isinstance(values, ufl.Form | ufl.classes.Expr) or callable(values):
+                raise TypeError(
+                    f"values must hold real numbers, got {describe(str(values))}; "
+                    "space.project(f) gives those of a source"
+                )
             array = as_real_array("values", values)
             if array.ndim not in (1, 2) or len(array) not in (few, all_rows):
                 each = "component on each " * (coarse.components > 1)

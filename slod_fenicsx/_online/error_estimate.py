@@ -33,8 +33,8 @@ class ErrorEstimate:
         oscillation: ‖f − Πf‖/‖f‖, the part of the source that the polynomials miss.
         indicator: Each coarse cell's part of ``localization``; the squares add up to its square.
             With ``measured=True`` they add up to the square of ``total``.
-        source: The error that this part of the source causes. A higher degree, a finer coarse
-            mesh, or a tolerance in ``solve`` reduces it.
+        source: The error that f − Πf causes. A higher degree, a finer coarse mesh,
+            or a tolerance in ``solve`` reduces it.
     """
 
     localization: float

@@ -20,7 +20,8 @@ from .._equation.equation import Equation
 from .._files.hdf5 import Tables
 from .._files.storage import Contents, Sketches, describe_space
 from .._iteration.adjoints import Adjoints
-from .._iteration.two_level import ADJOINT_PROBES, Correction, TwoLevel
+from .._iteration.skeleton import Correction
+from .._iteration.two_level import ADJOINT_PROBES, TwoLevel
 from .._parameters.expansion import Expansion
 from .._responses.interiors import Interiors
 from .._sources.sources import Load, Source
@@ -226,7 +227,7 @@ class Model:
             return Adjoints(
                 self.interiors, loads_of, saved.probes, saved.of_sources, flaw=saved.flaw
             )
-        probes = TwoLevel(self.interiors, self._correction, self.seminorm).probes
+        probes = TwoLevel(self.interiors, self._correct, self.seminorm).probes
         release_memory()  # The iteration's factors are made again if a tolerance needs them.
         return probes
 
@@ -258,12 +259,12 @@ class Model:
     @functools.cached_property
     def iteration(self) -> TwoLevel:
         """The two-level iteration for the present operator."""
-        return TwoLevel(self.interiors, self._correction, self.seminorm, self.probes)
+        return TwoLevel(self.interiors, self._correct, self.seminorm, self.probes)
 
     @property
-    def _correction(self) -> Correction:
+    def _correct(self) -> Callable[[], Correction]:
         duals = self.operator.cells.fractions[..., None] * self.interiors.flux_duals
-        return Correction(self.basis, duals, self.system.balance)
+        return functools.partial(Correction, self.basis, duals, self.system.balance)
 
     @functools.cached_property
     def moments(self) -> Moments:

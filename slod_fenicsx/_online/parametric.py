@@ -15,7 +15,8 @@ from scipy import sparse
 from .._equation.boundary_terms import BoundaryData
 from .._equation.operator import Operator
 from .._files.hdf5 import Tables
-from .._iteration.two_level import Correction, TwoLevel
+from .._iteration.skeleton import Correction
+from .._iteration.two_level import TwoLevel
 from .._parameters.interpolation import Interpolation
 from .._responses.interiors import Interiors
 from .._sources.sources import Load, Source
@@ -78,7 +79,8 @@ class ParametricModel(Model):
 
         def create() -> TwoLevel:
             interiors = Interiors(self.equation.current_operator(), self.interiors.polynomials)
-            return TwoLevel(interiors, self._present_correction())
+            correction = self._present_correction()
+            return TwoLevel(interiors, lambda: correction)
 
         return self.iterations.get(self.expansion.version, create)
 

@@ -16,7 +16,7 @@ from .._coarse.solver import CoarseSolver
 from .._equation.cell_matrices import CellMatrices
 from .._equation.operator import Operator
 from .._interface.probes import Probes
-from .._iteration.two_level import Correction
+from .._iteration.skeleton import Correction
 from .._support.memory import check_memory
 from .._support.parallel import total
 from .._support.recent import Recent

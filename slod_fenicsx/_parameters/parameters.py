@@ -115,7 +115,8 @@ def read_parameters(
             if id(constant) not in known:
                 raise ValueError(
                     f"parameters holds a Constant with the value {constant.value.tolist()} that is "
-                    f"not in {where}"
+                    f"not in {where}. Constants in a source or in boundary values are no "
+                    "parameters: a space follows them as they are, and reduce takes them as inputs"
                 )
             box = as_real_array(name, given)
             if box.shape not in ((2,), (2, *constant.value.shape)):

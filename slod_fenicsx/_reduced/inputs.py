@@ -9,6 +9,7 @@ from dolfinx import fem
 from .._learning.learner import Learner
 from .._support.checks import describe
 from .._support.parallel import check_same, total
+from .._support.progress import logger
 from .._support.recent import Recent
 from .._support.rounding import NEGLIGIBLE
 from .._support.typing import Floats
@@ -34,12 +35,13 @@ class Inputs:
         check_same(self._comm, **{"the Constants among inputs": are_scalars})
         self._scalars = {i: inputs[i] for i in np.flatnonzero(are_scalars).tolist()}
         for number, each in self._scalars.items():
-            others = [*in_operator, *(other for i, other in self._scalars.items() if i < number)]
-            if any(each is other for other in others):
+            if any(each is other for other in in_operator):
                 raise ValueError(
-                    f"inputs[{number}] must be no Constant of the coefficients and no earlier "
-                    f"input, got one with the value {each.value}; the former are parameters"
+                    f"inputs[{number}] must be no Constant of the coefficients, got one with the "
+                    f"value {each.value}; pass it as parameters={{constant: (least, greatest)}}"
                 )
+            if (first := [id(other) for other in inputs].index(id(each))) < number:
+                raise ValueError(f"inputs[{number}] must differ from inputs[{first}], got the same")
         for number, each in enumerate(inputs):
             if isinstance(each, fem.Constant) and each.ufl_shape:
                 now, moved = (self._evaluate([each.value + i], [each]) for i in range(2))
@@ -49,6 +51,12 @@ class Inputs:
                         f"of the shape {each.ufl_shape} in the boundary data. Give each component "
                         "a condition and a Constant of its own"
                     )
+        has_fixed_data = total(self._comm, self._evaluate(np.zeros(len(self._scalars))).any())
+        if has_fixed_data and self._comm.rank == 0:
+            logger.warning(
+                "The reduced model takes boundary data that no input scales as zero. To keep them, "
+                "write them as a Constant times a shape, and list that Constant in inputs"
+            )
         self._in_operator, self._of_boundary = in_operator, Recent[dict[int, Datum]]()
 
     def terms(self) -> list[Terms]:

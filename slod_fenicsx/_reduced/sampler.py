@@ -60,10 +60,11 @@ class Sampler:
             self.crossing_time = float(np.median(self.run.crossing_times()))
             self.run.add_constants()
 
-    def grow(self, mu: Floats, basis: LearnedBasis, shift: float) -> Iterator[bool]:
+    def grow(self, mu: Floats, basis: LearnedBasis, shift: float, enough: float) -> Iterator[bool]:
         """Add a block of the Krylov space of (A + sM)⁻¹M to an empty basis, again and again.
 
         After each, yield whether the solves have converged. The first holds the loads' responses.
+        Only for the others is a relative residual of ``enough`` enough.
         """
         run, is_exact = self.run, True
         with self._parameters.at(mu):
@@ -87,7 +88,7 @@ class Sampler:
             with self._parameters.at(mu):
                 self._prepare(basis)
                 for each in np.eye(done := basis.size)[last]:
-                    run.add_response(LearnedForcing([], NOTHING), (-each, NOTHING, NOTHING))
+                    run.add_response(LearnedForcing([], NOTHING), (-each, NOTHING, NOTHING), enough)
             yield is_exact
 
     def merge(self, mu: Floats, basis: LearnedBasis, count: int) -> None:

@@ -33,6 +33,9 @@ AGREED = 0.1
 # A model for runs learns a steady state too, if that takes no more blocks than this.
 FEW_BLOCKS = 8
 
+# A Krylov space's solves may leave this share of the error at which its outputs count as converged.
+INEXACT = 1e-4
+
 # The next sample is chosen among so many candidates for each parameter, and as many corners.
 CANDIDATES = 16
 
@@ -113,9 +116,12 @@ class Search:
     def _converge(self, mu: Floats, basis: LearnedBasis) -> tuple[int, System]:
         """Grow a basis until its last quarter changes little. Return its size before that."""
         sampler, gauge, sizes, spare = self._sampler, self._gauge, [], FEW_BLOCKS
-        for is_exact in sampler.grow(mu, basis, self._shift):
-            exact, error = sampler.project(mu, basis), math.inf
+        for is_exact in sampler.grow(mu, basis, self._shift, INEXACT * self._goal):
             sizes.append(basis.size)
+            # Projecting several new functions at once costs little more than one.
+            if len(sizes) % (1 + len(sizes) // 12) and spare == FEW_BLOCKS:
+                continue
+            exact, error = sampler.project(mu, basis), math.inf
             if is_exact and not gauge.dt:
                 return basis.size, exact
             if is_exact and len(sizes) > 2:
@@ -138,7 +144,7 @@ class Search:
                     "decides the outputs, or both inputs and outputs are many. Check that the "
                     "inputs reach the outputs, within the steps of a run",
                 )
-        return basis.size, exact  # The space is invariant.
+        return basis.size, sampler.project(mu, basis)  # The space is invariant.
 
     def _misfit(self, system: System, exact: System) -> float:
         kinds = {False, self.has_steady and bool(self._gauge.dt)}

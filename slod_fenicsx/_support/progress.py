@@ -39,7 +39,7 @@ def _create_bar(comm: MPI.Comm, title: str, unit: str, **more: Any) -> Any:
 
 
 class Effort:
-    """Counts its ``with`` blocks, and shows a bar once they have taken long.
+    """Counts its ``with`` blocks, and shows the count once they have taken long.
 
     On a terminal it shows during each block; in a pipe, seldom.
     """
@@ -49,7 +49,8 @@ class Effort:
 
     def __enter__(self) -> None:
         is_long, self._start = self._seconds > BAR_DELAY, time.perf_counter()
-        self._bar = _create_bar(*self._arguments, initial=self._count, delay=0) if is_long else None
+        options = {"initial": self._count, "delay": 0, "bar_format": "{desc}: {n} {unit}s"}
+        self._bar = _create_bar(*self._arguments, **options) if is_long else None
         self._seconds *= not is_long or sys.stderr.isatty()
 
     def __exit__(self, *_: object) -> None:

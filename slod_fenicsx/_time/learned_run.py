@@ -23,10 +23,6 @@ CROSSINGS = 15
 # A solver is kept while its shift is within this factor of the wanted one.
 SHIFT_SLACK = 3
 
-# A solve's relative residual. Even a far smaller one than the tolerance acts as one more load, and
-# can double the functions that a run needs.
-ACCURACY = 1e-12
-
 
 class LearningRun:
     """All calls are collective. If it is ``transposed`` it is an adjoint run, with Mᵀ and Aᵀ.
@@ -116,15 +112,15 @@ class LearningRun:
             learner.prepare((self.key, shift), added, rates + decay)
             learner.shift = rates.mean()
 
-    def solve(self, load: Floats) -> tuple[Floats, bool]:
-        """Return the solver's blocks for a flattened load, and whether it has converged."""
+    def solve(self, load: Floats, enough: float = 0) -> tuple[Floats, bool]:
+        """Return the blocks for a flattened load, and whether `Learner.solve` has converged."""
         self.solves += 1
         with self._effort:
             blocks = load.reshape(self.operator.cells.masses.shape)
-            return self.learner.solve(blocks, ACCURACY, transposed=self._is_transposed)
+            return self.learner.solve(blocks, enough, transposed=self._is_transposed)
 
     def add_response(
-        self, forcing: LearnedForcing, states: Sequence[Floats]
+        self, forcing: LearnedForcing, states: Sequence[Floats], enough: float = 0
     ) -> tuple[Floats, bool]:
         """Do the same for a `Trial`'s residual; the solution joins, and comes as a state."""
         load = np.zeros(self.operator.cells.masses.size)
@@ -132,7 +128,7 @@ class LearningRun:
             load[each.row.indices] += factor * each.row.data
         for matrix, state in zip(self.matrices, states, strict=True):
             load -= apply_sum(matrix, self.basis.blocks(state).ravel()) if state.any() else 0
-        blocks, has_converged = self.solve(load)
+        blocks, has_converged = self.solve(load, enough)
         return self.express(blocks), has_converged
 
     def _follow(self, coefficient: Coefficient) -> Followed | None:

@@ -45,6 +45,13 @@ class Stepper:
         self._engine, self._dt, self._scheme, self._moment = engine, float(dt), scheme, moment
         self._meshes = engine.operator.meshes
 
+    def __repr__(self) -> str:
+        tolerance = getattr(self._engine, "tolerance", None)
+        return (
+            f"<stepper at time={self.time:g}, dt={self._dt:g}, scheme={self._scheme!r}, "
+            f"tolerance={tolerance}>"
+        )
+
     @property
     def time(self) -> float:
         """The present time."""
@@ -133,7 +140,7 @@ class Stepper:
         return self._meshes.blocks.join(self._engine.blocks(self._present()), "solution")
 
     def means(self) -> Floats:
-        """Return its means on this rank's own coarse cells, with an axis for any components."""
+        """Return the solution's means on this rank's coarse cells, with an axis for components."""
         return self._engine.means(self._present()).reshape(-1, *self._meshes.shape)
 
     @single_threaded()
@@ -157,11 +164,10 @@ class Stepper:
         return read
 
     def estimate_error(self) -> float:
-        """Return the estimated L² error against the fine stepper, relative to what varies.
+        """Return the estimated L² error against the fine stepper, relative to ‖u − m‖.
 
-        That is the solution less the median of its initial value. A solution that has faded below
-        a tenth of its largest norm counts as that large. With a tolerance, this is a bound over
-        the largest norm so far.
+        Here m is the median of the initial value. That norm counts as at least a tenth of its
+        largest value so far. With a tolerance, this is a bound, relative to that largest value.
         """
         return float(self._moment.errors.relative) if self._moment.errors else 0.0
 

@@ -47,7 +47,9 @@ def find_inputs(name: str, value: Expr, meshes: Meshes) -> list[fem.Constant | f
         if not is_double or isinstance(terminal, classes.ComplexValue):
             raise TypeError(f"{name} must hold real float64 values, got {describe(terminal)}")
         if isinstance(terminal, classes.FormArgument | classes.Constant) and not has_values:
-            raise TypeError(f"{name} holds {describe(terminal)}, which has no values")
+            advice = "; a linear form needs a measure, as in f * v * ufl.dx"
+            advice *= isinstance(terminal, classes.Argument)
+            raise TypeError(f"{name} holds {describe(terminal)}, which has no values{advice}")
         allowed = (fine, coarse) if has_values or isinstance(terminal, SHARED_GEOMETRY) else (fine,)
         if any(domain not in allowed for domain in ufl.domain.extract_domains(terminal)):
             advice = TRANSFER if isinstance(terminal, fem.Function) else "define it on meshes.fine"
