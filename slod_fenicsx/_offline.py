@@ -109,10 +109,7 @@ def create_space(
 
 @single_threaded()
 def load_space(
-    path: str | os.PathLike[str],
-    problem: Problem,
-    *,
-    coarse_options: Options | None = None,
+    path: str | os.PathLike[str], problem: Problem, *, coarse_options: Options | None = None
 ) -> Space:
     """Load a space that ``space.save`` wrote, on any number of ranks. Collective.
 

@@ -31,7 +31,7 @@ from ._reduced.reducer import reduce_model
 from ._selection.custom_rule import PatchSolution
 from ._sources.sources import Source
 from ._support.checks import check_flag, check_number, check_option
-from ._support.exceptions import ToleranceError
+from ._support.exceptions import ToleranceError, not_met
 from ._support.parallel import check_same, shared_errors, single_threaded
 from ._support.progress import Stopwatch
 from ._support.typing import Floats, Value
@@ -404,13 +404,12 @@ class Space:
         model, error = train(self._model, request, timed)
         space = Space(self.problem, model, timed.seconds)
         if tolerance is not None and not error <= tolerance:
-            failure = ToleranceError(
-                f"tolerance={tolerance:g} was not met; the least error on samples that were held "
-                f"back is {error:.1e}, with modes={space.modes}. Take narrower ranges, a higher "
-                "degree or a finer coarse mesh, or use that space, which is this exception's .space"
+            cause = (
+                f"; the least error on samples that were held back is {error:.1e}, with "
+                f"modes={space.modes}. Take narrower ranges, a higher degree or a finer coarse "
+                "mesh, or use that space, which is this exception's .space"
             )
-            failure.reached, failure.space = error, space
-            raise failure
+            raise not_met(tolerance, cause, error, space)
         return space
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -19,7 +19,7 @@ from ._online.solution import Solution, split_error
 from ._responses.solver import check_patch_size
 from ._sources.sources import Load, Source
 from ._space import Space, model_of
-from ._support.exceptions import SingularBasisError, ToleranceError
+from ._support.exceptions import SingularBasisError, ToleranceError, not_met
 from ._support.parallel import total
 from ._support.progress import log
 from ._support.rounding import NEGLIGIBLE
@@ -64,13 +64,12 @@ class _Search:
     def fail(self, remedy: str) -> ToleranceError:
         """Return the error to raise."""
         assert self.best is not None
-        failure = ToleranceError(
-            f"tolerance={self._tolerance:g} was not met; the least estimated error is "
-            f"{self.reached:.1e}, with degree={self.best.degree} and layers={self.best.layers}. "
-            f"{remedy}, or use that space, which is this exception's .space"
+        cause = (
+            f"; the least estimated error is {self.reached:.1e}, with degree={self.best.degree} "
+            f"and layers={self.best.layers}. {remedy}, or use that space, which is this "
+            "exception's .space"
         )
-        failure.reached, failure.space = self.reached, self.best
-        return failure
+        return not_met(self._tolerance, cause, self.reached, self.best)
 
 
 def choose_layers(build: Build, settings: Settings, tolerance: float) -> Space:

@@ -92,10 +92,7 @@ class Candidates:
 
         nominated: dict[int, Sources] = {}
         self._solved: dict[int, _Solved] = {}
-        with (
-            shared_errors(operator.comm),
-            local_failures("a patch"),
-        ):
+        with shared_errors(operator.comm), local_failures("a patch"):
             for responses in progress_bar(
                 operator.comm, "Solving on patches", "patch", solver.solve(), len(leaders)
             ):

@@ -93,10 +93,8 @@ class Geometry:
         for _ in range(NEWTON_STEPS if len(points) else 0):
             mapped = self.tabulate(guess).swapaxes(0, 1) @ local
             step = ((targets - mapped[:, 0])[:, None] @ np.linalg.pinv(mapped[:, 1:]))[:, 0]
-            guess, is_found = (
-                np.clip(guess + step, -0.5, 1.5),
-                np.abs(step).max(axis=1) < NEGLIGIBLE,
-            )
+            guess = np.clip(guess + step, -0.5, 1.5)
+            is_found = np.abs(step).max(axis=1) < NEGLIGIBLE
             if is_found.all():
                 break
         return np.where(is_found[:, None], guess, -1) if len(points) else guess

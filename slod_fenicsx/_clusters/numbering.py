@@ -65,10 +65,8 @@ class Numbering:
         self._real = np.flatnonzero(self.dofs >= 0)
         self._ranks = np.searchsorted(starts, self.dofs.flat[self._real], side="right") - 1
         self._places = self.dofs.flat[self._real] - starts[self._ranks]
-        self._dof_route, self._own_dofs = (
-            Route(comm, self._ranks, self._places),
-            size * index_map.size_local,
-        )
+        self._dof_route = Route(comm, self._ranks, self._places)
+        self._own_dofs = size * index_map.size_local
         self.num_local_dofs = len(dofs)
         self.is_marked = self.split(marked)[:, : self.width]
 

@@ -82,10 +82,8 @@ def cluster_space(space: fem.FunctionSpace, is_fixed: Bools) -> MeshPair:
     """Return the default clusters. A cell does not count if it has a component with no free dof."""
     check_mesh("mesh", domain := space.mesh, None, None)
     own = domain.topology.index_map(domain.topology.dim).size_local
-    is_free, components = (
-        ~is_fixed[unroll(space.dofmap)[:own]],
-        Dofs(space.ufl_element()).components,
-    )
+    is_free = ~is_fixed[unroll(space.dofmap)[:own]]
+    components = Dofs(space.ufl_element()).components
     is_counted = (is_free @ (components[:, None] == np.unique(components))).all(axis=1)
     has_any = domain.comm.allreduce(is_counted.any(), MPI.LOR)
     return _ClusterPair(domain, _divide(domain, None, is_counted | (not has_any)), None, None)

@@ -77,10 +77,8 @@ def bisect(
     while pending:
         cells, start, parts = pending.pop()
         if parts == 1:
-            clusters[cells], slots[cells[np.argsort(ranks[0, cells])]] = (
-                start,
-                np.arange(len(cells)),
-            )
+            clusters[cells] = start
+            slots[cells[np.argsort(ranks[0, cells])]] = np.arange(len(cells))
             continue
         some, left = cells[counted[cells]], parts // 2
         extents = np.array([np.ptp(each[some]) for each in columns])

@@ -112,10 +112,8 @@ class ClusterPolynomials(Polynomials):
         # The components' dofs are apart, so one assembly serves all.
         whole = ufl.as_tensor(np.full(meshes.shape, source).tolist()) if meshes.shape else source
         form = meshes.bind(form_of(whole, ufl.TestFunction(meshes.blocks.broken_space), self._dx))
-        monomials, components = (
-            np.empty((*coarse.masses.shape, len(self._powers))),
-            coarse.components,
-        )
+        monomials = np.empty((*coarse.masses.shape, len(self._powers)))
+        components = coarse.components
         for number, unit in enumerate(np.eye(len(self._powers))):
             choice.value = unit
             monomials[..., number] = meshes.blocks.assemble_bound(form)

@@ -35,7 +35,7 @@ def compute_norms(problem: Problem, u: Value) -> Norms:
 
 
 def compute_errors(problem: Problem, u: Value, reference: Value) -> Norms:
-    """Return the norms of u − reference, such as a fine solution or a closed form. Collective.
+    """Return absolute norms of u − reference, for a fine solution or a closed form. Collective.
 
     Example:
         >>> slod.compute_errors(problem, space.solve(1), problem.solve_fine(1)).h1 < 1e-3
@@ -45,10 +45,8 @@ def compute_errors(problem: Problem, u: Value, reference: Value) -> Norms:
     meshes = equation.meshes
     richer = meshes.template.degree + ASSUMED_DEGREE
     element = meshes.template.element("DG", richer, meshes.shape)
-    first, second = (
-        Field("u", u, meshes, [meshes.shape]),
-        Field("reference", reference, meshes, [meshes.shape]),
-    )
+    first = Field("u", u, meshes, [meshes.shape])
+    second = Field("reference", reference, meshes, [meshes.shape])
     difference = first.expression(element) - second.expression(element)
     if all(
         isinstance(v, fem.Function) and v.function_space == meshes.blocks.space

@@ -35,10 +35,8 @@ class Convection(Equation):
         self, meshes: Meshes, fields: Sequence[Field], parts: list[Part], scheme: Scheme
     ) -> None:
         self.meshes, self.cell_fields, self.scheme = meshes, fields, scheme
-        self.boundary, self.rule = (
-            Boundary(meshes, parts, scheme),
-            scheme.rule or choose_rule(meshes, fields),
-        )
+        self.boundary = Boundary(meshes, parts, scheme)
+        self.rule = scheme.rule or choose_rule(meshes, fields)
         self.operator_fields = [*fields, *self.boundary.operator_fields]
         self.may_weigh_loads = scheme.supg
         for field in self.operator_fields:

@@ -26,11 +26,9 @@ class FineSystem:
     """An operator, factored with its Dirichlet conditions, for any load and data. Collective."""
 
     def __init__(self, operator: Operator) -> None:
-        self._blocks, self._coarse, matrix = (
-            operator.meshes.blocks,
-            operator.cells,
-            operator.fine_matrix(),
-        )
+        self._blocks = operator.meshes.blocks
+        self._coarse = operator.cells
+        matrix = operator.fine_matrix()
         first, end = matrix.getOwnershipRange()
         self._size = end - first
         self._rows = np.flatnonzero(self._join(operator.own_dirichlet).x.array[: self._size])
@@ -70,8 +68,7 @@ class FineSystem:
 
     def _join(self, values: Floats | Bools, name: str = "f") -> fem.Function:
         """Return the function of some blocks, which may cover just the skeleton."""
-        inside = self._coarse.num_nodes - values.shape[1]
-        return self._blocks.join(np.pad(1.0 * values, ((0, 0), (0, inside))), name)
+        return self._blocks.join(self._coarse.as_blocks(values), name)
 
     def __enter__(self) -> Self:
         return self

@@ -152,10 +152,8 @@ class Operator(ABC):
 
     def integrals(self) -> Floats:
         """Return the blocks of ∫ v dx."""
-        elements, (count, nodes) = (
-            self.elements(self.meshes.polynomials(0)),
-            self.cells.masses.shape,
-        )
+        elements = self.elements(self.meshes.polynomials(0))
+        count, nodes = self.cells.masses.shape
         parts = (elements.integrals(some)[1] for some in batches(np.arange(count), 8 * nodes))
         return np.concatenate([np.empty((0, nodes)), *parts])
 

@@ -58,8 +58,7 @@ def gather_views(
             origin = point + 1e-6 * (high - low) * np.where(point < high, 1, -1)
             views = {
                 (f", {normal} = {point[i]:.3g}", "xyz".replace(normal, "")): _as_drawing(
-                    _slice(grid, i, origin),
-                    [j for j in range(3) if j != i],
+                    _slice(grid, i, origin), [j for j in range(3) if j != i]
                 )
                 for i, normal in enumerate("xyz")
             }

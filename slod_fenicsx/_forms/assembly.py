@@ -1,8 +1,7 @@
 """A problem's forms, and their element matrices on the clusters."""
 
 import functools
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 
 import numpy as np
 import ufl
@@ -16,6 +15,7 @@ from .._equation.forms import Terms
 from .._equation.samples import inner_element
 from .._support.checks import check_finite
 from .._support.compat import JIT_OPTIONS
+from .._support.constants import constants_at
 from .._support.parallel import shared_errors
 from .._support.quadrature import Quadrature
 from .._support.typing import Floats
@@ -42,15 +42,9 @@ class Forms:
         self.constants = [*bilinear.constants(), *mass.constants()]
         self.compiled = fem.form(bilinear, jit_options=JIT_OPTIONS)
 
-    @contextmanager
-    def at(self, values: list[Floats]) -> Iterator[None]:
+    def at(self, values: list[Floats]) -> AbstractContextManager[None]:
         """Give the Constants these values for the length of a block."""
-        present = self.values()
-        try:
-            self._assign(values)
-            yield
-        finally:
-            self._assign(present)
+        return constants_at(self.constants, values)
 
     def values(self) -> list[Floats]:
         """Return the Constants' present values."""
@@ -119,7 +113,3 @@ class Forms:
             for each in self.mass.integrals()
         ]
         return factor, fem.form(ufl.Form(integrals), jit_options=JIT_OPTIONS)
-
-    def _assign(self, values: list[Floats]) -> None:
-        for each, value in zip(self.constants, values, strict=True):
-            each.value = value

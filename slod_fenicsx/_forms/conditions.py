@@ -39,10 +39,8 @@ class GivenValues:
     def __init__(self, meshes: ClusterMeshes, bcs: Sequence[fem.DirichletBC]) -> None:
         self._bcs, self._comm, numbering = bcs, meshes.comm, meshes.numbering
         self.fixed: Bools = numbering.is_marked
-        self._route, self._array = (
-            numbering.route_of(self.fixed),
-            np.zeros(numbering.num_local_dofs),
-        )
+        self._route = numbering.route_of(self.fixed)
+        self._array = np.zeros(numbering.num_local_dofs)
         last = np.zeros(numbering.num_local_dofs, np.int64)
         for number, each in enumerate(bcs):
             last[each.dof_indices()[0]] = number
@@ -89,7 +87,6 @@ class RaisedValues:
 
     def evaluate(self) -> BoundaryData:
         """See `Conditions.evaluate`."""
-        values, inside = self._given.evaluate().values, self._lower.cells.num_nodes
-        blocks = np.pad(values, ((0, 0), (0, inside - values.shape[1])))
+        blocks = self._lower.cells.as_blocks(self._given.evaluate().values)
         raised = self._blocks.raised(blocks, self._lower.blocks)[:, : self.fixed.shape[1]]
         return BoundaryData(raised * self.fixed, np.zeros(self.fixed.shape))

@@ -58,10 +58,10 @@ class Variational(Equation):
         """See `Equation.enriched`. A new dof is fixed if it depends on fixed ones alone."""
         lower, old = self.meshes, self.meshes.blocks.space
         space = lower.create_function(lower.fine, rebuild(lower.element, raise_by=1)).function_space
-        dofs, inside = Dofs(space.ufl_element()), lower.cells.num_nodes - lower.cells.width
+        dofs = Dofs(space.ufl_element())
         depends = np.abs(lower.dofs.tabulate(dofs.points)[0]) > NEGLIGIBLE
         depends &= dofs.components[:, None] == lower.dofs.components
-        fixed = lower.blocks.join(np.pad(1.0 * self.boundary.fixed, ((0, 0), (0, inside))), "f")
+        fixed = lower.blocks.join(lower.cells.as_blocks(self.boundary.fixed), "f")
         marked = fixed_dofs(space, ())
         marked[unroll(space.dofmap)] = ~((fixed.x.array[unroll(old.dofmap)] == 0) @ depends.T)
         meshes = lower.with_space(space, marked, couples_cells=couples_cells(self.users_forms))

@@ -158,6 +158,10 @@ class Cells(ABC):
         """For each skeleton node of each own cell, 1 over the number of cells that share it."""
         return 1 / self.valences(self.own)
 
+    def as_blocks(self, values: Floats | Bools) -> Floats:
+        """Return the blocks that have some values on the skeleton, and 0 elsewhere."""
+        return np.pad(1.0 * values, ((0, 0), (0, self.num_nodes - values.shape[1])))
+
     def add_up(self, shares: Floats) -> Floats:
         """Sum the cells' shares at each node, with any further axes kept. Collective.
 

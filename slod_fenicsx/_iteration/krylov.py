@@ -62,10 +62,8 @@ def minimize_residual(
             directions[count : count + new, part] = direction[part].T
             images[count : count + new, part] = image[part].T
         overlaps, count = total(comm, image.T @ residual), count + new
-        solution, residual = (
-            solution + np.dot(direction, overlaps),
-            residual - np.dot(image, overlaps),
-        )
+        solution = solution + np.dot(direction, overlaps)
+        residual = residual - np.dot(image, overlaps)
         last, norms = norms, column_norms(comm, residual)
         start = residual if (norms <= STAGNATION * last).all() else image
         del direction, image

@@ -72,10 +72,8 @@ class Learner:
         def correct() -> Correction | None:
             if model.is_singular:  # Its basis may be mostly rounding.
                 return None
-            coarse = model.operator.cells
-            duals = coarse.fractions[..., None] * model.interiors.flux_duals
-            balance = model.system.shifted_balance(densities[coarse.own] - model.shift)
-            return Correction(model.basis, duals, balance)
+            rates = densities[model.operator.cells.own] - model.shift
+            return model.correction(model.system.shifted_balance(rates))
 
         self._solver = key, TwoLevel(Interiors(operator, operator.meshes.polynomials(0)), correct)
 

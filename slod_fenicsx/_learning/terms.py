@@ -13,6 +13,7 @@ from ufl.classes import Expr
 from .._equation.cell_matrices import CellMatrices
 from .._interface.cells import Cells
 from .._interface.probes import Probes
+from .._support.constants import constants_at
 from .._support.parallel import check_same, total
 from .._support.rounding import ROUNDING
 from .._support.typing import Floats
@@ -167,15 +168,10 @@ class Followed:
         self._varying |= changed
         expressions = [each for keys, own in self._parts if keys & self._varying for each in own]
         self._factors = Factors(expressions, [self._constants[key] for key in self._varying])
-        self._known, present = [], self._read()
+        self._known = []
         if self._present:  # The last matrices stay known, by their factors of the new kind.
-            self._assign(self._values)
-            self._known = [(self._factors.evaluate(), self._present)]
-            self._assign(present)
-
-    def _assign(self, values: dict[int, bytes]) -> None:
-        for key, each in self._constants.items():
-            each.value = np.frombuffer(values[key]).reshape(each.value.shape)
+            with constants_at(self.constants, map(np.frombuffer, self._values.values())):
+                self._known = [(self._factors.evaluate(), self._present)]
 
     def _find(self) -> list[Sum]:
         factors, rows = self._factors.evaluate(), np.array([row for row, _ in self._known])

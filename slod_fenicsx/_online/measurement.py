@@ -7,7 +7,7 @@ import numpy as np
 from .._accuracy.verdict import MARGIN
 from .._iteration.two_level import MOST_STEPS, SINGULAR, Iterate
 from .._sources.sources import Load
-from .._support.exceptions import ToleranceError
+from .._support.exceptions import not_met
 from .._support.parallel import total
 from .._support.rounding import HALF_PRECISION
 from .._support.typing import Floats
@@ -31,9 +31,7 @@ def meet_tolerance(model: Model, load: Load, tolerance: float) -> Floats:
     size = model.size_of(coefficients, lifted)[0]
     iterate = iteration.solve(iteration.condense(load), start, tolerance, size)
     if not iterate.error <= tolerance:
-        failure = ToleranceError(f"tolerance={tolerance:g} was not met: {_explain(model, iterate)}")
-        failure.reached = iterate.error
-        raise failure
+        raise not_met(tolerance, f": {_explain(model, iterate)}", iterate.error)
     return iterate.blocks
 
 

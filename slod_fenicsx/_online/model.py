@@ -14,7 +14,7 @@ from .._accuracy.seminorm import Seminorm, root_mean_square
 from .._accuracy.verdict import DOUBT
 from .._basis.rules import create_patches
 from .._coarse.lift import Lift, Lifter
-from .._coarse.system import CoarseSystem
+from .._coarse.system import Balance, CoarseSystem
 from .._equation.boundary_terms import BoundaryData
 from .._equation.equation import Equation
 from .._files.hdf5 import Tables
@@ -227,7 +227,7 @@ class Model:
             return Adjoints(
                 self.interiors, loads_of, saved.probes, saved.of_sources, flaw=saved.flaw
             )
-        probes = TwoLevel(self.interiors, self._correct, self.seminorm).probes
+        probes = self._create_iteration(None).probes
         release_memory()  # The iteration's factors are made again if a tolerance needs them.
         return probes
 
@@ -259,12 +259,16 @@ class Model:
     @functools.cached_property
     def iteration(self) -> TwoLevel:
         """The two-level iteration for the present operator."""
-        return TwoLevel(self.interiors, self._correct, self.seminorm, self.probes)
+        return self._create_iteration(self.probes)
 
-    @property
-    def _correct(self) -> Callable[[], Correction]:
+    def correction(self, balance: Balance) -> Correction:
+        """Return the iteration's coarse level, for the balance of this or of a shifted operator."""
         duals = self.operator.cells.fractions[..., None] * self.interiors.flux_duals
-        return functools.partial(Correction, self.basis, duals, self.system.balance)
+        return Correction(self.basis, duals, balance)
+
+    def _create_iteration(self, probes: Adjoints | None) -> TwoLevel:
+        correction = self.correction(self.system.balance)
+        return TwoLevel(self.interiors, lambda: correction, self.seminorm, probes)
 
     @functools.cached_property
     def moments(self) -> Moments:

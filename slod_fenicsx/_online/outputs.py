@@ -14,7 +14,7 @@ from .._iteration.adjoints import Adjoints
 from .._iteration.two_level import ADJOINT_PROBES
 from .._sources.readings import Readings
 from .._sources.sources import Load, Source
-from .._support.exceptions import ToleranceError
+from .._support.exceptions import not_met
 from .._support.memory import check_memory
 from .._support.parallel import check_same, single_threaded, total
 from .._support.progress import progress_bar
@@ -166,9 +166,7 @@ class _ByAdjoints:
             cause = (
                 flaw or f"the adjoint residual stays at {reached:.1e}. Ask for a larger tolerance"
             )
-            failure = ToleranceError(f"tolerance={tolerance:g} was not met: {cause}")
-            failure.reached = reached
-            raise failure
+            raise not_met(tolerance, f": {cause}", reached)
         return adjoints
 
 

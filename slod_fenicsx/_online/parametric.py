@@ -205,8 +205,7 @@ class ParametricModel(Model):
         if lifted is None:
             return []
         projection, values = self._projection, lifted.lift.values
-        load = np.zeros_like(values)
-        load[:, : self.operator.cells.width] = data.loads if data else 0
+        load = self.operator.cells.as_blocks(data.loads) if data else 0
         terms = (projection.test_all(load - each.apply(values)) for each in projection.terms)
         return [np.array(each) for each in zip(*terms, strict=True)]
 

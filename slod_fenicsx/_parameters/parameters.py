@@ -1,7 +1,7 @@
 """The Constants that a trained space follows, and their ranges."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from .._equation.equation import Equation
 from .._support.checks import as_real_array, check_finite, check_type, describe
+from .._support.constants import constants_at
 from .._support.exceptions import StaleSpaceError
 from .._support.parallel import check_same, shared_errors
 from .._support.rounding import NEGLIGIBLE
@@ -43,15 +44,10 @@ class Parameters:
         """The present μ."""
         return np.concatenate([np.empty(0), *(np.ravel(each.value) for each in self.constants)])
 
-    @contextmanager
-    def at(self, values: Floats) -> Iterator[None]:
+    def at(self, values: Floats) -> AbstractContextManager[None]:
         """Give the Constants these values for the length of a block."""
-        present = self.values
-        try:
-            self._assign(values)
-            yield
-        finally:
-            self._assign(present)
+        ends = np.cumsum([each.value.size for each in self.constants], dtype=int)
+        return constants_at(self.constants, np.split(values, ends)[:-1])
 
     def from_unit(self, unit: Floats) -> Floats:
         """Return μ for unit coordinates."""
@@ -83,11 +79,6 @@ class Parameters:
                     f"a parameter in {name} has the value {each.value.tolist()}, outside its range "
                     f"from {low} to {high}. Set it back, or train the space for a wider range"
                 )
-
-    def _assign(self, values: Floats) -> None:
-        ends = np.cumsum([each.value.size for each in self.constants], dtype=int)
-        for each, part in zip(self.constants, np.split(values, ends)[:-1], strict=True):
-            each.value = part.reshape(each.value.shape)
 
     def _to_scale(self, values: Floats) -> Floats:
         return np.where(

@@ -58,10 +58,8 @@ class Family(NamedTuple):
 
     def with_node(self, degrees: tuple[int, ...], exact: System) -> "Family":
         """Return the family that is exact at one more node. It must have all nodes below that."""
-        count, parts = (
-            len(self.degrees),
-            zip(self.tables, exact, self.at(self.node(degrees)), strict=True),
-        )
+        count = len(self.degrees)
+        parts = zip(self.tables, exact, self.at(self.node(degrees)), strict=True)
         return self._replace(
             degrees=np.vstack([self.degrees, np.array(degrees, int)]),
             mixtures=len(exact) * (np.eye(count + 1),),
@@ -89,10 +87,8 @@ class Family(NamedTuple):
         """Return the pₙ(μ) as a row, and then their derivatives by each parameter."""
         (low, high), count = self._scaled(self.box), len(mu)
         widths = np.where(high > low, high - low, 1)
-        x, slopes = (
-            (self._scaled(mu) - low) / widths,
-            1 / widths / np.where(self.is_logarithmic, mu, 1),
-        )
+        x = (self._scaled(mu) - low) / widths
+        slopes = 1 / widths / np.where(self.is_logarithmic, mu, 1)
         knots = self.knots[: self.degrees.max(initial=0) + 1]
         table = np.zeros((2, len(knots), count))  # Newton's polynomials, and their derivatives.
         table[0, 0] = 1

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from .._support.exceptions import ToleranceError
+from .._support.exceptions import ToleranceError, not_met
 from .._support.typing import Floats
 from .system import COMBINATIONS, System
 
@@ -65,8 +65,4 @@ class Gauge(NamedTuple):
 
     def failure(self, error: float, cause: str) -> ToleranceError:
         """Return the exception for an error that stays above the tolerance."""
-        failure = ToleranceError(
-            f"tolerance={self.tolerance:g} was not met, and the error is {error:.1e}: {cause}"
-        )
-        failure.reached = error
-        return failure
+        return not_met(self.tolerance, f", and the error is {error:.1e}: {cause}", error)

@@ -8,12 +8,13 @@ from dolfinx import fem
 
 from .._learning.learner import Learner
 from .._support.checks import describe
+from .._support.constants import constants_at
 from .._support.parallel import check_same, total
 from .._support.progress import logger
 from .._support.recent import Recent
 from .._support.rounding import NEGLIGIBLE
 from .._support.typing import Floats
-from .._time.learned_data import Data, Datum, Terms, as_blocks
+from .._time.learned_data import Data, Datum, Terms
 from .._time.profiles import split_source
 
 
@@ -62,10 +63,8 @@ class Inputs:
     def terms(self) -> list[Terms]:
         """Return those of each input at the value 1."""
         key = tuple(each.value.tobytes() for each in self._in_operator)
-        data, meshes = (
-            self._of_boundary.get(key, self._read_boundary),
-            self._learner.model.operator.meshes,
-        )
+        data = self._of_boundary.get(key, self._read_boundary)
+        meshes = self._learner.model.operator.meshes
         return [
             [(1.0, data[number])]
             if number in data
@@ -93,7 +92,7 @@ class Inputs:
         """Return what each Constant adds to the boundary data, if it is in them at all."""
         if not (count := len(self._scalars)):
             return {}
-        zero, nodes = self._evaluate(np.zeros(count)), self._learner.model.operator.cells.num_nodes
+        zero, operator = self._evaluate(np.zeros(count)), self._learner.model.operator
         units = [self._evaluate(each) - zero for each in np.eye(count)]
         fixed_size = total(self._comm, np.abs(zero).sum())
         for scale in 1, -1, 1e6, -1e6:
@@ -109,20 +108,13 @@ class Inputs:
                 )
 
         def read(values: Floats, loads: Floats) -> Datum:
-            fixed = self._learner.model.operator.own_dirichlet
-            return Datum(self._learner, lambda: (as_blocks(loads, nodes), fixed * values))
+            values = operator.own_dirichlet * values
+            return Datum(self._learner, lambda: (operator.cells.as_blocks(loads), values))
 
         pairs = zip(self._scalars, units, strict=True)
         return {number: read(*each) for number, each in pairs if total(self._comm, each.any())}
 
     def _evaluate(self, values: Any, constants: Sequence[fem.Constant] = ()) -> Floats:
         """Return the Dirichlet values and the loads on facets, for values of the scalar inputs."""
-        constants = constants or list(self._scalars.values())
-        present = [each.value.copy() for each in constants]
-        try:
-            for each, value in zip(constants, values, strict=True):
-                each.value = value
+        with constants_at(constants or list(self._scalars.values()), values):
             return np.array(self._boundary.evaluate())
-        finally:
-            for each, value in zip(constants, present, strict=True):
-                each.value = value

@@ -91,10 +91,8 @@ class _Reducer:
             is_settled = all(gauge.settles(family.at(mu), exact) for mu, exact in samples)
             if is_settled and all(gauge.comes_to_rest(each.exact) for each in samples):
                 steps = math.inf
-        reduced, run = (
-            ReducedModel(family, error, gauge.dt, steps, is_settled=is_settled),
-            self._sampler.run,
-        )
+        reduced = ReducedModel(family, error, gauge.dt, steps, is_settled=is_settled)
+        run = self._sampler.run
         log(run.operator.comm, "%r took %d solves", reduced, run.solves)
         return reduced
 

@@ -348,10 +348,8 @@ class Interiors:
                 plan.eliminate(
                     elements, order, loads, self._factors[row], workspace, rest, inverses
                 )
-                matrix[:kept, :kept], matrix[:kept, width:] = (
-                    rest[:, :kept],
-                    rest[:, kept:] - loads[:kept],
-                )
+                matrix[:kept, :kept] = rest[:, :kept]
+                matrix[:kept, width:] = rest[:, kept:] - loads[:kept]
                 if not np.isfinite(matrix).all():
                     raise FloatingPointError("its matrix is not finite")
             robin = self.operator.own_robin[self._leaders[batch]].tocoo()

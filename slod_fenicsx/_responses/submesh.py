@@ -49,11 +49,9 @@ class SubmeshBackend:
     """Solves on patches that consist of the ``needed`` cells. Only creating one is collective."""
 
     def __init__(self, interiors: Interiors, needed: Ints, options: Options | None) -> None:
-        operator, elements, polynomials = (
-            interiors.operator,
-            interiors.elements,
-            interiors.polynomials,
-        )
+        operator = interiors.operator
+        elements = interiors.elements
+        polynomials = interiors.polynomials
         assert isinstance(operator, SampledOperator)
         assert isinstance(elements, KernelElements)
         assert isinstance(polynomials, NestedPolynomials)

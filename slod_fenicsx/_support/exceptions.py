@@ -31,6 +31,13 @@ class ToleranceError(SLODError):
     space: Any
 
 
+def not_met(tolerance: float, cause: str, reached: float, space: Any = None) -> ToleranceError:
+    """Return that exception. Its message goes on with the cause, which names a remedy."""
+    failure = ToleranceError(f"tolerance={tolerance:g} was not met{cause}")
+    failure.reached, failure.space = reached, space
+    return failure
+
+
 class AccuracyWarning(UserWarning):
     """The estimated error of a solution is large."""
 

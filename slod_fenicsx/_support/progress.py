@@ -49,7 +49,11 @@ class Effort:
 
     def __enter__(self) -> None:
         is_long, self._start = self._seconds > BAR_DELAY, time.perf_counter()
-        options = {"initial": self._count, "delay": 0, "bar_format": "{desc}: {n} {unit}s"}
+        options: dict[str, Any] = {
+            "initial": self._count,
+            "delay": 0,
+            "bar_format": "{desc}: {n} {unit}s",
+        }
         self._bar = _create_bar(*self._arguments, **options) if is_long else None
         self._seconds *= not is_long or sys.stderr.isatty()
 

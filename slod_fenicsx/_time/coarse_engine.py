@@ -25,6 +25,7 @@ from .estimate import Estimator, RunErrors
 from .forcing import Forcing, Reducer
 from .groundwork import Groundwork
 from .reduction import Reduction
+from .schemes import pad
 
 
 class CoarseEngine:
@@ -108,7 +109,7 @@ class CoarseEngine:
                 forcing = reducer.combine("f", known, data)
                 for state in states:
                     unit = self.reduction.unit_mass
-                    state = np.pad(state, (0, self.size - len(state)))
+                    state = pad(state, self.size)
                     forcing.load[:] += unit.galerkin @ state
                     forcing.sketch[:] += unit.sketch @ state
                     forcing.moments[:] += unit.moments @ state

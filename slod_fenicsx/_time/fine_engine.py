@@ -128,10 +128,8 @@ class FineEngine:
 
         def factor() -> Solve:
             added = reaction.values + weight * capacity.values
-            system, split = (
-                FineSystem(self.operator.with_reaction(added)),
-                self.operator.meshes.blocks.split,
-            )
+            system = FineSystem(self.operator.with_reaction(added))
+            split = self.operator.meshes.blocks.split
             return lambda load, values: split(system.solve(load, BoundaryData(values, 0 * values)))
 
         return self._solvers.get(weight, factor)

@@ -187,7 +187,7 @@ class Reducer:
             each.load = None
         for number, coordinate in enumerate(data[1] if data else ()):
             if number not in self._fluxes or len(self._fluxes[number].load) != reduction.size:
-                load = self.spans[1].as_blocks(self.spans[1].directions[number].values)
+                load = self._meshes.cells.as_blocks(self.spans[1].directions[number].values)
                 self._fluxes[number] = self.reduce(self._model.no_moments(), load)
             terms.append((coordinate, self._fluxes[number]))
 

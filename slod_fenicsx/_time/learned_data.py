@@ -61,7 +61,7 @@ class Datum:
         if basis not in self._known:
             state = np.empty(0)
             if self._values is not None:
-                state = basis.lift(as_blocks(self._values, self._coarse.num_nodes), mass)
+                state = basis.lift(self._coarse.as_blocks(self._values), mass)
             self._known[basis] = [state, np.empty(0)]
         return self._known[basis][0]
 
@@ -138,9 +138,4 @@ class Data:
         model = self.learner.model
         data = evaluate_profile(model.equation.boundary, part, value, model.operator.meshes)
         values = model.operator.own_dirichlet * data.values
-        return as_blocks(data.loads, model.operator.cells.num_nodes), values
-
-
-def as_blocks(values: Floats, nodes: int) -> Floats:
-    """Return data on the skeleton as blocks."""
-    return np.pad(values, ((0, 0), (0, nodes - values.shape[1])))
+        return model.operator.cells.as_blocks(data.loads), values

@@ -20,7 +20,7 @@ from scipy import sparse
 from .._accuracy.verdict import judge
 from .._equation.coefficient import Coefficient
 from .._learning.basis import FEWEST_FUNCTIONS
-from .._support.exceptions import AccuracyWarning, ToleranceError
+from .._support.exceptions import AccuracyWarning, not_met
 from .._support.progress import log, logger
 from .._support.typing import Floats, Value
 from .engine import Engine, Moment, split_states
@@ -104,10 +104,8 @@ class LearnedEngine(LearningRun):
             memory = self.memory(dt * (moment.steps + 1)) / dt
             age, fading = min(moment.steps, memory), 1 / (1 + 1 / memory)
             gain, kept = fading * dt / model.least_capacity, fading * last.relative
-            error, allowed = (
-                gain * trial.residual,
-                SHARE / (age + HEAD_START) * (self.tolerance - kept),
-            )
+            error = gain * trial.residual
+            allowed = SHARE / (age + HEAD_START) * (self.tolerance - kept)
             # With a penalty or a very high contrast, rounding can hide a residual that matters.
             seen = max(size, LEAST_VARIATION * self.norm(trial.states[1]))
             is_blind = gain * (age + 1) * trial.noise > self.tolerance * seen > 0
@@ -217,13 +215,12 @@ class LearnedEngine(LearningRun):
             if (has_converged and not is_blind) or error <= self.tolerance / HEAD_START:
                 return change
         if not error <= self.tolerance:
-            failure = ToleranceError(
-                f"tolerance={self.tolerance:g} was not met in the step from time {moment.time:g}, "
-                f"whose matrix is so nearly singular that its solution is unsure by {error:.0e}. "
-                "Ask for a larger tolerance; check the contrast, and a negative reaction against dt"
+            cause = (
+                f" in the step from time {moment.time:g}, whose matrix is so nearly singular that "
+                f"its solution is unsure by {error:.0e}. Ask for a larger tolerance; check the "
+                "contrast, and a negative reaction against dt"
             )
-            failure.reached = error
-            raise failure
+            raise not_met(self.tolerance, cause, error)
         return change
 
     def _tell_of_little_gain(self, is_churning: bool) -> None:

@@ -31,11 +31,9 @@ class Reduction(Projection):
 
     def __init__(self, ground: Groundwork, coefficients: tuple[Coefficient, Coefficient]) -> None:
         super().__init__(ground.tables)
-        self.ground, self._coefficients, self._expansion = (
-            ground,
-            coefficients,
-            self.model.expansion,
-        )
+        self.ground = ground
+        self._coefficients = coefficients
+        self._expansion = self.model.expansion
         times = lasting(ground.times, self.model.operator, *coefficients)
         self.response_time, self.lifetime = (float(np.median(each)) for each in times)
         self.gain = 1 / coefficients[0].values if coefficients[0].is_uniform else 1.0

@@ -45,13 +45,9 @@ class Span:
         self.directions += (self._admit(rest / left),)
         return np.append(found, left)
 
-    def as_blocks(self, values: Floats) -> Floats:
-        """Return data on the skeleton as blocks."""
-        inside = self._reduction.model.operator.cells.num_nodes - values.shape[1]
-        return np.pad(values, ((0, 0), (0, inside)))
-
     def _admit(self, values: Floats) -> Direction:
-        reduction, blocks = self._reduction, self.as_blocks(values)
+        reduction = self._reduction
+        blocks = reduction.model.operator.cells.as_blocks(values)
 
         def join() -> Direction:
             if self.is_dirichlet:
