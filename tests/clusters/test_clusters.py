@@ -167,6 +167,13 @@ def test_what_cannot_work_is_refused():
         (lambda: problem(a, inlet(other)), ValueError, r"bcs\[0\] must be on the space"),
         (lambda: problem(sum(map(ufl.inner, *parts)) * ufl.dx), ValueError, "mixed_element"),
         (lambda: problem(a, [1]), TypeError, "bcs must be"),
+        (lambda: problem(a, load), TypeError, "the linear form goes to space.solve"),
+        (
+            lambda: slod.create_space(problem(a, inlet(u.ufl_function_space()))).solve_means(load),
+            TypeError,
+            "space.project",
+        ),
+        (lambda: problem(a).solve_fine(2 * v), TypeError, "needs a measure"),
         (lambda: problem(a, mass=load), TypeError, "mass must be a bilinear"),
         (
             lambda: problem(a, meshes=slod.cluster_mesh(create_domain(n=8))),

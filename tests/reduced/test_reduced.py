@@ -278,6 +278,7 @@ def test_bad_requests_are_refused():
         ([], {}, "inputs must be a list of one"),
         ([value], {}, r"linear in the Constants inputs\[0\]"),
         ([1, eps], {}, r"inputs\[1\] must be no Constant of the coefficients"),
+        ([other, other], {}, r"inputs\[1\] must differ from inputs\[0\]"),
         ([other], {}, r"inputs\[0\] must be a source that is not zero"),
         ([1], {"dt": 0.1}, "dt and steps must be given together"),
         ([1], {"dt": 0.1, "steps": 10**6}, "steps must be at most"),
@@ -300,3 +301,27 @@ def test_a_family_interpolates_a_polynomial_exactly():
     assert family.at(mu).mass == pytest.approx(system(mu).mass)
     slopes = family.chain(mu, System(np.ones((1, 1)), *np.zeros((5, 1, 1))))
     assert slopes == pytest.approx([0.6 * np.log(4) + 1, 0.09 / 4])
+
+
+def test_boundary_data_that_are_dropped_are_reported(caplog):
+    meshes = create_pair(n=4, refinements=2)
+    value = fem.Constant(meshes.fine, 1.0)
+    space = slod.create_space(create_problem(meshes, boundary=[slod.Dirichlet(side(0, 0), value)]))
+    space.reduce([1, value], points=SENSORS)
+    assert not caplog.text
+    space.reduce([1], points=SENSORS)
+    assert "boundary data that no input scales" in caplog.text
+
+
+@pytest.mark.parametrize("contrast", [1, 1e7])
+def test_inexact_krylov_solves_keep_the_tolerance_at_any_contrast(contrast):
+    def diffusion(x):
+        return 0.02 * np.where((abs(x[:2] - 0.55) < 0.2).all(axis=0), contrast, 1)
+
+    problem = create_problem(create_pair(n=4), diffusion=diffusion, stabilization=None)
+    well, w = slod.PointSource([(0.2, 0.3)]), np.random.default_rng(0).random((30, 1))
+    model = slod.create_space(problem, 1).reduce([well], points=SENSORS, dt=DT, steps=len(w))
+    stepper = problem.create_stepper(DT)
+    read = stepper.prepare_outputs(points=SENSORS)
+    exact = np.array([(stepper.step(rate * well), read())[1] for (rate,) in w])
+    assert np.linalg.norm(model.simulate(w) - exact) < TOLERANCE * np.linalg.norm(exact)

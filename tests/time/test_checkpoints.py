@@ -99,7 +99,7 @@ def test_cut_foreign_and_newer_files_are_refused(folder):
     ]:
         with pytest.raises(ValueError, match=message):
             owner.load_stepper(path)
-    with pytest.raises(ValueError, match="with no checkpoint"):
+    with pytest.raises(ValueError, match=r"with no checkpoint.*for slod\.load_space"):
         run.owner.load_stepper(folder / "space.h5")
     with pytest.raises(ValueError, match="with no saved space"):
         slod.load_space(path, run.problem)

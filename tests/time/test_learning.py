@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 import slod_fenicsx as slod
+from slod_fenicsx._iteration.skeleton import Correction
 from slod_fenicsx._learning import basis, factors
 from slod_fenicsx._support import progress
 
@@ -320,3 +321,17 @@ def test_a_bar_shows_once_learning_has_taken_long(monkeypatch):
 def test_a_bad_tolerance_is_refused(tolerance):
     with pytest.raises((ValueError, TypeError), match="tolerance must be a finite number"):
         poor_space().create_stepper(0.1, tolerance=tolerance)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("dt", "diffusion", "is_local"), [(1e-4, 2e-3, True), (1e3, 1, False)])
+def test_the_coarse_level_works_only_where_responses_reach_far(
+    dt, diffusion, is_local, monkeypatch
+):
+    space, calls = poor_space(meshes=create_pair(n=8), diffusion=diffusion), []
+    apply = Correction.apply
+    monkeypatch.setattr(Correction, "apply", lambda *given: calls.append(1) or apply(*given))
+    worst, stepper = largest_error(space, 1e-8, 3 * [hill], dt)
+    assert worst < 1
+    assert (not calls) == is_local
+    assert "tolerance=1e-08" in repr(stepper)
