@@ -35,7 +35,7 @@ FLOWS = {
 
 
 class Case(NamedTuple):
-    """A flow on a mesh with ``n`` coarse cells along a side."""
+    """A flow on a mesh with ``n`` coarse cells along a side; or so many ``clusters`` for them."""
 
     flow: str
     cells: str
@@ -44,6 +44,7 @@ class Case(NamedTuple):
     degree: int = 2
     layers: int = 1
     element_degree: int = 1
+    clusters: int = 0
 
     def create_meshes(self) -> slod.MeshPair:
         """Return the coarse and the fine mesh."""
@@ -106,6 +107,7 @@ CASES = {
     "rotating_3d": Case("rotating", "hexahedra", 8, 3),
     "rotating_3d_q3": Case("rotating", "hexahedra", 8, 1, element_degree=3),
     "rotating_tetrahedra": Case("rotating", "tetrahedra", 8, 3, degree=1),
+    "clustered_tetrahedra": Case("rotating", "tetrahedra", 8, 3, degree=1, clusters=512),
     "rotating_2d_small": Case("rotating", "squares", 16, 5),
     "rotating_2d_large": Case("rotating", "squares", 64, 5),
 }

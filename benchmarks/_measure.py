@@ -59,22 +59,35 @@ def define(case: Case, meshes: slod.MeshPair) -> slod.ConvectionDiffusion:
     )
 
 
-def define_plainly(case: Case, meshes: slod.MeshPair, options: dict[str, Any]) -> LinearProblem:
-    """Define it with DOLFINx alone, with a cheap rule for the load."""
+def define_forms(case: Case, meshes: slod.MeshPair) -> tuple[ufl.Form, ufl.Form, list[Any]]:
+    """Define it with DOLFINx alone, with a cheap rule for the load. Return a, L and the bcs."""
     diffusion, velocity = case.coefficients(meshes)
     space = fem.functionspace(meshes.fine, ("Lagrange", case.element_degree))
     u, v, dim = ufl.TrialFunction(space), ufl.TestFunction(space), len(velocity)
     a = diffusion * ufl.dot(ufl.grad(u), ufl.grad(v))
     a += ufl.dot(ufl.as_vector(velocity), ufl.grad(u)) * v
     walls = fem.locate_dofs_geometrical(space, lambda x: (abs(x[:dim] - 0.5) > 0.5 - 1e-9).any(0))
-    bcs = [fem.dirichletbc(0.0, walls, space)]
-    return LinearProblem(
-        a * ufl.dx(degree=2 * case.element_degree + 1),
-        case.source(meshes) * v * ufl.dx(degree=2 * case.element_degree + 1),
-        bcs=bcs,
-        petsc_options=options,
-        petsc_options_prefix="plain_",
-    )
+    dx = ufl.dx(degree=2 * case.element_degree + 1)
+    return a * dx, case.source(meshes) * v * dx, [fem.dirichletbc(0.0, walls, space)]
+
+
+def define_plainly(case: Case, meshes: slod.MeshPair, options: dict[str, Any]) -> LinearProblem:
+    """Give these to a solver of PETSc."""
+    a, load, bcs = define_forms(case, meshes)
+    return LinearProblem(a, load, bcs=bcs, petsc_options=options, petsc_options_prefix="plain_")
+
+
+def build(case: Case, meshes: slod.MeshPair) -> tuple[slod.Space, Any]:
+    """Return the case's space and its source. Clusters take the very forms that MUMPS does."""
+    if case.clusters:
+        (a, f, bcs), pair = (
+            define_forms(case, meshes),
+            slod.cluster_mesh(meshes.fine, case.clusters),
+        )
+        problem = slod.VariationalProblem(a, bcs, meshes=pair)
+    else:
+        problem, f = define(case, meshes), case.source(meshes)
+    return slod.create_space(problem, case.layers, degree=case.degree), f
 
 
 def measure_mumps(case: Case, folder: Path) -> Result:
@@ -93,23 +106,25 @@ def measure_mumps(case: Case, folder: Path) -> Result:
 def measure_slod(case: Case, folder: Path) -> Result:
     """Build the space and solve. Where MUMPS has left its solution, go on to further sources."""
     meshes, start = case.create_meshes(), os.times().user
-    f, dim = case.source(meshes), meshes.fine.topology.dim
-    space, offline = timed(
-        lambda: slod.create_space(define(case, meshes), case.layers, degree=case.degree)
-    )
+    dim, ((space, f), offline) = meshes.fine.topology.dim, timed(lambda: build(case, meshes))
     user = os.times().user - start
     u, solving = timed(lambda: space.solve(f))
     result = {"offline": offline, "first": offline + solving, "megabytes": peak_megabytes()}
     result |= {"user": user, "dimension": space.dimension}
     result["phases"] = {name: comm.allreduce(s, MPI.MAX) for name, s in space.timings.items()}
     result["unknowns"] = u.function_space.dofmap.index_map.size_global
+    is_compared = (folder / "reference.npy").exists()
+    if is_compared:
+        result["error"] = _create_judge(u.function_space, folder)(u.x.array)
+    if case.clusters:  # They have no source_space; jobs.py times their further sources.
+        return result
+
     source = fem.Function(space.source_space)
     source.interpolate(lambda x: np.sin(np.pi * x[0]) * np.cos(np.pi * x[1]))
     result["each"] = median_seconds(lambda: space.solve(source))
-    if not (folder / "reference.npy").exists():
+    if not is_compared:
         return result
 
-    result["error"] = _create_judge(u.function_space, folder)(u.x.array)
     values = np.random.default_rng(0).random((len(source.x.array), BATCH))
     points = np.random.default_rng(0).uniform(0.2, 0.8, (POINTS, dim))
     result["means"] = median_seconds(lambda: space.solve_means(values)) / BATCH
@@ -155,9 +170,11 @@ def compile_forms(case: Case) -> None:
     """Run on a small mesh, so that no compiler is timed."""
     is_3d = case.cells.endswith("hedra")
     small = case._replace(n=1 if is_3d else 4, refinements=min(3, case.refinements))
+    small = small._replace(clusters=min(1, case.clusters))
     meshes = small.create_meshes()
     define_plainly(small, meshes, MUMPS).solve()
-    slod.create_space(define(small, meshes), 1, degree=case.degree).solve(small.source(meshes))
+    space, f = build(small, meshes)
+    space.solve(f)
 
 
 if __name__ == "__main__":

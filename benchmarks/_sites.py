@@ -82,6 +82,10 @@ class Site:
         meshes = cells and slod.cluster_mesh(self.space.mesh, cells)
         return slod.create_space(slod.VariationalProblem(self.a, self.bcs, meshes=meshes), degree=2)
 
+    def create_cheap_space(self) -> slod.Space:
+        """Return the space that the manual advises as a stepper's preconditioner."""
+        return slod.create_space(slod.VariationalProblem(self.a, self.bcs), 1, degree=1)
+
     def first_solution(self) -> tuple[slod.Space, fem.Function]:
         """Return a space and its solution. In 3D it iterates in a poor space."""
         if len(self.x) < 3:
@@ -123,6 +127,8 @@ class Aquifer(Site):
             stabilization=None,
         )
         return slod.create_space(problem, 1, degree=2)
+
+    create_cheap_space = create_space
 
 
 class Obstacles(Site):

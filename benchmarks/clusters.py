@@ -33,10 +33,8 @@ def galerkin(eps: float, penalty: float = 0) -> Form:
     """Convection and diffusion, with any penalty on the gradient's jumps."""
 
     def define(u: Any, v: Any, b: Any) -> Any:
-        a, domain = (
-            (eps * dot(grad(u), grad(v)) + dot(b, grad(u)) * v) * dx,
-            u.ufl_function_space().mesh,
-        )
+        a = (eps * dot(grad(u), grad(v)) + dot(b, grad(u)) * v) * dx
+        domain = u.ufl_function_space().mesh
         if penalty:
             a += (
                 penalty

@@ -1,6 +1,6 @@
 """Measure speed and memory against DOLFINx with MUMPS, and against PETSc's Krylov solvers.
 
-It prints Markdown tables and saves the data as JSON. All parts take about half an hour.
+It prints Markdown tables and saves the data as JSON. All parts take about an hour.
 Run it on a quiet machine.
 """
 
@@ -9,6 +9,7 @@ import json
 import math
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -19,7 +20,7 @@ from typing import Any
 
 AGAINST_KRYLOV = ["aquifer", "rotating_2d", "rotating_3d"]
 COMPARED = [*AGAINST_KRYLOV, "constant_2d", "rotating_q4", "rotating_q4_small"]
-COMPARED += ["rotating_triangles", "rotating_3d_q3", "rotating_tetrahedra"]
+COMPARED += ["rotating_triangles", "rotating_3d_q3", "rotating_tetrahedra", "clustered_tetrahedra"]
 GROWING = ["rotating_2d_small", "rotating_2d", "rotating_2d_large"]
 Data = dict[str, Any]
 
@@ -35,10 +36,16 @@ def measure(*arguments: object, ranks: int = 1, script: str = "_measure.py") -> 
     return json.loads(output.splitlines()[-1])
 
 
-def best_of(repeats: int, jobs: list[Callable[[], Data]]) -> list[Data]:
-    """Run the jobs in turn, several times over, and keep each one's fastest run."""
+def median_of(repeats: int, jobs: list[Callable[[], Data]]) -> list[Data]:
+    """Run the jobs in turn, several times over, and return the median of each one's figures."""
     rounds = [[job() for job in jobs] for _ in range(repeats)]
-    return [min(runs, key=lambda run: run["first"]) for runs in zip(*rounds, strict=True)]
+    return [_median(list(runs)) for runs in zip(*rounds, strict=True)]
+
+
+def _median(runs: list[Any]) -> Any:
+    if isinstance(runs[0], dict):
+        return {key: _median([run[key] for run in runs]) for key in runs[0]}
+    return statistics.median(runs)
 
 
 def print_table(title: str, rows: Iterable[Data]) -> None:
@@ -69,7 +76,7 @@ def compare(options: argparse.Namespace) -> Data:
     for case in options.cases:
         with tempfile.TemporaryDirectory() as folder:
             jobs = [partial(measure, solver, case, folder) for solver in ("mumps", "slod")]
-            mumps, ours = best_of(options.repeats, jobs)
+            mumps, ours = median_of(options.repeats, jobs)
             krylov = (
                 measure("krylov", case, folder, ours["error"]) if case in AGAINST_KRYLOV else None
             )
@@ -107,6 +114,7 @@ def compare(options: argparse.Namespace) -> Data:
                 "a time step": ours.get("step", math.nan) / mumps["each"],
             }
             for case, (ours, mumps, _) in data.items()
+            if "each" in ours
         ),
     )
     print_table(
@@ -134,6 +142,7 @@ def compare(options: argparse.Namespace) -> Data:
                 "over building": ours["load"] / ours["offline"],
             }
             for case, (ours, _, _) in data.items()
+            if "load" in ours
         ),
     )
     return {case: dict(zip(("slod", "mumps", "krylov"), data[case], strict=True)) for case in data}
@@ -143,7 +152,7 @@ def growth(options: argparse.Namespace) -> Data:
     """Measure SLOD alone on larger and larger meshes."""
     with tempfile.TemporaryDirectory() as folder:
         jobs = [partial(measure, "slod", case, folder) for case in GROWING]
-        data = dict(zip(GROWING, best_of(options.repeats, jobs), strict=True))
+        data = dict(zip(GROWING, median_of(options.repeats, jobs), strict=True))
     first = data[GROWING[0]]
     rows = []
     for case, ours in data.items():
@@ -161,7 +170,7 @@ def parallel(options: argparse.Namespace) -> Data:
     with tempfile.TemporaryDirectory() as folder:
         runs = {str(n): ("slod", n) for n in options.ranks}
         jobs = [partial(measure, how, "rotating_2d", folder, ranks=n) for how, n in runs.values()]
-        data = dict(zip(runs, best_of(options.repeats, jobs), strict=True))
+        data = dict(zip(runs, median_of(options.repeats, jobs), strict=True))
     first, rows = next(iter(data.values())), {}
     for n, ours in data.items():
         column = {f"{phase}, s": seconds for phase, seconds in ours["phases"].items()}
@@ -181,7 +190,7 @@ if __name__ == "__main__":
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--cases", nargs="+", choices=COMPARED, default=COMPARED, help="to compare")
     parser.add_argument("--ranks", nargs="+", type=int, default=[1, 2, 4])
-    parser.add_argument("--repeats", type=int, default=1, help="keep the fastest of this many runs")
+    parser.add_argument("--repeats", type=int, default=3, help="take the median of so many runs")
     parser.add_argument("--output", type=Path, default=Path("results"), help="for the JSON files")
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
