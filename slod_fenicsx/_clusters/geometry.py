@@ -3,7 +3,7 @@
 import numpy as np
 from dolfinx import mesh
 
-from .._meshes.points import NEWTON_STEPS, find_candidates
+from .._meshes.points import find_candidates, pull_back
 from .._meshes.template import Template
 from .._support.arrays import groups
 from .._support.parallel import concatenate
@@ -62,7 +62,9 @@ class Geometry:
             cells, asked = members[boxes[rows[0]]], near[rows]
             x = self.points_of(cells)
             which, held = find_candidates(x.min(axis=1), x.max(axis=1), points[asked], margin)
-            reference = self._pull_back(x[held], points[asked[which]])
+            reference = pull_back(
+                self.tabulate, self._template.midpoint, x[held], points[asked[which]]
+            )
             keys = partition.keys_of(cells[held])
             inside = (self._template.hats_at(reference) >= -2 * NEGLIGIBLE).all(axis=1)
             found.append(np.column_stack([asked[which], keys, reference])[inside])
@@ -85,16 +87,3 @@ class Geometry:
             axes = self.points_of(cells).reshape(-1, self._dim).T.copy()
             boxes[:, number] = axes.min(axis=1), axes.max(axis=1)
         return boxes[0], boxes[1], members
-
-    def _pull_back(self, nodes: Floats, points: Floats) -> Floats:
-        """Return each point's reference coordinates in its cell, by Newton's method."""
-        guess = np.tile(self._template.midpoint, (len(points), 1))
-        local, targets = nodes - nodes[:, :1], points - nodes[:, 0]
-        for _ in range(NEWTON_STEPS if len(points) else 0):
-            mapped = self.tabulate(guess).swapaxes(0, 1) @ local
-            step = ((targets - mapped[:, 0])[:, None] @ np.linalg.pinv(mapped[:, 1:]))[:, 0]
-            guess = np.clip(guess + step, -0.5, 1.5)
-            is_found = np.abs(step).max(axis=1) < NEGLIGIBLE
-            if is_found.all():
-                break
-        return np.where(is_found[:, None], guess, -1) if len(points) else guess

@@ -117,13 +117,7 @@ class ClusterMeshes(Meshes):
 
     def cellwise_function(self, values: Floats, name: str) -> fem.Function:
         """See `Meshes.cellwise_function`. It lives on the fine mesh."""
-        return self._on_fine_cells(self.cells.gather(values)[self.partition.clusters], name)
-
-    def indicator(self, tag: int) -> fem.Function:
-        """See `Meshes.indicator`."""
-        if tag not in self._indicators:
-            self._indicators[tag] = self._on_fine_cells(self.tags.of_own_cells == tag, f"tag_{tag}")
-        return self._indicators[tag]
+        return self._piecewise(self.cells.gather(values)[self.partition.clusters], name)
 
     def locate(self, name: str, points: Floats) -> Ints:
         """See `Meshes.locate`."""
@@ -157,12 +151,6 @@ class ClusterMeshes(Meshes):
         points, partition = check_points(name, points, self.template.dim), self.partition
         keys, reference = self.geometry.locate(name, points, partition)
         return *np.divmod(keys, partition.sizes.max()), reference
-
-    def _on_fine_cells(self, values: Floats | Bools, name: str) -> fem.Function:
-        function = self.create_function(self.fine, self.template.element("DG", 0), name)
-        function.x.array[function.function_space.dofmap.list[: len(values), 0]] = values
-        function.x.scatter_forward()
-        return function
 
 
 class _Blocks(Blocks):

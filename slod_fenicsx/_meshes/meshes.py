@@ -123,10 +123,6 @@ class Meshes(ABC):
         """Return the function with these values on the own coarse cells."""
 
     @abstractmethod
-    def indicator(self, tag: int) -> fem.Function:
-        """Return the function that is 1 on the cells with a tag; always the same object."""
-
-    @abstractmethod
     def locate(self, name: str, points: Floats) -> Ints:
         """Return the coarse cell that holds each point of the argument ``name``."""
 
@@ -153,6 +149,20 @@ class Meshes(ABC):
         """The polynomial degree of a fine cell's det J."""
         order, dim = self.fine.ufl_domain().ufl_coordinate_element().degree, self.template.dim
         return dim * (order - 1) if self.template.is_simplex else dim * order - 1
+
+    def indicator(self, tag: int) -> fem.Function:
+        """Return the function that is 1 on the cells with a tag; always the same object."""
+        if tag not in self._indicators:
+            self._indicators[tag] = self._piecewise(self.tags.of_own_cells == tag, f"tag_{tag}")
+        return self._indicators[tag]
+
+    def _piecewise(self, values: Floats | Bools, name: str) -> fem.Function:
+        """Return the function that has one of these values for each row of ``children``."""
+        element = self.template.element("DG", 0)
+        function = self.create_function(self.coarse or self.fine, element, name)
+        function.x.array[function.function_space.dofmap.list[: len(values), 0]] = values
+        function.x.scatter_forward()
+        return function
 
     def place(self, cell: Ints, point: Floats) -> list[float]:
         """Return a reference point of a fine cell as a message shows it. Not collective."""

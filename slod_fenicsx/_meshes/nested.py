@@ -84,17 +84,7 @@ class NestedMeshes(Meshes):
 
     def cellwise_function(self, values: Floats, name: str) -> fem.Function:
         """See `Meshes.cellwise_function`. It lives on the coarse mesh."""
-        function = self.create_function(self.coarse, self.template.element("DG", 0), name)
-        function.x.array[function.function_space.dofmap.list[: len(values), 0]] = values
-        function.x.scatter_forward()
-        return function
-
-    def indicator(self, tag: int) -> fem.Function:
-        """See `Meshes.indicator`."""
-        if tag not in self._indicators:
-            values = (self.tags.of_own_cells == tag).astype(float)
-            self._indicators[tag] = self.cellwise_function(values, f"tag_{tag}")
-        return self._indicators[tag]
+        return self._piecewise(values, name)
 
     def locate(self, name: str, points: Floats) -> Ints:
         """See `Meshes.locate`."""

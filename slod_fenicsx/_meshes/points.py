@@ -1,9 +1,11 @@
 """Finding points in the meshes, with the same answer on every rank and in any units."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._support.arrays import batches, groups
-from .._support.rounding import NEGLIGIBLE
+from .._support.rounding import HALF_PRECISION, NEGLIGIBLE
 from .._support.typing import Floats, Ints
 from .template import Template
 from .topology import CoarseTopology
@@ -77,18 +79,33 @@ def find_candidates(low: Floats, high: Floats, points: Floats, margin: float) ->
     return which[order], cells[order]
 
 
-def _pull_back(template: Template, corners: Floats, points: Floats) -> Floats:
-    """Return each point's reference coordinates in its cell, or some outside if it is outside."""
-    guess = np.tile(template.midpoint, (len(points), 1))
-    local, targets = corners - corners[:, :1], points - corners[:, 0]
+def pull_back(
+    tabulate: Callable[[Floats], Floats], start: Floats, nodes: Floats, points: Floats
+) -> Floats:
+    """Return each point's reference coordinates in its cell by Newton's method, or some outside.
+
+    Args:
+        tabulate: Gives the map's shape functions and their slopes, shape (1 + dim, points, nodes).
+        start: The first guess.
+        nodes: Those of each point's cell.
+        points: The points.
+    """
+    guess = step = np.tile(start, (len(points), 1))
+    local, targets = nodes - nodes[:, :1], points - nodes[:, 0]
     for _ in range(NEWTON_STEPS if len(points) else 0):
-        misses = targets - (template.hats_at(guess)[:, None] @ local)[:, 0]
-        jacobians = template.slopes_at(guess) @ local
-        last = guess
-        guess = np.clip(guess + (misses[:, None] @ np.linalg.pinv(jacobians))[:, 0], -0.5, 1.5)
+        mapped = tabulate(guess).swapaxes(0, 1) @ local
+        step = ((targets - mapped[:, 0])[:, None] @ np.linalg.pinv(mapped[:, 1:]))[:, 0]
+        last, guess = guess, np.clip(guess + step, -0.5, 1.5)
         if np.abs(guess - last).max() < NEGLIGIBLE:
             break
-    return guess
+    return np.where((np.abs(step) < HALF_PRECISION).all(axis=1, keepdims=True), guess, -1)
+
+
+def _pull_back(template: Template, corners: Floats, points: Floats) -> Floats:
+    def tabulate(guess: Floats) -> Floats:
+        return np.vstack([template.hats_at(guess)[None], template.slopes_at(guess).swapaxes(0, 1)])
+
+    return pull_back(tabulate, template.midpoint, corners, points)
 
 
 def _first_inside(

@@ -13,7 +13,7 @@ from .._support.constants import constants_at
 from .._support.exceptions import StaleSpaceError
 from .._support.parallel import check_same, shared_errors
 from .._support.rounding import NEGLIGIBLE
-from .._support.typing import Floats, Ints
+from .._support.typing import Bools, Floats, Ints
 
 # A positive range whose ends differ by more than this factor is sampled on a logarithmic scale.
 LOGARITHMIC = 3
@@ -37,7 +37,7 @@ class Parameters:
         self.constants = [known[place][1] for place in places]
         self._names = [known[place][0] for place in places]
         self.is_logarithmic = (box[0] > 0) & (box[1] > LOGARITHMIC * box[0])
-        self._ends = self._to_scale(box)
+        self._ends = to_scale(box, self.is_logarithmic)
 
     @property
     def values(self) -> Floats:
@@ -52,12 +52,14 @@ class Parameters:
     def from_unit(self, unit: Floats) -> Floats:
         """Return μ for unit coordinates."""
         scaled = self._ends[0] + unit * (self._ends[1] - self._ends[0])
-        return np.where(self.is_logarithmic, np.exp(scaled * self.is_logarithmic), scaled)
+        return from_scale(scaled, self.is_logarithmic)
 
     def to_unit(self, values: Floats) -> Floats:
         """Return the unit coordinates of μ."""
         widths = self._ends[1] - self._ends[0]
-        return (self._to_scale(values) - self._ends[0]) / np.where(widths > 0, widths, 1)
+        return (to_scale(values, self.is_logarithmic) - self._ends[0]) / np.where(
+            widths > 0, widths, 1
+        )
 
     def halton(self, count: int, skip: int = 0) -> Floats:
         """Return evenly spread points in unit coordinates."""
@@ -69,8 +71,7 @@ class Parameters:
         """Refuse values outside the box. Collective."""
         values, start = self.values, 0
         check_same(self._comm, **{"the values of parameters": values.tobytes()})
-        slack = NEGLIGIBLE * np.where(self.is_logarithmic, self.box, np.abs(self.box).max(axis=0))
-        is_inside = (self.box[0] - slack[0] <= values) & (values <= self.box[1] + slack[1])
+        is_inside = are_inside(values, self.box, self.is_logarithmic)
         for name, each in zip(self._names, self.constants, strict=True):
             part, start = slice(start, start + each.value.size), start + each.value.size
             if not is_inside[part].all():
@@ -80,10 +81,21 @@ class Parameters:
                     f"from {low} to {high}. Set it back, or train the space for a wider range"
                 )
 
-    def _to_scale(self, values: Floats) -> Floats:
-        return np.where(
-            self.is_logarithmic, np.log(np.where(self.is_logarithmic, values, 1)), values
-        )
+
+def to_scale(values: Floats, is_logarithmic: Bools) -> Floats:
+    """Return μ, with the logarithms of some entries."""
+    return np.where(is_logarithmic, np.log(np.where(is_logarithmic, values, 1)), values)
+
+
+def from_scale(scaled: Floats, is_logarithmic: Bools) -> Floats:
+    """The inverse of `to_scale`."""
+    return np.where(is_logarithmic, np.exp(scaled * is_logarithmic), scaled)
+
+
+def are_inside(values: Floats, box: Floats, is_logarithmic: Bools) -> Bools:
+    """Tell which entries of μ lie in their ranges, but for rounding."""
+    slack = NEGLIGIBLE * np.where(is_logarithmic, box, np.abs(box).max(axis=0))
+    return (box[0] - slack[0] <= values) & (values <= box[1] + slack[1])
 
 
 def read_parameters(

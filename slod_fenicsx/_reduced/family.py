@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._parameters.parameters import from_scale, to_scale
 from .._support.rounding import ROUNDING
 from .._support.typing import Bools, Floats, Ints
 from .system import System
@@ -51,10 +52,9 @@ class Family(NamedTuple):
 
     def node(self, degrees: tuple[int, ...]) -> Floats:
         """Return the parameters at a node."""
-        low, high = self._scaled(self.box)
+        low, high = to_scale(self.box, self.is_logarithmic)
         scaled = low + self.knots[list(degrees)] * (high - low)
-        values = np.where(self.is_logarithmic, np.exp(scaled * self.is_logarithmic), scaled)
-        return np.clip(values, *self.box)
+        return np.clip(from_scale(scaled, self.is_logarithmic), *self.box)
 
     def with_node(self, degrees: tuple[int, ...], exact: System) -> "Family":
         """Return the family that is exact at one more node. It must have all nodes below that."""
@@ -78,16 +78,11 @@ class Family(NamedTuple):
             tables.append(right[:rank].reshape(rank, *table.shape[1:]))
         return self._replace(mixtures=tuple(mixtures), tables=tuple(tables))
 
-    def _scaled(self, values: Floats) -> Floats:
-        return np.where(
-            self.is_logarithmic, np.log(np.where(self.is_logarithmic, values, 1)), values
-        )
-
     def _polynomials(self, mu: Floats) -> Floats:
         """Return the pₙ(μ) as a row, and then their derivatives by each parameter."""
-        (low, high), count = self._scaled(self.box), len(mu)
+        (low, high), count = to_scale(self.box, self.is_logarithmic), len(mu)
         widths = np.where(high > low, high - low, 1)
-        x = (self._scaled(mu) - low) / widths
+        x = (to_scale(mu, self.is_logarithmic) - low) / widths
         slopes = 1 / widths / np.where(self.is_logarithmic, mu, 1)
         knots = self.knots[: self.degrees.max(initial=0) + 1]
         table = np.zeros((2, len(knots), count))  # Newton's polynomials, and their derivatives.

@@ -10,10 +10,10 @@ import numpy.typing as npt
 
 from .._accuracy.verdict import judge
 from .._files.hdf5 import check_format, open_tables, read_group, read_header, write_tables
+from .._parameters.parameters import are_inside
 from .._support.checks import as_path, as_real_array, check_finite, describe
 from .._support.exceptions import AccuracyWarning, SLODError
 from .._support.parallel import single_threaded
-from .._support.rounding import NEGLIGIBLE
 from .._support.typing import Floats
 from .family import Family
 from .system import System
@@ -120,8 +120,7 @@ class ReducedModel:
             )
         values = np.atleast_1d(as_real_array("mu", () if mu is None else mu))
         values = _read("mu", values, box.shape[1:])
-        slack = NEGLIGIBLE * np.where(is_logarithmic, box, np.abs(box).max(axis=0))
-        for place in np.flatnonzero((values < box[0] - slack[0]) | (values > box[1] + slack[1])):
+        for place in np.flatnonzero(~are_inside(values, box, is_logarithmic)):
             raise ValueError(
                 f"mu[{place}] must be in its range from {box[0, place]:g} to {box[1, place]:g}, "
                 f"got {values[place]:.10g}. Reduce the space for a wider range"
