@@ -17,10 +17,11 @@ from ._equation.operator import Operator
 from ._equation.parts import find_parts
 from ._forms.checks import check_bilinear, check_conditions, check_same_space
 from ._forms.convection import ClusterConvection
-from ._forms.variational import couples_cells, create_variational, fixed_dofs
+from ._forms.variational import create_variational, fixed_dofs
 from ._kernels.compiler import prepare_kernels
 from ._meshes.limits import check_element_degree
 from ._meshes.pair import MeshPair
+from ._sources.linear_forms import check_ghost_cells
 from ._sources.sources import Source
 from ._support.checks import check_flag, check_option, check_type, describe
 from ._support.parallel import check_same, shared_errors, single_threaded
@@ -215,11 +216,8 @@ class VariationalProblem(Problem):
             mass = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * dx.measure(
                 space.mesh
             )
-        if couples_cells([a, mass]) and comm.size > 1 and not clusters.has_ghosts:
-            raise ValueError(
-                "on several ranks a form with dS needs a mesh with ghost cells; create it with "
-                "ghost_mode=mesh.GhostMode.shared_facet"
-            )
+        check_ghost_cells("a", a, clusters)
+        check_ghost_cells("mass", mass, clusters)
         self._equation = create_variational(clusters, a, mass, conditions)
         self._equation.has_own_mass = has_own_mass
 

@@ -3,7 +3,9 @@
 The preconditioner is `Schwarz`, the coarse system and `Schwarz` again, each for the residual left.
 """
 
+import copy
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -61,7 +63,8 @@ class SkeletonSystem:
     """
 
     def __init__(self, interiors: Interiors, correct: Callable[[], Correction | None]) -> None:
-        self._interiors, self._correct = interiors, functools.cache(correct)
+        self._interiors = interiors
+        self._correct: Callable[[], Correction | None] = functools.cache(correct)
         self._coarse = coarse = interiors.operator.cells
         self._table, self._rows = interiors.condensed
         self._sizes = coarse.is_real[:, : coarse.width].sum(axis=1)
@@ -88,7 +91,19 @@ class SkeletonSystem:
     def peak(self, residual: Floats, transposed: bool = False) -> float:
         """Return the largest weighted entry of a residual."""
         own = np.abs(self.scales[transposed] * residual).max(initial=0)
-        return self._coarse.comm.allreduce(own, MPI.MAX)
+        return self._coarse.comm.allreduce(math.inf if math.isnan(own) else own, MPI.MAX)
+
+    def without_coarse_level(self) -> "SkeletonSystem":
+        """Return this system with `Schwarz` alone; itself, if it has no more than that.
+
+        A coarse model with a growing or a very slow mode can be singular where S is not. GMRES
+        then loses all its digits.
+        """
+        if self._correct() is None:
+            return self
+        other = copy.copy(self)
+        other._correct = lambda: None
+        return other
 
     @np.errstate(all="ignore")  # A singular system overflows, which the callers notice.
     def reduce(

@@ -22,6 +22,7 @@ from .._interface.probes import PROBES
 from .._kernels.products import multiply_each
 from .._responses.interiors import Interiors
 from .._sources.sources import Load
+from .._support.arrays import lengths
 from .._support.exceptions import SLODError
 from .._support.parallel import total
 from .._support.progress import log
@@ -156,20 +157,25 @@ class TwoLevel:
 
         The Dirichlet values are 0. This needs no probes.
         """
-        coarse, width, system = self._coarse, self._coarse.width, self._system
+        coarse, width = self._coarse, self._coarse.width
         # Near a steady state the cells' shares cancel, which must happen before the iteration.
         shares = np.hstack([coarse.fractions * coarse.add_up(load[:, :width]), load[:, width:]])
         has_converged = False
 
         def on_skeleton(condensed: Floats) -> Floats:
             nonlocal has_converged
-            residual = self._is_free * coarse.add_up(condensed)
+            system, residual = self._system, self._is_free * coarse.add_up(condensed)
             goal = accuracy * system.peak(residual)
             arguments = residual, system.peak, goal, MOST_DIRECTIONS
             found, sizes = system.reduce(*arguments, transposed=transposed, local_rate=LOCAL_RATE)
             # With a nearly singular preconditioner, GMRES' own residual drifts from the true one.
-            drift = HALF_PRECISION * system.peak(residual - system.multiply(found, transposed))
-            has_converged = sizes[-1] <= goal and drift <= goal
+            left = system.peak(residual - system.multiply(found, transposed))
+            if left > sizes[0] and (plain := system.without_coarse_level()) is not system:
+                self._system = plain
+                return on_skeleton(condensed)
+            if left == math.inf:
+                raise SLODError(f"a solve has overflowed: {SINGULAR}")
+            has_converged = sizes[-1] <= goal and HALF_PRECISION * left <= goal
             return found
 
         if transposed:
@@ -213,16 +219,20 @@ class TwoLevel:
         def largest(rest: Floats) -> float:
             return float(self._norms(rest).max())
 
+        system = self._system
         while True:
             aim, most = max(goal, ROUNDING * history[-1]), MOST_STEPS - steps
-            change, norms = self._system.reduce(residual, largest, aim, most, transposed=True)
+            change, norms = system.reduce(residual, largest, aim, most, transposed=True)
             values, steps = values + sizes * change, steps + len(norms) - 1
             rest = reduced - multiply_each(
                 self._table, self._rows, values, columns=reduced.shape[1]
             )
             residual = self._is_free * coarse.add_up(rest[:, :width]) / sizes
             history.append(largest(residual))
-            if history[-1] <= goal or _is_stuck(history) or steps >= MOST_STEPS:
+            if not history[-1] <= 1 and (plain := system.without_coarse_level()) is not system:
+                system, values, history = plain, np.zeros(values.shape), [1.0]
+                residual = self._is_free * coarse.add_up(reduced[:, :width]) / sizes
+            elif history[-1] <= goal or _is_stuck(history) or steps >= MOST_STEPS:
                 break
         log(coarse.comm, "the adjoint solves took %d steps", steps)
         reactions = rest[:, :width][~self._is_free[..., 0]]
@@ -240,15 +250,12 @@ class TwoLevel:
         except (SLODError, ValueError) as error:
             values, of_sources = np.hsplit(0 * reduced[..., :count], [coarse.width])
             return Adjoints(self.interiors, loads_of, values, of_sources, flaw=str(error))
-        # Rounding S changes a solution by about ε|S⁻¹||S|. The last z shows that on the skeleton.
-        largest = coarse.gather(
-            np.abs(found.values[..., -1:] * self._row_norms).max(axis=(1, 2))
-        ).max()
-        largest *= (
-            coarse.resolution
-            / coarse.gather(np.abs(reduced[:, : coarse.width, -1]).max(axis=1)).max()
-        )
-        sensitivity = EPSILON * max(largest, self.interiors.condition())
+        # Rounding S changes a solution by about ε|S⁻¹||S|. The last z shows that on the skeleton,
+        # in the Euclidean norm, which is the same for Sᵀ. The peak is not, as at an open inflow.
+        pair = found.values[..., -1] * self._row_norms[..., 0], reduced[:, : coarse.width, -1]
+        answer, load = (lengths(coarse.gather(lengths(each.T))) for each in pair)
+        condition = np.maximum(coarse.resolution * answer / load, self.interiors.condition())
+        sensitivity = EPSILON * condition
         # One solve sees less of the slowest mode than the fine solver's inverse iteration does.
         is_sound = sensitivity < SINGULAR_SENSITIVITY / 100
         is_sound &= residual * math.sqrt(self._free_nodes) <= 1

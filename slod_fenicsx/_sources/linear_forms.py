@@ -52,15 +52,7 @@ class LinearForm:
                 f"{name} holds {describe(str(bessel[0]))}, which FFCx cannot compute. Interpolate "
                 "it into a Function by scipy.special"
             )
-        if (
-            meshes.comm.size > 1
-            and not meshes.has_ghosts
-            and any(map(_needs_ghost_cells, form.integrals()))
-        ):
-            raise ValueError(
-                f"on several ranks {name} must hold no dS, and in 1D no ds without a tag, as "
-                f"the fine mesh has no ghost cells; got {describe(str(form))}"
-            )
+        check_ghost_cells(name, form, meshes)
 
     def part(self, *, narrow: bool) -> list["LinearForm"]:
         """Return its integrals on the boundary, on tagged facets and on points; or the others."""
@@ -89,6 +81,17 @@ def _span_of(element: Any) -> tuple[object, ...]:
 def _is_narrow(integral: ufl.Integral) -> bool:
     kind, is_everywhere = integral.integral_type(), integral.subdomain_id() == "everywhere"
     return kind != "cell" and not (kind == "interior_facet" and is_everywhere)
+
+
+def check_ghost_cells(name: str, form: ufl.Form, meshes: Meshes) -> None:
+    """Refuse a form that DOLFINx would assemble wrongly on these ranks."""
+    lacks_ghosts = meshes.comm.size > 1 and not meshes.has_ghosts
+    if lacks_ghosts and any(map(_needs_ghost_cells, form.integrals())):
+        raise ValueError(
+            f"on several ranks {name} must hold no dS, and in 1D no ds without a tag, as the fine "
+            f"mesh has no ghost cells; got {describe(str(form))}. Tag the ends, or bring a mesh "
+            "with ghost_mode=mesh.GhostMode.shared_facet"
+        )
 
 
 def _needs_ghost_cells(integral: ufl.Integral) -> bool:

@@ -116,7 +116,10 @@ class LearnedEngine(LearningRun):
                 error, size = 0, self._peak(moment, change)
                 break
             self.prepare_solver(self.best_shift(weight), is_exact=False)
+            known = self.size
             self.add_response(forcing, trial.states)
+            if self.size == known:  # Only rounding is left, and the next solve would be the same.
+                patience = solves + 1
         debt = self._count_debt(last, self.solves - before, weight)
         grown = self.growth.advance(last.grown, error, size, dt, self.tolerance * size)
         is_hasty = debt > (CREDIT / 2 if last.is_hasty else CREDIT)

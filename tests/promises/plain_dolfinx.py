@@ -83,7 +83,7 @@ def as_script(meshes, order, coefficients, conditions, is_conservative):
     dx, ds, bcs = ufl.dx(degree=2 * order), ufl.ds(subdomain_data=meshes.facet_tags), []
     a = (kappa * ufl.dot(ufl.grad(u), ufl.grad(v)) + c * u * v) * dx
     if is_conservative:
-        a += ufl.dot(b, n) * u * v * ds - u * ufl.dot(b, ufl.grad(v)) * dx
+        a += ufl.dot(b, n) * u * v * ds(tuple(sides_of(dim))) - u * ufl.dot(b, ufl.grad(v)) * dx
     else:
         a += ufl.dot(b, ufl.grad(u)) * v * dx
     for sides, coefficient, value in conditions:

@@ -115,12 +115,17 @@ def test_a_fault_on_one_rank_raises_on_all():
     assert error_of(space) < 1e-2
 
 
-def test_functionals_that_need_ghost_cells_are_refused():
+def test_forms_that_need_ghost_cells_are_refused():
     space = slod.create_space(create_problem(create_pair("interval")))
     v = ufl.TestFunction(space.problem.function_space)
     for form in v * ufl.ds, v("+") * ufl.dS:
         with pytest.raises(ValueError, match="ghost cells"):
             space.prepare_outputs(functionals=[form])
+    u = ufl.TrialFunction(space.problem.function_space)
+    for form in u * v * ufl.ds, u("+") * v("+") * ufl.dS:
+        for name, mass in ("a", u * v * ufl.dx), ("mass", form):
+            with pytest.raises(ValueError, match=f"ranks {name} must.*ghost cells"):
+                slod.VariationalProblem(form if name == "a" else u * v * ufl.dx, mass=mass)
 
 
 def test_blas_takes_one_thread(monkeypatch):

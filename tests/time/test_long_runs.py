@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 import slod_fenicsx as slod
+from slod_fenicsx._iteration.skeleton import SkeletonSystem
 from slod_fenicsx._online import projection
 from slod_fenicsx._time import coarse_engine
 
@@ -36,6 +37,17 @@ def test_an_open_inflow_whose_coarse_model_grows(caplog):
     assert ("learns a basis, at a tolerance of 0.001" in caplog.text) == (WORLD.rank == 0)
     with pytest.warns(slod.AccuracyWarning, match="not coercive.*cannot be trusted"):
         space.state_space([hill], points=[(0.5, 0.5)])
+
+
+@pytest.mark.parallel
+def test_a_solve_that_overflows_is_never_taken_for_zero(monkeypatch):
+    def overflow(self, residual, *_, **__):
+        return np.nan * residual, [1.0, 0.0]
+
+    stepper = small_space.__wrapped__().create_stepper(0.02, tolerance=1e-3)
+    monkeypatch.setattr(SkeletonSystem, "reduce", overflow)
+    with pytest.raises(slod.SLODError, match="overflowed"):
+        stepper.step(1)
 
 
 @functools.cache
