@@ -3,6 +3,7 @@
 #   JOBS=4 runs the tests in four processes.
 
 JOBS ?= 2
+MPI_TESTS := tests/project/test_mpi.py
 MANUAL := README.md LICENSE CITATION.cff docs demos
 DEMOS := $(sort $(wildcard demos/[a-z]*.py))
 
@@ -23,8 +24,10 @@ demos:
 test:
 	@$(call with,test) && "$$python" -m pytest -n $(JOBS) -m "not slow" $(ARGS)
 
+# The tests under mpirun come last and one at a time, as MPI is slow on more ranks than cores.
 test-all:
-	@$(call with,test) && "$$python" -m pytest -n $(JOBS) $(ARGS)
+	@$(call with,test) && "$$python" -m pytest -n $(JOBS) --ignore $(MPI_TESTS) $(ARGS) && \
+		"$$python" -m pytest $(MPI_TESTS) $(ARGS)
 
 docs:
 	@rm -rf build/manual && mkdir -p build/manual && cp -R $(MANUAL) build/manual
