@@ -39,6 +39,9 @@ ADJOINT_PROBES = PROBES // 2
 # A step of two levels costs three of `Schwarz` alone, and gains a factor of about 15. So the latter
 # is the quicker at this rate, which it has where a reaction confines each response.
 LOCAL_RATE = 0.4
+# With no coarse level a kernel shows only as a residual that stays. So adjoint solves must then
+# reach this fraction of one node's load.
+LOCAL_TOLERANCE = 1e-3
 
 EPSILON = np.finfo(float).eps
 SINGULAR = (
@@ -210,7 +213,7 @@ class TwoLevel:
         """
         coarse, width = self._coarse, self._coarse.width
         loads = self._is_free * coarse.add_up(reduced[:, :width])
-        sizes, goal = self._norms(loads), tolerance / math.sqrt(self._free_nodes or 1)
+        sizes, unit = self._norms(loads), 1 / math.sqrt(self._free_nodes or 1)
         sizes = np.where(sizes > 0, sizes, 1)
         values, residual, steps, history = np.zeros(loads.shape), loads / sizes, 0, [1.0]
 
@@ -219,7 +222,7 @@ class TwoLevel:
         def largest(rest: Floats) -> float:
             return float(self._norms(rest).max())
 
-        system = self._system
+        system, goal, failure = self._system, tolerance * unit, None
         while True:
             aim, most = max(goal, ROUNDING * history[-1]), MOST_STEPS - steps
             change, norms = system.reduce(residual, largest, aim, most, transposed=True)
@@ -230,15 +233,15 @@ class TwoLevel:
             residual = self._is_free * coarse.add_up(rest[:, :width]) / sizes
             history.append(largest(residual))
             if not history[-1] <= 1 and (plain := system.without_coarse_level()) is not system:
+                goal, failure = min(goal, LOCAL_TOLERANCE * unit), history[-1]
                 system, values, history = plain, np.zeros(values.shape), [1.0]
                 residual = self._is_free * coarse.add_up(reduced[:, :width]) / sizes
             elif history[-1] <= goal or _is_stuck(history) or steps >= MOST_STEPS:
                 break
         log(coarse.comm, "the adjoint solves took %d steps", steps)
         reactions = rest[:, :width][~self._is_free[..., 0]]
-        return Adjoints(
-            self.interiors, loads_of, values, rest[:, width:].copy(), reactions
-        ), history[-1]
+        found = Adjoints(self.interiors, loads_of, values, rest[:, width:].copy(), reactions)
+        return found, history[-1] if failure is None or history[-1] <= goal else failure
 
     def _find_probes(self) -> Adjoints:
         """Solve for the random loads, and for a positive one, which excites the slowest mode."""
@@ -250,12 +253,13 @@ class TwoLevel:
         except (SLODError, ValueError) as error:
             values, of_sources = np.hsplit(0 * reduced[..., :count], [coarse.width])
             return Adjoints(self.interiors, loads_of, values, of_sources, flaw=str(error))
-        # Rounding S changes a solution by about ε|S⁻¹||S|. The last z shows that on the skeleton,
-        # in the Euclidean norm, which is the same for Sᵀ. The peak is not, as at an open inflow.
-        pair = found.values[..., -1] * self._row_norms[..., 0], reduced[:, : coarse.width, -1]
-        answer, load = (lengths(coarse.gather(lengths(each.T))) for each in pair)
-        condition = np.maximum(coarse.resolution * answer / load, self.interiors.condition())
-        sensitivity = EPSILON * condition
+        # Rounding S changes a solution by about ε|S⁻¹||S|. The z show that on the skeleton, in the
+        # Euclidean norm, which is the same for Sᵀ. The peak is not, as at an open inflow. All
+        # columns count, as a kernel such as a rotation can be orthogonal to the positive load.
+        pair = found.values * self._row_norms, reduced[:, : coarse.width]
+        answers, loads = (lengths(coarse.gather(lengths(each.swapaxes(0, 1)))) for each in pair)
+        growth = np.max(answers / np.where(loads > 0, loads, 1))
+        sensitivity = EPSILON * np.maximum(coarse.resolution * growth, self.interiors.condition())
         # One solve sees less of the slowest mode than the fine solver's inverse iteration does.
         is_sound = sensitivity < SINGULAR_SENSITIVITY / 100
         is_sound &= residual * math.sqrt(self._free_nodes) <= 1

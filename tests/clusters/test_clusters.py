@@ -285,8 +285,9 @@ def test_a_closed_island_within_a_cluster_is_noticed():
     check_closed(*convection(domain), r"around x = \[1.03")
 
 
-def test_a_kernel_that_is_not_constant_makes_a_stepper_learn():
-    W = fem.functionspace(domain := create_box("triangle", 24), ("Lagrange", 1, (2,)))
+@pytest.mark.parametrize("n", [16, 24])
+def test_a_kernel_that_is_not_constant_makes_a_stepper_learn(n):
+    W = fem.functionspace(domain := create_box("triangle", n), ("Lagrange", 1, (2,)))
     u, v, x = ufl.TrialFunction(W), ufl.TestFunction(W), ufl.SpatialCoordinate(domain)
     a = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v))) * ufl.dx
     pivot = fem.locate_dofs_geometrical(W, lambda x: np.hypot(x[0], x[1]) < 1e-9)
