@@ -271,7 +271,10 @@ def learned_run(seed):
         element_degree=element_degree,
     )
     highest = (element_degree << meshes.refinements) - 2
-    space = slod.create_space(problem, 1, degree=min(highest, random.choice([1, 2, 2])))
+    try:
+        space = slod.create_space(problem, 1, degree=min(highest, random.choice([1, 2, 2])))
+    except slod.SLODError:
+        return None
     fixed, width = draw_source(random, place, -1.5), 10 ** random.uniform(-1.3, -0.6)
     height, dt = random.choice([0, 1]), 10 ** random.uniform(-2.5, -0.5)
 

@@ -17,9 +17,10 @@ def local_failures(place: str) -> Iterator[None]:
             yield
     except (np.linalg.LinAlgError, FloatingPointError, SolverError) as error:
         raise LocalSolveError(
-            f"the local solve on {place} failed: {error}. Check a negative reaction or Robin "
-            "coefficient, and loosen or remove any petsc_options. For a problem by coefficients, "
-            "keep stabilization='supg' or add refinements. A form has singular patches if it is a "
-            "saddle point that is neither stabilized nor penalized, such as Stokes' problem; or if "
-            "an unknown has no term on some cells"
+            f"the local solve on {place} failed: {error}. Give each inflow a Dirichlet or Robin "
+            "condition, check a negative reaction or Robin coefficient, and loosen or remove any "
+            "petsc_options. For a problem by coefficients, keep stabilization='supg' or add "
+            "refinements. A form has singular patches if it is a saddle point that is neither "
+            "stabilized nor penalized, such as Stokes' problem; or if an unknown has no term on "
+            "some cells"
         ) from error

@@ -211,6 +211,18 @@ def test_a_failed_local_solve(backend):
         slod.create_space(problem, 1, backend=backend)
 
 
+def test_a_patch_with_an_open_inflow_names_the_remedy():
+    # In 1D, SUPG takes nothing from downstream, so nothing fixes the value at this inflow.
+    meshes, flow = create_pair("interval", 10, 3), {"diffusion": 1e-8, "velocity": (0.7,)}
+    outlet = slod.Dirichlet(side(0, 1), 0)
+    with pytest.raises(slod.LocalSolveError, match="Give each inflow a Dirichlet or Robin"):
+        slod.create_space(slod.ConvectionDiffusion(meshes, **flow, boundary=[outlet]), degree=2)
+    for inlet in slod.Dirichlet(side(0, 0), 0), slod.Robin(side(0, 0), 0.7, 0):
+        problem = slod.ConvectionDiffusion(meshes, **flow, boundary=[inlet, outlet])
+        u = slod.create_space(problem, degree=2).solve(1)
+        assert slod.compute_errors(problem, u, problem.solve_fine(1)).l2 < 1e-10
+
+
 def test_dependent_sources_are_not_taken_for_a_basis(monkeypatch):
     # Without its tie-break, the weighted rule picks one source twice at a 1D outflow.
     monkeypatch.setattr(f"{WeightedRule.__module__}.NEGLIGIBLE_WEIGHT", -1)
